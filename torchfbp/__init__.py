@@ -1,0 +1,67 @@
+"""Fractional belief propagation for pairwise Markov random fields, in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchfbp.errors import ConvergenceError, ConvergenceWarning, ReliabilityWarning, TooWideError
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that the command line's help need not wait for torch.
+if TYPE_CHECKING:
+    from torchfbp import denoise, ensembles, io, nn, plot, transforms
+    from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
+    from torchfbp.graph.convert import from_matrix, from_networkx
+    from torchfbp.graph.lattice import lattice_edges
+    from torchfbp.nn import FBP, GridFBP
+    from torchfbp.partition.bounds import bounds
+    from torchfbp.partition.exact import exact
+    from torchfbp.partition.lambdas import ensemble_lambda, find_lambda, lambda_curve
+
+_HOMES = {
+    "denoise": ("IsingDenoiser", "NeuralDenoiser"),
+    "graph.convert": ("from_matrix", "from_networkx"),
+    "graph.lattice": ("lattice_edges",),
+    "nn": ("FBP", "GridFBP"),
+    "partition.bounds": ("bounds",),
+    "partition.exact": ("exact",),
+    "partition.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
+}
+
+__all__ = [
+    "FBP",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "GridFBP",
+    "IsingDenoiser",
+    "NeuralDenoiser",
+    "ReliabilityWarning",
+    "TooWideError",
+    "bounds",
+    "denoise",
+    "ensemble_lambda",
+    "ensembles",
+    "exact",
+    "find_lambda",
+    "from_matrix",
+    "from_networkx",
+    "io",
+    "lambda_curve",
+    "lattice_edges",
+    "nn",
+    "plot",
+    "transforms",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

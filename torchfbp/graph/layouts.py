@@ -1,0 +1,212 @@
+"""How values move between nodes and edge ends: by scatter, or by shifts on a lattice.
+
+Node values have shape [K, N] and edge-end values [K, 2, E]. A *part* is a set of nodes that no
+edge leaves; the solver judges convergence, and picks its start, for each part alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.utils import scatter
+
+from torchfbp.graph.lattice import lattice_edges
+from torchfbp.tensors import precise_dtype
+
+
+@dataclass
+class EdgeLayout:
+    ends: Tensor  # [2, E]
+    node_part: Tensor  # [N]
+    edge_part: Tensor  # [E]
+    num_parts: int
+
+    @property
+    def num_nodes(self) -> int:
+        return self.node_part.shape[0]
+
+    @property
+    def num_edges(self) -> int:
+        return self.ends.shape[1]
+
+    def collect(self, values: Tensor) -> Tensor:
+        """Sum the values at the edge ends into their nodes."""
+        return scatter(values.flatten(1), self.ends.flatten(), 1, dim_size=self.num_nodes)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Copy each node's value to its edge ends: the transpose of `collect`."""
+        states = values.shape[0]
+        return values[:, None].expand(-1, 2, -1).gather(2, self.ends.expand(states, -1, -1))
+
+    def sum_nodes(self, values: Tensor) -> Tensor:
+        return self._sum(values, self.node_part)
+
+    def sum_edges(self, values: Tensor) -> Tensor:
+        return self._sum(values, self.edge_part)
+
+    def max_nodes(self, values: Tensor) -> Tensor:
+        """The greatest of the non-negative values [N] in each part."""
+        return self._max(values, self.node_part)
+
+    def max_edges(self, values: Tensor) -> Tensor:
+        """The greatest of the non-negative values [E] in each part; 0 where it has no edge."""
+        return self._max(values, self.edge_part)
+
+    def on_nodes(self, values: Tensor) -> Tensor:
+        return values[self.node_part]
+
+    def on_edges(self, values: Tensor) -> Tensor:
+        return values[self.edge_part]
+
+    def edge_counts(self) -> Tensor:
+        if self.num_parts == 1:
+            return self.edge_part.new_full((1,), self.num_edges)
+        return torch.bincount(self.edge_part, minlength=self.num_parts)
+
+    def as_edges(self) -> "EdgeLayout":
+        return self
+
+    def restrict(self, parts: Tensor) -> tuple["EdgeLayout", Tensor, Tensor]:
+        """The layout of the parts in a mask, and masks of the nodes and edges that it keeps."""
+        nodes, edges = self.on_nodes(parts), self.on_edges(parts)
+        node_rank, part_rank = nodes.cumsum(0) - 1, parts.cumsum(0) - 1
+        layout = EdgeLayout(
+            node_rank[self.ends[:, edges]],
+            part_rank[self.node_part[nodes]],
+            part_rank[self.edge_part[edges]],
+            int(parts.sum()),
+        )
+        return layout, nodes, edges
+
+    def to(self, device: torch.device | str) -> "EdgeLayout":
+        moved = (t.to(device) for t in (self.ends, self.node_part, self.edge_part))
+        return EdgeLayout(next(moved), next(moved), next(moved), self.num_parts)
+
+    def _sum(self, values: Tensor, part: Tensor) -> Tensor:
+        # Scatter adds one by one, which loses digits in float32.
+        return scatter(values.to(precise_dtype(values.device)), part, 0, dim_size=self.num_parts)
+
+    def _max(self, values: Tensor, part: Tensor) -> Tensor:
+        if self.num_parts == 1 and values.shape[0] > 0:
+            return values.amax(0, keepdim=True)
+        return values.new_zeros(self.num_parts).scatter_reduce(0, part, values, "amax")
+
+
+@dataclass
+class LatticeLayout:
+    """Open lattices, one a part. All horizontal edges come first, then all vertical ones."""
+
+    num_parts: int
+    height: int
+    width: int
+    device: torch.device
+
+    @property
+    def num_nodes(self) -> int:
+        return self.num_parts * self.height * self.width
+
+    @property
+    def num_edges(self) -> int:
+        return 2 * self.num_nodes - self.num_parts * (self.height + self.width)
+
+    def pixels(self, values: Tensor) -> Tensor:
+        """View [..., N] as [..., B, H, W]."""
+        return values.unflatten(-1, (self.num_parts, self.height, self.width))
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """View [..., E] as [..., B, H, W − 1] and [..., B, H − 1, W]."""
+        batch, height, width = self.num_parts, self.height, self.width
+        across = batch * height * (width - 1)
+        return (
+            values[..., :across].unflatten(-1, (batch, height, width - 1)),
+            values[..., across:].unflatten(-1, (batch, height - 1, width)),
+        )
+
+    @staticmethod
+    def join(horizontal: Tensor, vertical: Tensor) -> Tensor:
+        return torch.cat([horizontal.flatten(-3), vertical.flatten(-3)], -1)
+
+    def collect(self, values: Tensor) -> Tensor:
+        return _Collect.apply(values, self)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return _Spread.apply(values, self)
+
+    def shifted_pairs(self, nodes: Tensor, ends: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Matching views of node values and of the values at left, right, top, bottom ends."""
+        pixels, (horizontal, vertical) = self.pixels(nodes), self.split(ends)
+        return [
+            (pixels[..., :-1], horizontal[:, 0]),
+            (pixels[..., 1:], horizontal[:, 1]),
+            (pixels[..., :-1, :], vertical[:, 0]),
+            (pixels[..., 1:, :], vertical[:, 1]),
+        ]
+
+    def sum_nodes(self, values: Tensor) -> Tensor:
+        return self.pixels(values).sum((1, 2), dtype=precise_dtype(self.device))
+
+    def sum_edges(self, values: Tensor) -> Tensor:
+        dtype = precise_dtype(self.device)
+        horizontal, vertical = self.split(values)
+        return horizontal.sum((1, 2), dtype=dtype) + vertical.sum((1, 2), dtype=dtype)
+
+    def max_nodes(self, values: Tensor) -> Tensor:
+        return self.pixels(values).amax((1, 2))
+
+    def max_edges(self, values: Tensor) -> Tensor:
+        largest = values.new_zeros(self.num_parts)
+        for family in self.split(values):
+            if family.numel() > 0:
+                largest = torch.maximum(largest, family.amax((1, 2)))
+        return largest
+
+    def on_nodes(self, values: Tensor) -> Tensor:
+        return values[:, None].expand(-1, self.height * self.width).flatten()
+
+    def on_edges(self, values: Tensor) -> Tensor:
+        values = values[:, None, None]
+        return self.join(
+            values.expand(-1, self.height, self.width - 1),
+            values.expand(-1, self.height - 1, self.width),
+        )
+
+    def edge_counts(self) -> Tensor:
+        return torch.full((self.num_parts,), self.num_edges // self.num_parts, device=self.device)
+
+    def as_edges(self) -> EdgeLayout:
+        ends = lattice_edges(self.height, self.width, self.num_parts, self.device)
+        parts = torch.arange(self.num_parts, device=self.device)
+        return EdgeLayout(ends, self.on_nodes(parts), self.on_edges(parts), self.num_parts)
+
+
+# Each is the other's transpose. Autograd would zero-fill a full tensor for every slice.
+class _Collect(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, layout: LatticeLayout) -> Tensor:
+        ctx.layout = layout
+        nodes = values.new_zeros(values.shape[0], layout.num_nodes)
+        for pixels, ends in layout.shifted_pairs(nodes, values):
+            pixels.add_(ends)
+        return nodes
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.layout.spread(grad), None
+
+
+class _Spread(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, layout: LatticeLayout) -> Tensor:
+        ctx.layout = layout
+        spread = values.new_empty(values.shape[0], 2, layout.num_edges)
+        for pixels, ends in layout.shifted_pairs(values, spread):
+            ends.copy_(pixels)
+        return spread
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.layout.collect(grad), None
+
+
+Layout = EdgeLayout | LatticeLayout

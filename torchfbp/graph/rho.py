@@ -1,0 +1,75 @@
+"""Edge appearance probabilities ρ, for each connected component alone.
+
+λ = 0 bounds log Z from above when ρ is *valid*: at most the edge marginals of some distribution
+over spanning forests.
+"""
+
+import numpy as np
+import torch
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.graph.lattice import find_lattices
+
+RHO_NAMES = ("auto", "uniform", "resistance", "degree")
+AUTO_RESISTANCE_NODES = 256
+MAX_RESISTANCE_NODES = 10_000
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:
+    if name == "degree":
+        return _degree(graph)
+    uniform = ((graph.node_counts - 1) / np.maximum(graph.edge_counts, 1))[graph.edge_part]
+    if name == "uniform":
+        return uniform
+
+    # On trees, cycles and complete graphs the resistances are uniform.
+    nodes, edges = graph.node_counts, graph.edge_counts
+    settled = (edges == nodes - 1) | (2 * edges == nodes * (nodes - 1))
+    settled |= graph.count_nodes(graph.degree != 2) == 0
+    if name == "auto":
+        settled |= find_lattices(graph)[0]
+        solved = ~settled & (nodes <= AUTO_RESISTANCE_NODES)
+    else:
+        solved = ~settled
+        if (nodes[solved] > MAX_RESISTANCE_NODES).any():
+            raise ValueError(
+                f'rho="resistance" takes components of up to {MAX_RESISTANCE_NODES:,} nodes, '
+                f'and this graph has one of {nodes[solved].max():,}; use rho="auto"'
+            )
+    rho = np.where(settled[graph.edge_part], uniform, _degree(graph))
+    if solved.any():
+        _fill_resistances(graph, solved, rho)
+    return rho
+
+
+def _degree(graph: HostGraph) -> np.ndarray:
+    return (1 / (graph.degree + 1))[graph.ends].sum(0)
+
+
+def _fill_resistances(graph: HostGraph, parts: np.ndarray, rho: np.ndarray) -> None:
+    """Effective resistances, by dense inverses of the Laplacians of equal size together."""
+    counts = graph.node_counts
+    position = np.empty(graph.num_nodes, dtype=np.int64)
+    position[np.argsort(graph.node_part, kind="stable")] = np.arange(graph.num_nodes)
+    position -= (np.cumsum(counts) - counts)[graph.node_part]
+
+    chosen = np.flatnonzero(parts)
+    chosen = chosen[np.argsort(counts[chosen], kind="stable")]
+    rank = np.full(graph.num_parts, len(chosen))
+    rank[chosen] = np.arange(len(chosen))
+    by_rank = np.argsort(rank[graph.edge_part], kind="stable")
+    offsets = np.concatenate([[0], np.cumsum(graph.edge_counts[chosen])])
+    sizes, first = counts[chosen], 0
+    while first < len(chosen):
+        size = int(sizes[first])
+        last = min(np.searchsorted(sizes, size, "right"), first + _ENTRIES_AT_ONCE // size**2 + 1)
+        edges = by_rank[offsets[first] : offsets[last]]
+        slot, (a, b) = rank[graph.edge_part[edges]] - first, position[graph.ends[:, edges]]
+        laplacian = np.zeros((last - first, size, size))
+        laplacian[slot, a, b] = laplacian[slot, b, a] = -1
+        laplacian[:, range(size), range(size)] = -laplacian.sum(2)
+        laplacian[:, 0, 0] += 1  # grounds one node
+        green = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(laplacian))).numpy()
+        rho[edges] = np.minimum(green[slot, a, a] + green[slot, b, b] - 2 * green[slot, a, b], 1)
+        first = last

@@ -1,0 +1,221 @@
+"""From the caller's `edge_index` to a simple undirected graph, and back."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.utils import scatter
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.graph.layouts import EdgeLayout
+from torchfbp.graph.rho import edge_probabilities
+from torchfbp.tensors import check_indices, is_traced, precise_dtype, to_numpy
+
+
+@dataclass(repr=False)
+class Topology:
+    """A graph prepared by `FBP.prepare`. Pass it in place of `edge_index`; its fields are private.
+
+    A *column* is one of the caller's C edges. Several columns can share one of the E undirected
+    edges, and a self-loop belongs to the spare edge number E.
+    """
+
+    layout: EdgeLayout
+    rho: Tensor  # [E], or [] when all are equal
+    rho_name: str
+    part_graph: Tensor  # [P]
+    num_graphs: int
+    column_edge: Tensor  # [C]
+    column_flipped: Tensor  # [C] whether it runs against its edge
+    column_share: Tensor  # [C] ½ where both directions are listed, else 1
+    column_source: Tensor  # [C]
+    at_most_one_cycle: Tensor | bool  # [P]
+    listing: str  # "once", "both" (each edge once in each direction) or "mixed"
+
+    @property
+    def num_columns(self) -> int:
+        return self.column_edge.shape[0]
+
+    @property
+    def batch(self) -> Tensor:
+        return self.part_graph[self.layout.node_part]
+
+    def to(self, device: torch.device | str) -> "Topology":
+        """A copy on `device`."""
+        movable = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{k: v.to(device) for k, v in movable.items() if hasattr(v, "to")})
+
+    def sum_columns(self, values: Tensor) -> Tensor:
+        """Add [C, ...] into [E, ...], dropping self-loops."""
+        edges = self.layout.num_edges
+        return scatter(values, self.column_edge, 0, dim_size=edges + 1)[:edges]
+
+    def sum_parts(self, values: Tensor) -> Tensor:
+        return scatter(values, self.part_graph, 0, dim_size=self.num_graphs)
+
+    def max_parts(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.num_graphs).scatter_reduce(0, self.part_graph, values, "amax")
+
+    def on_columns(self, values: Tensor, self_loop: float) -> Tensor:
+        """Copy [E, ...] to [C, ...]."""
+        spare = values.new_full((1, *values.shape[1:]), self_loop)
+        return torch.cat([values, spare])[self.column_edge]
+
+    def __repr__(self) -> str:
+        return (
+            f"Topology(graphs={self.num_graphs}, nodes={self.layout.num_nodes}, "
+            f"edges={self.layout.num_edges}, rho={self.rho_name!r})"
+        )
+
+
+def prepare(
+    edge_index: Tensor,
+    num_nodes: int,
+    batch: Tensor | None = None,
+    num_graphs: int | None = None,
+    rho_name: str = "auto",
+) -> Topology:
+    edge_index = check_indices("edge_index", edge_index)
+    if edge_index.dim() != 2 or edge_index.shape[0] != 2:
+        raise ValueError(f"edge_index must have shape [2, E], not {list(edge_index.shape)}")
+    if batch is None:
+        batch, num_graphs = edge_index.new_zeros(num_nodes), 1
+    batch = check_indices("batch", batch, edge_index.device)
+    if batch.shape != (num_nodes,):
+        raise ValueError(f"batch must have shape [{num_nodes}], not {list(batch.shape)}")
+    if num_graphs is None:
+        num_graphs = int(batch.max()) + 1 if num_nodes > 0 else 0
+    if is_traced(edge_index):
+        padded = _prepare_padded(edge_index, batch, num_graphs, rho_name)
+        ends, rho, edge, flipped, share, source = padded
+        layout = EdgeLayout(ends, batch, batch.gather(0, ends.select(0, 0)), num_graphs)
+        graphs = torch.arange(num_graphs, device=batch.device)
+        return Topology(
+            layout, rho, rho_name, graphs, num_graphs, edge, flipped, share, source, False, "mixed"
+        )
+    # Tensors made in inference mode could not be reused for training.
+    with torch.inference_mode(False):
+        return _prepare_on_host(edge_index, batch, num_graphs, rho_name)
+
+
+def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> Topology:
+    columns, node_graph = to_numpy(edge_index), to_numpy(batch)
+    _check_values(columns, node_graph, num_graphs)
+    ends, column_edge, flipped, share, listing = _merge(columns, len(node_graph))
+    graph = HostGraph(ends, len(node_graph))
+    rho = edge_probabilities(graph, name)
+    part_graph = np.zeros(graph.num_parts, dtype=np.int64)
+    part_graph[graph.node_part] = node_graph
+
+    def put(array: Any, dtype: torch.dtype | None = None) -> Tensor:
+        return torch.tensor(np.asarray(array, order="C"), dtype=dtype, device=batch.device)
+
+    return Topology(
+        EdgeLayout(put(ends), put(graph.node_part), put(graph.edge_part), graph.num_parts),
+        put(rho[0] if len(rho) and (rho == rho[0]).all() else rho, precise_dtype(batch.device)),
+        name,
+        put(part_graph),
+        num_graphs,
+        put(column_edge),
+        put(flipped),
+        put(share, torch.float32),
+        put(columns[0]),
+        put(graph.edge_counts <= graph.node_counts),
+        listing,
+    )
+
+
+def _check_values(columns: np.ndarray, batch: np.ndarray, num_graphs: int) -> None:
+    if columns.size and (columns.min() < 0 or columns.max() >= len(batch)):
+        bad = columns.min() if columns.min() < 0 else columns.max()
+        raise ValueError(f"edge_index holds node {bad}, out of range for {len(batch)} nodes")
+    if batch.size and (batch.min() < 0 or batch.max() >= num_graphs):
+        raise ValueError(f"batch must hold graph numbers from 0 to {max(num_graphs - 1, 0)}")
+    if num_graphs > 1 and (batch[columns[0]] != batch[columns[1]]).any():
+        raise ValueError("edge_index joins nodes that batch puts in different graphs")
+
+
+def _merge(
+    columns: np.ndarray, num_nodes: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
+    count = columns.shape[1]
+    proper = np.flatnonzero(columns[0] != columns[1])
+    key = (columns.min(0) * num_nodes + columns.max(0))[proper]
+    if len(proper) == count and np.diff(np.sort(key)).all():
+        return columns, np.arange(count), np.zeros(count, bool), np.ones(count), "once"
+    _, first, edge = np.unique(key, return_index=True, return_inverse=True)
+    ends = columns[:, proper[first]]
+    column_edge, flipped = np.full(count, len(first)), np.zeros(count, bool)
+    column_edge[proper] = edge
+    flipped[proper] = columns[0, proper] != ends[0, edge]
+    two_way = np.bincount(column_edge[flipped], minlength=len(first) + 1) > 0
+    mirrored = two_way[:-1].all() and count == 2 * len(first)
+    share = np.where(two_way[column_edge], 0.5, 1)
+    return ends, column_edge, flipped, share, "both" if mirrored else "mixed"
+
+
+@torch.library.custom_op("torchfbp::prepare", mutates_args=())
+def _prepare_padded(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> list[Tensor]:
+    """Preparation with shapes that a tracer can know: idle edges fill the list up to C."""
+    topology = _prepare_on_host(edge_index, batch, num_graphs, name)
+    count, edges = topology.num_columns, topology.layout.num_edges
+    pad = torch.nn.functional.pad
+    return [
+        pad(topology.layout.ends, (0, count - edges)),
+        pad(topology.rho.expand(edges), (0, count - edges), value=1.0),
+        topology.column_edge.masked_fill(topology.column_edge == edges, count),
+        topology.column_flipped,
+        topology.column_share,
+        topology.column_source,
+    ]
+
+
+@_prepare_padded.register_fake
+def _padded_shapes(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> list[Tensor]:
+    count = edge_index.shape[1]
+    dtypes = precise_dtype(batch.device), torch.long, torch.bool, torch.float32, torch.long
+    return [batch.new_empty(2, count), *(batch.new_empty(count, dtype=d) for d in dtypes)]
+
+
+class TopologyCache:
+    """Remembers the last graph by its contents. Copies and pickles of it start empty."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[tuple, list[_Snapshot], Topology] | None = None
+
+    def __reduce__(self) -> tuple:
+        return type(self), ()
+
+    def prepare(
+        self,
+        edge_index: Tensor,
+        num_nodes: int,
+        batch: Tensor | None,
+        num_graphs: int | None,
+        rho_name: str,
+    ) -> Topology:
+        if is_traced(edge_index):
+            return prepare(edge_index, num_nodes, batch, num_graphs, rho_name)
+        tensors = [edge_index] if batch is None else [edge_index, batch]
+        key = num_nodes, num_graphs, rho_name, [(t.device, t.dtype, t.shape) for t in tensors]
+        entry = self._entry
+        if entry and entry[0] == key and all(s.matches(t) for s, t in zip(entry[1], tensors)):
+            return entry[2]
+        topology = prepare(edge_index, num_nodes, batch, num_graphs, rho_name)
+        self._entry = key, [_Snapshot(tensor) for tensor in tensors], topology
+        return topology
+
+
+class _Snapshot:
+    def __init__(self, tensor: Tensor) -> None:
+        self.source, self.copy = tensor, tensor.clone()
+        self.version = None if tensor.is_inference() else tensor._version
+
+    def matches(self, tensor: Tensor) -> bool:
+        if tensor.is_cpu:  # NumPy can edit these behind the version counter
+            return np.array_equal(to_numpy(tensor), to_numpy(self.copy))
+        if tensor is self.source and self.version is not None and self.version == tensor._version:
+            return True
+        return torch.equal(tensor, self.copy)

@@ -1,0 +1,93 @@
+"""Small tensor helpers: precision, reading values without a device stall, and argument checks."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+from torchfbp.errors import NotFiniteError
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def working_dtype(*values: Tensor | float) -> torch.dtype:
+    """The promoted dtype of the inputs, at least float32. Scalars do not promote, as in torch."""
+    dtype = torch.float32
+    for value in values:
+        if isinstance(value, Tensor) and value.dim() > 0:
+            dtype = torch.promote_types(dtype, value.dtype)
+    return dtype
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether the tensor has a shape but no values to read."""
+    return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def value_range(tensor: Tensor, may_sync: bool) -> tuple[float, float] | None:
+    """The least and greatest value, or None where reading them would stall the device."""
+    if is_traced(tensor) or not (may_sync or tensor.is_cpu):
+        return None
+    if tensor.numel() == 0:
+        return 0.0, 0.0
+    low, high = to_numpy(torch.stack(tensor.detach().aminmax()))
+    return float(low), float(high)
+
+
+def check_range(
+    name: str, tensor: Tensor, low: float, high: float, expected: str, may_sync: bool = True
+) -> tuple[float, float] | None:
+    """Refuse NaN and values outside [low, high]; return the range if it could be read."""
+    found = value_range(tensor, may_sync)
+    if found is not None and tensor.numel() > 0:
+        if math.isnan(found[0]) or math.isnan(found[1]):
+            raise NotFiniteError(f"{name} contains NaN")
+        if found[0] < low or found[1] > high:
+            bad = found[0] if found[0] < low else found[1]
+            kind = ValueError if math.isfinite(bad) else NotFiniteError
+            raise kind(f"{name} must be {expected}, but holds {bad:g}")
+    return found
+
+
+def check_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}")
+    # A CPU scalar mixes with any device, as in torch.
+    if device is not None and value.device != device and not (value.dim() == 0 and value.is_cpu):
+        raise ValueError(f"{name} is on device {value.device}, but the other inputs on {device}")
+    return value
+
+
+def check_indices(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    tensor = check_tensor(name, value, device)
+    if tensor.is_floating_point() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, not {tensor.dtype}")
+    return tensor.long()
+
+
+def as_real(name: str, value: object, like: Tensor) -> Tensor:
+    """A number or tensor, as a tensor with the dtype and device of `like`."""
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=like.dtype, device=like.device)
+    return check_tensor(name, value, like.device).to(like.device, like.dtype)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
