@@ -1,0 +1,1 @@
+"""Message rules, the fixed-point solver and its gradient."""

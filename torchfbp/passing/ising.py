@@ -1,0 +1,126 @@
+"""The Ising message rule. A field H stands for the log-potentials (−H, H); its shape is [1, N]."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchfbp.passing.logspace import finite_or_zero, logsumexp, needs_grad
+
+# With |J / r| and the exponents so limited, no product of ratios overflows float32, and the
+# clipped exponents move a message by less than the rounding error of their dtype.
+RATIO_COUPLING_LIMIT = 10.0
+
+
+def exponent_limit(dtype: torch.dtype) -> float:
+    return 60.0 if dtype == torch.float32 else 300.0
+
+
+def ratio_message(node: Tensor, reverse: Tensor, decay: Tensor, out: Tensor | None) -> Tensor:
+    """exp(2u) = (Z + a·m) / (m + a·Z), for Z = exp(2H), a = exp(−2K), m the reverse message."""
+    above, below = torch.addcmul(node, decay, reverse), torch.addcmul(reverse, decay, node)
+    return torch.div(above, below, out=above if out is None else out)
+
+
+def log_message(cavity: Tensor, coupling: Tensor) -> Tensor:
+    """u = ½ [logcosh(c + K) − logcosh(c − K)], without cancellation at any size of c or K."""
+    size = coupling.abs()
+    # Past 40 the term is lost in the 1 beside it; stopping there avoids slow subnormals.
+    above = (cavity + coupling).abs_().clamp_(max=20).mul_(-2).exp_().add_(1)
+    below = (cavity - coupling).abs_().clamp_(max=20).mul_(-2).exp_().add_(1)
+    linear = cavity.clamp(-size, size).mul_(coupling.sign())
+    return linear.add_(above.div_(below).log_(), alpha=0.5)
+
+
+def derivatives(cavity: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
+    """∂u/∂c and ∂u/∂K."""
+    above, below = (cavity + coupling).tanh(), (cavity - coupling).tanh()
+    by_coupling = torch.lerp(above, below, 0.5)
+    return above - by_coupling, by_coupling
+
+
+class _Message(torch.autograd.Function):
+    """The update with its smooth derivative: autograd would trip on the kinks at c = ±K."""
+
+    @staticmethod
+    def forward(ctx: Any, cavity: Tensor, coupling: Tensor) -> Tensor:
+        ctx.save_for_backward(cavity, coupling)
+        return log_message(cavity, coupling).clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        cavity, coupling = ctx.saved_tensors
+        by_cavity, by_coupling = derivatives(cavity, coupling)
+        return grad * by_cavity, (grad * by_coupling).sum_to_size(coupling.shape)
+
+
+class IsingRule:
+    """`pair` is K = J / r, of shape [E] or []; `span` is its range, if known."""
+
+    def __init__(self, pair: Tensor, span: tuple[float, float] | None) -> None:
+        self.pair = pair
+        self.moderate = span is not None and max(-span[0], span[1]) <= RATIO_COUPLING_LIMIT
+        self.attractive = span is not None and span[0] >= 0
+        self.decay = (-2 * pair.detach()).exp()
+
+    def send(self, cavity: Tensor) -> Tensor:
+        """The message that leaves each edge end, from the cavity field [1, 2, E] there."""
+        if needs_grad(cavity, self.pair):
+            return _Message.apply(cavity, self.pair)
+        if not self.moderate:
+            return log_message(cavity, self.pair)
+        limit = exponent_limit(cavity.dtype)
+        odds = (2 * cavity).clamp_(-limit, limit).exp_()
+        return ratio_message(odds, odds.new_ones(()), self.decay, None).log_().mul_(0.5)
+
+    def send_max(self, cavity: Tensor) -> Tensor:
+        size = self.pair.abs()
+        return cavity.clamp(-size, size) * self.pair.sign()
+
+    def slopes(self, cavity: Tensor) -> Tensor:
+        """∂ send / ∂ cavity, [1, 1, 2, E]."""
+        return derivatives(cavity, self.pair)[0][None]
+
+    def strength(self) -> Tensor:
+        """A bound on the size of each edge's slope."""
+        return self.pair.abs().tanh()
+
+    def tables(self) -> Tensor:
+        pair = self.pair.reshape(-1)
+        return torch.stack([pair, -pair, -pair, pair]).view(2, 2, pair.shape[0])
+
+    @staticmethod
+    def as_states(values: Tensor) -> Tensor:
+        return torch.cat([-values, values])
+
+    @staticmethod
+    def from_states(values: Tensor) -> Tensor:
+        return (values[1:] - values[:1]) / 2
+
+    @staticmethod
+    def log_beliefs(fields: Tensor) -> Tensor:
+        return logsigmoid(IsingRule.as_states(2 * fields))
+
+    @staticmethod
+    def beliefs(fields: Tensor) -> Tensor:
+        return IsingRule.as_states(2 * fields).sigmoid()
+
+    @staticmethod
+    def log_potentials(field: Tensor) -> Tensor:
+        """[2, N]. An infinite field forbids one spin and gives the other the weight 1."""
+        both = IsingRule.as_states(field)
+        return torch.where(both == math.inf, 0.0, both)
+
+    @staticmethod
+    def node_terms(field: Tensor, incoming: Tensor) -> Tensor:
+        """log 2cosh(h + incoming), leaving out the infinite term of a clamped spin."""
+        total = finite_or_zero(field) + incoming
+        return torch.where(field.isinf(), field.sign() * total, total.logaddexp(-total))[0]
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        """log Σ_y exp(K x y + w(y)) for weights [2, 2, E] at the sending ends."""
+        pair = self.pair.reshape(-1)
+        signed = torch.stack([pair, -pair])[:, None]
+        return logsumexp(torch.stack([log_weights[:1] + signed, log_weights[1:] - signed]), 0)

@@ -1,0 +1,122 @@
+"""A model in canonical form: checked, with each undirected edge once and self-loops folded in."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.rho import RHO_NAMES
+from torchfbp.graph.topology import Topology, prepare
+from torchfbp.passing.system import System, make_rule, take_edges
+from torchfbp.tensors import (
+    as_real,
+    check_choice,
+    check_range,
+)
+
+
+@dataclass
+class Model:
+    topology: Topology
+    field: Tensor  # [K, N], with K = 1 for Ising
+    coupling: Tensor  # [E] or []; for tables [K, K, E] or [K, K, 1]
+    offset: Tensor  # [G], in float64
+
+    @property
+    def is_ising(self) -> bool:
+        return self.field.shape[0] == 1
+
+    def system(self, weight: Tensor, may_sync: bool = True) -> System:
+        return System(self.topology.layout, self.field, self.coupling, weight, may_sync)
+
+    def log_potentials(self) -> Tensor:
+        """[K, N], with K = 2 for Ising."""
+        return make_rule(self.coupling, len(self.field)).log_potentials(self.field)
+
+    def log_tables(self) -> Tensor:
+        """[K, K, E]."""
+        tables = make_rule(self.coupling, len(self.field)).tables()
+        return tables.expand(-1, -1, self.topology.layout.num_edges)
+
+    def per_graph(self, values: Tensor) -> Tensor:
+        """log Z or a score [G], from those of the parts."""
+        return self.topology.sum_parts(values) + self.offset
+
+    def precise(self) -> "Model":
+        """Detached, in float64."""
+        field, coupling = (t.detach().to(self.offset.dtype) for t in (self.field, self.coupling))
+        return Model(self.topology, field, coupling, self.offset.detach())
+
+    def graphs(self) -> list[tuple["Model", Tensor, Tensor]]:
+        """Each graph as a model of its own, with the indices of its nodes and edges."""
+        topology, layout = self.topology, self.topology.layout
+        nodes = _groups(topology.batch, topology.num_graphs)
+        edges = _groups(topology.part_graph[layout.edge_part], topology.num_graphs)
+        position, graphs = torch.empty_like(layout.node_part), []
+        for number, (own, links) in enumerate(zip(nodes, edges)):
+            position[own] = torch.arange(len(own), device=own.device)
+            alone = prepare(position[layout.ends[:, links]], len(own), rho_name="degree")
+            coupling, offset = take_edges(self.coupling, links), self.offset[number, None]
+            if coupling.dim() == 1:
+                coupling = coupling.expand(len(links))
+            graphs.append((Model(alone, self.field[:, own], coupling, offset), own, links))
+        return graphs
+
+    def on_columns(self, edge_beliefs: Tensor, node_beliefs: Tensor) -> Tensor:
+        """Edge beliefs [K, K, E] as [C, K, K], for the caller's columns; node beliefs [N, K]."""
+        topology, beliefs = self.topology, edge_beliefs.permute(2, 0, 1)
+        if topology.listing == "once":
+            return beliefs.contiguous()
+        beliefs = topology.on_columns(beliefs, 0.0)
+        beliefs = torch.where(topology.column_flipped[:, None, None], beliefs.mT, beliefs)
+        if topology.listing == "both":
+            return beliefs
+        loop = topology.column_edge == topology.layout.num_edges
+        return beliefs + torch.diag_embed(node_beliefs[topology.column_source] * loop[:, None])
+
+
+def _groups(labels: Tensor, count: int) -> tuple[Tensor, ...]:
+    return labels.argsort(stable=True).split(torch.bincount(labels, minlength=count).tolist())
+
+
+def rho_name(rho: str | Tensor) -> str:
+    """The ρ to prepare; the cheapest, if the caller brings a tensor."""
+    if isinstance(rho, Tensor):
+        return "degree"
+    check_choice("rho", rho, RHO_NAMES)
+    return rho
+
+
+def check_rho(rho: Tensor, may_sync: bool = True) -> None:
+    check_range("rho", rho, math.ulp(0), 1, "in (0, 1]", may_sync)
+
+
+def edge_rho(model: Model, rho: str | Tensor, may_sync: bool = True) -> Tensor:
+    """ρ of the undirected edges, [E] or []. Columns of one edge are averaged."""
+    topology = model.topology
+    if not isinstance(rho, Tensor):
+        return topology.rho.to(model.field.dtype)
+    rho = as_real("rho", rho, model.field)
+    if rho.shape not in ((), (topology.num_columns,)):
+        raise ValueError(f"rho must have shape [{topology.num_columns}], not {list(rho.shape)}")
+    check_rho(rho, may_sync)
+    if rho.dim() == 0 or topology.listing == "once":
+        return rho
+    count = topology.sum_columns(torch.ones_like(rho))
+    return topology.sum_columns(rho) / count.clamp(min=1) + (count == 0)
+
+
+def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
+    """r = ρ + λ(1 − ρ)."""
+    if not isinstance(lam, Tensor) and lam == 1 and not rho.requires_grad:
+        return rho.new_ones(())  # one scalar lets the rules take their faster forms
+    return rho + lam * (1 - rho)
+
+
+def is_convex(model: Model, rho: str | Tensor, lam: Tensor | float) -> Tensor | bool:
+    """Which parts have a convex free energy, and so one fixed point."""
+    valid = isinstance(rho, str) and rho != "uniform"
+    if valid and not isinstance(lam, Tensor) and lam == 0:
+        return True
+    return model.topology.at_most_one_cycle

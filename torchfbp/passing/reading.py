@@ -1,0 +1,195 @@
+"""From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data
+from torch_geometric.utils import scatter
+
+from torchfbp.errors import ReliabilityWarning
+from torchfbp.graph.constraints import find_assignment
+from torchfbp.graph.layouts import Layout
+from torchfbp.graph.topology import Topology, prepare
+from torchfbp.passing.model import Model, rho_name
+from torchfbp.passing.system import make_rule
+from torchfbp.tensors import (
+    as_real,
+    check_indices,
+    check_range,
+    check_tensor,
+    precise_dtype,
+    to_numpy,
+    value_range,
+    working_dtype,
+)
+
+_LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
+
+
+def as_field(name: str, x: Tensor, coupling: object, may_sync: bool) -> Tensor:
+    """A checked private copy of [K, N]: outputs are computed late, after `x` may have changed."""
+    dtype = working_dtype(x, *([coupling] if isinstance(coupling, Tensor) else []))
+    field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
+    largest = math.inf if len(field) == 1 else torch.finfo(dtype).max
+    check_range(name, field, -math.inf, largest, "finite or -inf", may_sync)
+    return field
+
+
+def check_coupling(
+    name: str, layout: Layout, field: Tensor, coupling: Tensor, may_sync: bool
+) -> None:
+    """Refuse values that make no distribution, contradictory hard constraints included."""
+    if len(field) == 1:
+        expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
+        check_range(name, coupling, -_LARGEST, _LARGEST, expected, may_sync)
+        return
+    span = check_range(name, coupling, -math.inf, _LARGEST, "-inf or at most 1e30", may_sync)
+    lowest = value_range(field.amax(0), True) if may_sync and span is not None else None
+    if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
+        return
+    allowed = make_rule(coupling, len(field)).tables() > -math.inf
+    allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
+    scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
+    if find_assignment(scores, ends, to_numpy(allowed)) is None:
+        warnings.warn(
+            "could not tell whether the hard constraints can be met together; "
+            "if they cannot, the beliefs mean nothing",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+
+
+def observe(field: Tensor, evidence: Tensor, may_sync: bool) -> tuple[Tensor, Tensor]:
+    """Clamp the nodes whose `evidence` [N] is a state. Also returns what each adds to log Z."""
+    states = max(len(field), 2)
+    expected = f"-1 (free) or a state below {states}"
+    check_range("evidence", evidence, -1, states - 1, expected, may_sync)
+    if len(field) > 1:
+        other = torch.arange(states, device=field.device)[:, None] != evidence
+        return field.masked_fill(other & (evidence >= 0), -math.inf), torch.zeros_like(field[0])
+    spin = 2.0 * evidence - 1
+    gain = torch.where(evidence >= 0, field[0] * spin, 0.0)
+    span = value_range(gain, may_sync)
+    if may_sync and span is not None and span[0] == -math.inf:
+        raise ValueError("evidence contradicts a spin that an infinite field clamps")
+    clamped = torch.where(evidence >= 0, spin.to(field.dtype) * math.inf, field)
+    return clamped, torch.where(gain == math.inf, 0.0, gain)
+
+
+def build_model(
+    topology: Topology,
+    x: Tensor,
+    edge_attr: Tensor | float,
+    log_offset: Tensor | float | None = None,
+    evidence: Tensor | None = None,
+    may_sync: bool = True,
+) -> Model:
+    layout = topology.layout
+    if x.shape[0] != layout.num_nodes:
+        raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
+    check_tensor("edge_index", layout.ends, x.device)
+    field = as_field("x", x.T if x.dim() == 2 else x[None], edge_attr, may_sync)
+    columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, len(field))
+    coupling, loops = _merge_columns(columns, topology, len(field))
+
+    wide = precise_dtype(field.device)
+    offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
+    if log_offset is not None:
+        extra = as_real("log_offset", log_offset, offset).reshape(-1)
+        if extra.shape[0] not in (1, topology.num_graphs):
+            raise ValueError(f"log_offset must have one value a graph, not {extra.shape[0]}")
+        check_range("log_offset", extra, -math.inf, _LARGEST, "finite or -inf", may_sync)
+        offset = offset + extra
+    if loops is not None:
+        check_range("edge_attr", loops, -math.inf, _LARGEST, "finite or -inf", may_sync)
+        if len(field) == 1:
+            offset = offset + topology.sum_parts(layout.sum_nodes(loops[0]))
+        else:
+            field = field + loops
+    if evidence is not None:
+        evidence = check_indices("evidence", evidence, field.device)
+        if evidence.shape != (layout.num_nodes,):
+            raise ValueError(f"evidence must have shape [N], not {list(evidence.shape)}")
+        field, gain = observe(field, evidence, may_sync)
+        offset = offset + topology.sum_parts(layout.sum_nodes(gain))
+    check_coupling("edge_attr", layout, field, coupling, may_sync)
+    return Model(topology, field, coupling, offset)
+
+
+def _as_columns(values: Tensor, topology: Topology, states: int) -> Tensor:
+    """[], [C], [K, K] or [C, K, K]."""
+    count, shape = topology.num_columns, tuple(values.shape)
+    if states > 1 and shape in ((states, states), (count, states, states)):
+        return values
+    if shape in ((), (count,), (count, 1)):
+        return values.reshape(shape[:1])
+    tables = f", [{count}, {states}, {states}] or [{states}, {states}]" if states > 1 else ""
+    raise ValueError(f"edge_attr must be a scalar or of shape [{count}]{tables}, not {list(shape)}")
+
+
+def _merge_columns(values: Tensor, topology: Topology, states: int) -> tuple[Tensor, Tensor | None]:
+    """The coupling of each undirected edge, and what self-loops add to each node."""
+    tables, shared = values.dim() >= 2, values.dim() in (0, 2)
+    if shared and topology.listing != "mixed":
+        if tables and topology.listing == "both":
+            values = (values + values.T) / 2
+        return (values[..., None] if tables else values).clone(), None
+
+    loops = None
+    if topology.listing != "once":
+        values = values.expand(topology.num_columns, *values.shape) if shared else values
+        if topology.listing == "mixed":
+            own = values.diagonal(dim1=1, dim2=2) if tables else values[:, None]
+            loop = topology.column_edge == topology.layout.num_edges
+            own = torch.where(loop[:, None], own, 0.0)
+            loops = scatter(own, topology.column_source, 0, dim_size=topology.layout.num_nodes).T
+        share = topology.column_share.to(values.dtype)
+        if tables:
+            values = torch.where(topology.column_flipped[:, None, None], values.mT, values)
+            share = share[:, None, None]
+        values = topology.sum_columns(values * share)
+    values = values.permute(1, 2, 0) if tables else values
+    return values.clone(memory_format=torch.contiguous_format), loops
+
+
+def check_nodes(x: object) -> Tensor:
+    x = check_tensor("x", x)
+    if x.dim() not in (1, 2) or (x.dim() == 2 and x.shape[1] == 0):
+        raise ValueError(f"x must have shape [N], [N, 1] or [N, K], not {list(x.shape)}")
+    return x
+
+
+def unpack(data: Data) -> tuple[Tensor, Tensor, Tensor | float, Tensor | None, int | None]:
+    """x, edge_index, edge_attr, batch and the number of graphs."""
+    if not isinstance(data, Data):
+        raise TypeError(f"data must be a PyG Data or Batch, not {type(data).__name__}")
+    x, edge_index, edge_attr = check_nodes(data.x), data.edge_index, data.edge_attr
+    if data.num_nodes != x.shape[0]:
+        raise ValueError(f"x has {x.shape[0]} rows, but num_nodes is {data.num_nodes}")
+    if edge_index is None:
+        edge_index = torch.zeros(2, 0, dtype=torch.long, device=x.device)
+    if edge_attr is None and edge_index.numel() == 0:
+        edge_attr = 0.0
+    if not isinstance(data, Batch):
+        return x, edge_index, edge_attr, data.batch, None
+    # Batching stacks the couplings that each graph shared among its edges.
+    slices = getattr(data, "_slice_dict", {})
+    if isinstance(edge_attr, Tensor) and "edge_attr" in slices and "edge_index" in slices:
+        states = x.shape[1] if x.dim() == 2 else 1
+        if states > 1 and edge_attr.shape == (data.num_graphs * states, states):
+            edge_attr = edge_attr.view(-1, states, states)[data.batch[edge_index[0]]]
+        elif edge_attr.shape == (data.num_graphs,) and not torch.equal(
+            slices["edge_attr"], slices["edge_index"]
+        ):
+            edge_attr = edge_attr[data.batch[edge_index[0]]]
+    return x, edge_index, edge_attr, data.batch, data.num_graphs
+
+
+def model_of(data: Data, rho: str | Tensor = "degree") -> Model:
+    """The model of a `Data`; its topology carries the named ρ."""
+    x, edge_index, edge_attr, batch, num_graphs = unpack(data)
+    check_tensor("edge_index", edge_index, x.device)
+    topology = prepare(edge_index, x.shape[0], batch, num_graphs, rho_name(rho))
+    return build_model(topology, x, edge_attr, data.get("log_offset"), data.get("evidence"))

@@ -1,0 +1,156 @@
+"""One differentiable solve, with outputs that are computed when they are first read."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfbp.errors import report_nonconvergence
+from torchfbp.passing.implicit import FixedPoint, StationaryLogZ
+from torchfbp.passing.iteration import Problem
+from torchfbp.passing.logspace import finite_or_zero, needs_grad
+from torchfbp.passing.solver import CHECK_EVERY, Options
+from torchfbp.passing.starts import is_symmetric, polarised_starts, search
+from torchfbp.passing.system import System, residual
+from torchfbp.tensors import check_range, check_tensor
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """A cached property that keeps its gradient even if first read under `no_grad`."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        with torch.enable_grad():
+            value = self.function(instance)
+        setattr(instance, self.name, value)
+        return value
+
+
+class Solution:
+    """Solves on construction. `rho` and `unique` guide the choice of starts; see `search`."""
+
+    def __init__(
+        self,
+        system: System,
+        options: Options,
+        rho: Tensor,
+        unique: Tensor | bool = False,
+        init: Tensor | None = None,
+    ) -> None:
+        self.system, self.options, self._guides = system, options, (rho, unique)
+        self.tol = options.tolerance(system.field.dtype)
+        self.iterations = options.max_iter
+        self._residual: Tensor | None = None
+        init = None if init is None else _checked_start(init, system)
+        differentiate = needs_grad(*system.parameters)
+        self.implicit = differentiate and options.backward == "implicit"
+
+        if differentiate and not self.implicit:
+            self.messages = self._unroll(init)
+        elif options.fixed:
+            with torch.no_grad():
+                problem = Problem(system.detached(), options.compile)
+                self.messages = problem.run_fixed(init, options.damping, options.max_iter)
+        else:
+            self.messages = self._search(init, rho.detach(), unique)
+        if self.implicit:
+            self.messages = _attach(self.messages, system, options)
+
+    @torch.compiler.disable
+    def _search(self, init: Tensor | None, rho: Tensor, unique: Tensor | bool) -> Tensor:
+        if self.options.backward == "unrolled":  # the same values with and without gradients
+            return self._unroll(init)
+        with torch.no_grad():
+            best = search(self.system.detached(), init, self.options, rho, unique)
+        self.iterations = best.iterations
+        self._residual = torch.tensor(best.residual, dtype=rho.dtype, device=rho.device)
+        return best.state
+
+    def _unroll(self, start: Tensor | None) -> Tensor:
+        system, options = self.system, self.options
+        problem = Problem(system, options.compile)
+        if options.fixed:
+            return problem.parallel(start, options.damping).run(options.max_iter)
+        if options.multistart:  # one start only, but not on a saddle
+            with torch.no_grad():
+                start = system.zero_messages() if start is None else start
+                saddle = is_symmetric(system, start) & ~system.has_one_fixed_point
+                if bool(saddle.any()):
+                    leaning = next(polarised_starts(system.detached()))
+                    start = torch.where(system.layout.on_edges(saddle), leaning, start)
+        iteration, self.iterations = problem.parallel(start, options.damping), 0
+        while self.iterations < options.max_iter:
+            sweeps = min(CHECK_EVERY, options.max_iter - self.iterations)
+            self._residual = iteration.advance(sweeps)
+            self.iterations += sweeps
+            if bool((self._residual <= self.tol).all()):
+                break
+        return iteration.state()
+
+    def with_field(self, field: Tensor) -> "Solution":
+        system = self.system.with_parameters(field, *self.system.parameters[1:])
+        return Solution(system, self.options, *self._guides)
+
+    def residual(self) -> Tensor:
+        """[P]."""
+        if self._residual is None:
+            with torch.no_grad():
+                messages = self.messages.detach()
+                self._residual = residual(self.system.layout, self.system.sweep(messages), messages)
+        return self._residual
+
+    def log_z(self) -> Tensor:
+        """[P], summed in float64."""
+        if self.implicit:
+            return _stationary_log_z(self.messages, self.system)
+        return self.system.log_z(self.messages)
+
+    @lazy
+    def fields(self) -> Tensor:
+        return self.system.fields(self.messages)
+
+    def report(self, graph_residual: Callable[[], Tensor]) -> None:
+        """Warn or raise, as the options ask, if a graph has not converged."""
+        if self.options.fixed or self.options.on_nonconvergence == "ignore":
+            return
+        error = graph_residual()
+        failed = int((~(error <= self.tol)).sum())
+        if failed:
+            report_nonconvergence(
+                f"FBP did not converge on {failed} of {len(error)} graphs (residual "
+                f"{float(error.max()):.2g} > tol {self.tol:g} after {self.iterations} iterations); "
+                "their log_z is no bound. Try a larger max_iter, damping=0.5, a smaller lam, "
+                "or float64.",
+                self.options.on_nonconvergence,
+            )
+
+
+# Their backward passes run solvers of their own, which a tracer must not follow.
+@torch.compiler.disable
+def _attach(messages: Tensor, system: System, options: Options) -> Tensor:
+    return FixedPoint.apply(messages, system.layout, options, *system.parameters)
+
+
+@torch.compiler.disable
+def _stationary_log_z(messages: Tensor, system: System) -> Tensor:
+    return StationaryLogZ.apply(messages, system, *system.parameters)
+
+
+def _checked_start(init: Tensor, system: System) -> Tensor:
+    init = check_tensor("init", init, system.field.device).detach().to(system.field.dtype)
+    expected = [system.field.shape[0], 2, system.layout.num_edges]
+    if list(init.shape) != expected:
+        raise ValueError(
+            f"init must be the messages of a run on the same graph, of shape {expected}, "
+            f"not {list(init.shape)}"
+        )
+    check_range("init", init, -math.inf, math.inf, "numbers", system.may_sync)
+    return finite_or_zero(init)  # a state that was forbidden then may not be now

@@ -1,0 +1,163 @@
+"""Choosing among fixed points. Z^(λ) belongs to the one with the lowest free energy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.passing.iteration import Problem
+from torchfbp.passing.logspace import finite_or_zero
+from torchfbp.passing.solver import Attempt, Options, on_device, settle
+from torchfbp.passing.system import System, residual, take_edges
+from torchfbp.tensors import to_numpy
+
+_POLARISATION = 20.0
+_CONTINUATION = (0.0, 0.25, 0.5, 0.75)
+_CONTINUATION_SWEEPS = 12
+
+
+def search(
+    system: System, init: Tensor | None, options: Options, rho: Tensor, unique: Tensor | bool
+) -> Attempt:
+    """The best of the first start, two polarised ones, and continuation from the weights `rho`.
+
+    `unique` marks the parts known to have one fixed point. A warm start is trusted unless it is
+    symmetric, as a saddle is.
+    """
+    problem, layout = Problem(system, options.compile), system.layout
+    everywhere = np.ones(layout.num_parts, dtype=bool)
+    best = settle(problem, init, options, options.max_iter, everywhere)
+    if not options.multistart or unique is True:
+        return best
+    doubtful = to_numpy(~(system.has_one_fixed_point | unique))
+    if not doubtful.any():
+        return best
+    tol = options.tolerance(system.field.dtype)
+    symmetric = to_numpy(is_symmetric(system, best.state))
+    if init is not None:
+        doubtful = doubtful & (symmetric | ~(best.residual <= tol))
+    rivals = _Rivals(problem, best, symmetric, options)
+    if doubtful.any():
+        contested = ~everywhere
+        for start in polarised_starts(system):
+            contested |= rivals.challenge(start, doubtful)
+        cost = len(_CONTINUATION) * _CONTINUATION_SWEEPS
+        if contested.any() and best.iterations + cost < options.max_iter:
+            best.iterations += cost
+            rivals.challenge(_continuation(system, rho, options), contested)
+    return rivals.winner()
+
+
+class _Rivals:
+    def __init__(
+        self, problem: Problem, best: Attempt, symmetric: np.ndarray, options: Options
+    ) -> None:
+        self.problem, self.best, self.symmetric, self.options = problem, best, symmetric, options
+        self.tol = options.tolerance(best.state.dtype)
+        self.score: np.ndarray | None = None
+        self.failure = Attempt(best.state, np.zeros_like(best.residual), 0)
+
+    def challenge(self, start: Tensor, parts: np.ndarray) -> np.ndarray:
+        """Solve from `start` and keep what is better. Returns the parts that ended elsewhere."""
+        best, system = self.best, self.problem.system
+        budget = self.options.max_iter - best.iterations
+        if budget > 0:
+            rival = settle(self.problem, start, self.options, budget, parts)
+        else:
+            rival = Attempt(start, np.full(len(parts), math.inf), 0)
+        best.iterations += rival.iterations
+        arrived, holds = rival.residual <= self.tol, best.residual <= self.tol
+        self.failure.take(rival, parts & ~arrived, self.problem)
+        apart = to_numpy(residual(system.layout, rival.state, best.state)) > 100 * self.tol
+        wins = parts & ~holds & (rival.residual < best.residual)
+        contest = parts & apart & arrived & holds
+        if contest.any():
+            if self.score is None:
+                self.score = to_numpy(system.log_z(best.state))
+            score = to_numpy(system.log_z(rival.state))
+            # Mirror images tie; rounding must not choose between them.
+            margin = 4 * torch.finfo(best.state.dtype).eps * (1 + np.abs(self.score))
+            won = contest & (score > self.score + margin)
+            self.score = None if wins.any() else np.where(won, score, self.score)
+            wins = wins | won
+        elif wins.any():
+            self.score = None
+        best.take(rival, wins, self.problem)
+        self.symmetric = self.symmetric & ~wins
+        return parts & (apart | ~arrived)
+
+    def winner(self) -> Attempt:
+        """A symmetric point that a failed start could not test may be a saddle: not converged."""
+        untested = self.symmetric & ~(self.failure.residual <= self.tol)
+        self.best.take(self.failure, untested, self.problem)
+        return self.best
+
+
+def is_symmetric(system: System, messages: Tensor) -> Tensor:
+    """Whether no node of a part prefers a state."""
+    fields = system.fields(messages)
+    lean = fields[0].abs() if system.is_ising else fields.amax(0) - fields.amin(0)
+    return system.layout.max_nodes(lean) < 1e-3
+
+
+def polarised_starts(system: System) -> Iterator[Tensor]:
+    """Messages from nodes held at two assignments that the couplings favour.
+
+    For a ferromagnet these are all-plus and all-minus.
+    """
+    rule, layout = system.rule, system.layout
+    if system.is_ising and rule.attractive:
+        size = rule.pair.clamp(max=_POLARISATION).expand(1, 2, layout.num_edges)
+        yield from (size, -size)
+        return
+    potentials = rule.log_potentials(system.field)
+    states = torch.arange(len(potentials), device=potentials.device)[:, None]
+    assignments = states.expand_as(potentials) if rule.attractive else follow_couplings(system)
+    gains = potentials.gather(0, assignments).clamp(min=-_POLARISATION)
+    ranking = torch.stack([layout.sum_nodes(gain) for gain in gains], 1).argsort(
+        dim=1, descending=True, stable=True
+    )
+    for root_state in ranking.T[:2]:
+        assignment = assignments.gather(0, layout.on_nodes(root_state)[None])
+        held = _POLARISATION * (states == assignment).to(potentials.dtype)
+        yield finite_or_zero(rule.send(layout.spread(rule.from_states(held))).flip(1))
+
+
+def follow_couplings(system: System) -> Tensor:
+    """[K, N]: each node's state when its root has state k and the strongest edges get their way."""
+    layout, rule = system.layout.as_edges(), system.rule
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
+    parent, edges = (
+        on_device(graph.root_forest(forest), layout.ends),
+        on_device(forest, layout.ends),
+    )
+
+    tables = take_edges(rule.tables(), edges)
+    # Only the interaction counts, not what a table adds to either node alone.
+    plain = finite_or_zero(tables)
+    tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
+    first, second = layout.ends[:, edges]
+    downward = parent[second] == first
+    follow = torch.arange(len(tables), device=parent.device)[:, None].repeat(1, layout.num_nodes)
+    child = torch.where(downward, second, first)
+    follow[:, child] = torch.where(downward, tables.argmax(1), tables.argmax(0))
+    while not torch.equal(parent[parent], parent):  # pointer jumping composes the maps
+        follow, parent = follow.gather(0, follow[:, parent]), parent[parent]
+    return follow
+
+
+def _continuation(system: System, rho: Tensor, options: Options) -> Tensor:
+    state = None
+    for fraction in _CONTINUATION:
+        weight = rho + fraction * (system.weight - rho)
+        stage = Problem(system.with_parameters(*system.parameters[:2], weight), options.compile)
+        damping = 0.0 if hasattr(system.layout, "width") else 0.5
+        iteration = stage.iterate(state, damping)
+        iteration.advance(_CONTINUATION_SWEEPS)
+        state = iteration.state()
+    assert state is not None
+    return state

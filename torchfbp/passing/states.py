@@ -1,0 +1,146 @@
+"""Message rules for K states. Messages are log-weights [K, 2, E] whose largest entry is 0."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfbp.passing.logspace import log_normalise, logsumexp, needs_grad, peak_at_zero
+
+# Within this range exp neither overflows float32 nor loses the small terms of a sum.
+_EXP_LIMIT = 30.0
+
+
+class StatesRule:
+    """What Potts and table couplings share. `pair` is θ / r; `span` is its range, if known."""
+
+    def __init__(self, pair: Tensor, span: tuple[float, float] | None, states: int) -> None:
+        self.pair, self.states = pair, states
+        self.moderate = span is not None and max(-span[0], span[1]) <= _EXP_LIMIT
+        self.attractive = False
+
+    def tables(self) -> Tensor:
+        """[K, K, E] or [K, K, 1]."""
+        raise NotImplementedError
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        """log Σ_y exp(θ(y, x) / r + w(y)) for weights [K, 2, E] at the sending ends."""
+        raise NotImplementedError
+
+    def sums(self, weights: Tensor) -> Tensor:
+        """`log_sums` outside the log domain, for weights that sum to 1 and moderate couplings."""
+        raise NotImplementedError
+
+    def send(self, cavity: Tensor) -> Tensor:
+        """The message that leaves each edge end, from the cavity log-weights there."""
+        if self.moderate:
+            return peak_at_zero(self.sums(_weights(cavity)).log())
+        return peak_at_zero(self.log_sums(peak_at_zero(cavity)))
+
+    def send_max(self, cavity: Tensor) -> Tensor:
+        return peak_at_zero((self._directed_tables() + cavity[:, None]).amax(0))
+
+    def slopes(self, cavity: Tensor) -> Tensor:
+        """∂ send / ∂ cavity, [K out, K in, 2, E]."""
+        joint = self._directed_tables() + cavity[:, None]
+        conditional = log_normalise(joint).exp().transpose(0, 1)
+        peak = logsumexp(joint, 0).argmax(0).expand(1, self.states, -1, -1)
+        return conditional - conditional.gather(0, peak)
+
+    def _directed_tables(self) -> Tensor:
+        tables = self.tables()
+        return torch.stack([tables, tables.transpose(0, 1)], 2)
+
+    @staticmethod
+    def as_states(values: Tensor) -> Tensor:
+        return values
+
+    from_states = log_potentials = as_states
+    log_beliefs = staticmethod(log_normalise)
+
+    @staticmethod
+    def beliefs(fields: Tensor) -> Tensor:
+        return log_normalise(fields).exp()
+
+    @staticmethod
+    def node_terms(field: Tensor, incoming: Tensor) -> Tensor:
+        return logsumexp(field + incoming, 0)
+
+
+def _weights(cavity: Tensor) -> Tensor:
+    if needs_grad(cavity):
+        return log_normalise(cavity).exp()
+    # The floor avoids slow subnormals, and is lost in rounding beside any term that counts.
+    floor = -80.0 if cavity.dtype == torch.float32 else -600.0
+    weights = peak_at_zero(cavity).clamp_(min=floor).exp_()
+    return weights.div_(weights.sum(0))
+
+
+class TableRule(StatesRule):
+    """`pair` is [K, K, E], or [K, K, 1] for one table on all edges."""
+
+    def __init__(self, pair: Tensor, span: tuple[float, float] | None, states: int) -> None:
+        super().__init__(pair, span, states)
+        self.moderate = span is not None and span[1] - span[0] <= 2 * _EXP_LIMIT - 10
+        self.factors = (pair - span[1]).exp() if span is not None and self.moderate else pair
+
+    def tables(self) -> Tensor:
+        return self.pair
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        forward = logsumexp(self.pair + log_weights[:, None, 0], 0)
+        return torch.stack([forward, logsumexp(self.pair + log_weights[None, :, 1], 1)], 1)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        factors = self.factors
+        if factors.shape[2] > 1:
+            forward = (factors * weights[:, None, 0]).sum(0)
+            return torch.stack([forward, (factors * weights[None, :, 1]).sum(1)], 1)
+        with torch.autocast(weights.device.type, enabled=False):
+            shared = factors.flatten(1)
+            return torch.stack([shared.T @ weights[:, 0], shared @ weights[:, 1]], 1)
+
+    def strength(self) -> Tensor:
+        """A bound on each edge's contraction ratio (Birkhoff), from its largest cross ratio."""
+        by_rows = (self.pair.amax(0) - self.pair.amin(0)).amax(0)
+        by_columns = (self.pair.amax(1) - self.pair.amin(1)).amax(0)
+        return (torch.minimum(by_rows, by_columns) / 2).tanh().nan_to_num(1.0)
+
+
+class PottsRule(StatesRule):
+    """The table w·[x = y], in O(K) a message. `pair` is w / r, of shape [E] or []."""
+
+    def __init__(self, pair: Tensor, span: tuple[float, float] | None, states: int) -> None:
+        super().__init__(pair, span, states)
+        # 1 + (e^w − 1)·p cancels when w is very negative and p is near 1.
+        self.moderate = self.moderate and span is not None and span[0] >= -2
+        self.attractive = span is not None and span[0] >= 0
+        self.gain = pair.expm1() if self.moderate else pair
+
+    def tables(self) -> Tensor:
+        same = torch.eye(self.states, dtype=torch.bool, device=self.pair.device)
+        return torch.where(same[..., None], self.pair.reshape(-1), 0.0)
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        peak, top = self._peak(log_weights)
+        total = logsumexp(log_weights, 0, keepdim=True)
+        # Subtracting from the total is accurate except at the top state, which is summed apart.
+        others = log_weights.masked_fill(top, -math.inf)
+        share = (others - total.masked_fill(peak == -math.inf, 0.0)).exp()
+        rest = torch.where(top, logsumexp(others, 0, keepdim=True), total + (-share).log1p())
+        return logsumexp(torch.stack([rest, log_weights + self.pair]), 0)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        return torch.addcmul(weights.new_ones(()), weights, self.gain)
+
+    def send_max(self, cavity: Tensor) -> Tensor:
+        peak, top = self._peak(cavity)
+        rest = torch.where(top, cavity.masked_fill(top, -math.inf).amax(0), peak)
+        return peak_at_zero(torch.maximum(rest, cavity + self.pair))
+
+    def strength(self) -> Tensor:
+        return (self.pair.abs() / 2).tanh()
+
+    def _peak(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        peak, state = values.detach().max(0, keepdim=True)
+        return peak, torch.arange(self.states, device=values.device)[:, None, None] == state
