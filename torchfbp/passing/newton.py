@@ -17,7 +17,8 @@ from torchfbp.passing.system import System, difference, residual
 
 MAX_BLOCK_ENTRIES = 1 << 25
 _MAX_DIRECT_WORK = 3e10
-_LONGEST_STEP = 1e9
+_LONGEST_STEP = 1e12
+_TRUSTED_LENGTH = 3.0
 
 
 def affordable(system: System, parts: Tensor) -> bool:
@@ -95,26 +96,28 @@ def solve_messages(
     host, edges = system.on_host(parts)
     layout, jacobian = host.layout, _Jacobian(host)
 
-    def measure(state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def measure(state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         updated = host.sweep(state)
         state = state.masked_fill(updated == -math.inf, -math.inf)
-        gap = difference(updated, state)
-        size = layout.sum_edges(gap.square().sum((0, 1))).sqrt()
-        return state, gap, size, residual(layout, updated, state)
+        return state, difference(updated, state), residual(layout, updated, state)
 
-    state, gap, size, error = measure(messages[..., edges].cpu().double())
-    dt, steps = torch.full_like(size, 2.0), 0
-    while steps < max_steps and bool((error > tol).any()):
-        trial = measure(state + jacobian.solver(state, 1 + 1 / dt, False)(gap))
-        # The flow to a stable fixed point may climb for a while, so a mild rise is let through.
-        accept = (trial[2] < 1.5 * size) & (error > tol)
-        growth = torch.where(trial[2] < 0.5 * size, 4.0, torch.where(trial[2] < size, 2.0, 0.9))
-        dt = torch.where(accept, dt * growth, dt / 4).clamp(0.01, _LONGEST_STEP)
-        moved = layout.on_edges(accept)
-        state, gap = torch.where(moved, trial[0], state), torch.where(moved, trial[1], gap)
-        size, error = torch.where(accept, trial[2], size), torch.where(accept, trial[3], error)
+    state, gap, error = measure(messages[..., edges].cpu().double())
+    best, least, dt, steps = state, error, torch.full_like(error, 2.0), 0
+    while steps < max_steps and bool((least > tol).any()):
+        move = jacobian.solver(state, 1 + 1 / dt, False)(gap)
+        length = layout.max_edges(move.abs().amax((0, 1)).nan_to_num(math.inf))
+        # A step is judged by its length. The residual misleads: along the nearly flat directions
+        # of a strong model every useful step raises it, and the next step repairs that.
+        accept = layout.on_edges((length < 2 * _TRUSTED_LENGTH) & (least > tol))
+        state, gap, error = measure(torch.where(accept, state + move, state))
+        # length / dt is the residual that the linear model leaves. Once that is small enough,
+        # short steps remove the rest.
+        growth = (_TRUSTED_LENGTH / length).clamp(0.1, 4).where(length / dt > tol / 2, 0.1)
+        dt = (dt * growth).clamp(0.01, _LONGEST_STEP)
+        best = torch.where(layout.on_edges(error < least), state, best)
+        least = torch.minimum(least, error)
         steps += 1
-    return state, error, steps
+    return best, least, steps
 
 
 def solve_adjoint(

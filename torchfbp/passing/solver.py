@@ -25,6 +25,7 @@ class Options:
     on_nonconvergence: str = "warn"
     compile: bool = False
     multistart: bool = True
+    distrust_init: bool = False  # try the other starts even after a warm one converges
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter)

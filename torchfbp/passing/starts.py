@@ -37,7 +37,7 @@ def search(
         return best
     tol = options.tolerance(system.field.dtype)
     symmetric = to_numpy(is_symmetric(system, best.state))
-    if init is not None:
+    if init is not None and not options.distrust_init:
         doubtful = doubtful & (symmetric | ~(best.residual <= tol))
     rivals = _Rivals(problem, best, symmetric, options)
     if doubtful.any():

@@ -1,0 +1,99 @@
+"""Random Ising models from the paper's ensembles, as `Data` with each edge listed once.
+
+`coupling` is "attractive" (J ~ U(0, 1)), "mixed" (U(−1, 1)), a range (low, high) or a number.
+`field` is "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
+"""
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.graph.lattice import lattice_edges
+from torchfbp.tensors import check_choice, check_count
+
+__all__ = ["complete", "lattice", "random_graph"]
+
+Law = str | float | tuple[float, float]
+_COUPLINGS = {"attractive": (0.0, 1.0), "mixed": (-1.0, 1.0)}
+_FIELDS = {"zero": (0.0, 0.0), "mixed": (-1.0, 1.0), "positive": (0.0, 1.0)}
+
+
+def lattice(
+    height: int,
+    width: int | None = None,
+    coupling: Law = "attractive",
+    field: Law = "zero",
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+) -> Data:
+    """An open lattice, square unless `width` is given, in the order of `lattice_edges`."""
+    width = height if width is None else width
+    check_count("height", height)
+    check_count("width", width)
+    edges = lattice_edges(height, width, device=_device(generator))
+    return _model(edges, height * width, coupling, field, generator, dtype)
+
+
+def complete(
+    num_nodes: int,
+    coupling: Law = "attractive",
+    field: Law = "zero",
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+) -> Data:
+    """The complete graph."""
+    check_count("num_nodes", num_nodes)
+    edges = torch.triu_indices(num_nodes, num_nodes, 1, device=_device(generator))
+    return _model(edges, num_nodes, coupling, field, generator, dtype)
+
+
+def random_graph(
+    num_nodes: int,
+    num_edges: int,
+    coupling: Law = "attractive",
+    field: Law = "zero",
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+) -> Data:
+    """A uniform draw from the simple graphs with so many nodes and edges."""
+    check_count("num_nodes", num_nodes)
+    check_count("num_edges", num_edges, 0)
+    pairs, device = num_nodes * (num_nodes - 1) // 2, _device(generator)
+    if num_edges > pairs:
+        raise ValueError(f"num_edges must be at most {pairs} for {num_nodes} nodes")
+    if 4 * num_edges >= pairs:
+        edges = torch.triu_indices(num_nodes, num_nodes, 1, device=device)
+    else:
+        keys = torch.zeros(0, dtype=torch.long, device=device)
+        while len(keys) < num_edges:
+            ends = torch.randint(num_nodes, (2, num_edges), generator=generator, device=device)
+            a, b = ends[:, ends[0] != ends[1]].aminmax(dim=0)
+            keys = torch.cat([keys, a * num_nodes + b]).unique()
+        edges = torch.stack([keys // num_nodes, keys % num_nodes])
+    kept = torch.randperm(edges.shape[1], generator=generator, device=device)[:num_edges]
+    return _model(edges[:, kept.sort().values], num_nodes, coupling, field, generator, dtype)
+
+
+def _device(generator: torch.Generator | None) -> torch.device | None:
+    return None if generator is None else generator.device
+
+
+def _model(
+    edges: Tensor,
+    num_nodes: int,
+    coupling: Law,
+    field: Law,
+    generator: torch.Generator | None,
+    dtype: torch.dtype | None,
+) -> Data:
+    def draw(name: str, law: Law, named: dict[str, tuple[float, float]], count: int) -> Tensor:
+        if isinstance(law, str):
+            check_choice(name, law, named)
+            law = named[law]
+        low, high = (law, law) if isinstance(law, int | float) else law
+        values = torch.rand(count, generator=generator, dtype=dtype, device=edges.device)
+        return low + (high - low) * values
+
+    couplings = draw("coupling", coupling, _COUPLINGS, edges.shape[1])
+    fields = draw("field", field, _FIELDS, num_nodes)
+    return Data(x=fields, edge_index=edges, edge_attr=couplings, num_nodes=num_nodes)

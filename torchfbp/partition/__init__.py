@@ -1,0 +1,1 @@
+"""The true log Z: exact solvers, estimators, bounds and λ*."""

@@ -1,0 +1,110 @@
+"""Guaranteed bounds on log Z."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.partition.variational import (
+    is_attractive,
+    log_beliefs,
+    mean_field,
+    mutual_information,
+    solve,
+)
+from torchfbp.passing.model import Model
+from torchfbp.passing.reading import model_of
+from torchfbp.passing.solution import Solution
+from torchfbp.tensors import check_choice, check_count, to_numpy
+
+_ROUNDING = 1e-12
+_LARGEST_RHO_STEP = 0.5
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """`lower` ≤ log Z ≤ `upper`, each [G], with the method behind each graph's value.
+
+    `lower_method` is "bethe" or "mean-field". `upper_method` is "trw", or "trw-dual" if the solve
+    stopped early: the value is then a looser bound, which holds at any messages.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    lower_method: list[str]
+    upper_method: list[str]
+
+
+@torch.no_grad()
+def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> Bounds:
+    """Bounds on log Z, computed in float64 and rounded outwards. They carry no gradient.
+
+    The upper one is tree-reweighted. `optimize_rho` tightens it by that many conditional-gradient
+    steps towards maximum spanning trees (20 for True). The lower one is mean field, or Bethe
+    where that is proved: on forests, and on two-state models that are attractive after flips.
+    """
+    check_choice("rho", rho, ("auto", "resistance", "degree"))
+    steps = 20 * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho
+    check_count("optimize_rho", steps, 0)
+    given = model_of(data, rho)
+    model, topology = given.precise(), given.topology
+
+    trw = solve(model, topology.rho, 0.0, True)
+    upper, settled = _tighten(model, trw, steps)
+    bethe = solve(model, topology.rho, 1.0, topology.at_most_one_cycle)
+    field_bound = mean_field(model, [log_beliefs(trw), log_beliefs(bethe)])
+    layout = topology.layout
+    is_tree = layout.edge_counts() < layout.sum_nodes(torch.ones_like(model.field[0]))
+    proved = (is_tree | is_attractive(model)) & (bethe.residual() <= bethe.tol)
+    by_bethe = proved & (bethe.log_z() >= field_bound - 1e-9)
+    lower = torch.where(by_bethe, bethe.log_z(), field_bound)
+
+    # Rounding grows with the size of the terms, not of their sum.
+    size = sum(t.nan_to_num(0, 0, 0).abs().sum() for t in (model.field, model.log_tables()))
+    slack = _ROUNDING * (size + topology.layout.num_nodes)
+    all_bethe, all_settled = (topology.sum_parts((~m).long()) == 0 for m in (by_bethe, settled))
+    return Bounds(
+        _round(model.per_graph(lower) - slack, given.field.dtype, -math.inf),
+        _round(model.per_graph(upper) + slack, given.field.dtype, math.inf),
+        ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
+        ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
+    )
+
+
+def _round(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    rounded = values.to(dtype)
+    return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
+
+
+def _certified(solution: Solution) -> Tensor:
+    return solution.system.log_z(solution.messages, upper_bound=True)
+
+
+def _tighten(model: Model, trw: Solution, steps: int) -> tuple[Tensor, Tensor]:
+    """Each part's bound after Frank–Wolfe steps on ρ, and whether its solve converged."""
+    layout = model.topology.layout
+    upper, settled = _certified(trw), trw.residual() <= trw.tol
+    if steps == 0 or layout.num_edges == 0:
+        return upper, settled
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    rho, messages, information = trw.system.weight, trw.messages, mutual_information(trw)
+    step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
+    for _ in range(steps):
+        forest = torch.zeros_like(information)
+        forest[torch.from_numpy(graph.heaviest_forest(to_numpy(information)))] = 1
+        moved = rho + layout.on_edges(step) * (forest - rho)
+        trial = solve(model, moved, 0.0, True, messages)
+        value = _certified(trial)
+        better = value < upper
+        edges = layout.on_edges(better)
+        rho, messages = moved.where(edges, rho), trial.messages.where(edges, messages)
+        information = mutual_information(trial).where(edges, information)
+        upper, settled = (
+            value.where(better, upper),
+            (trial.residual() <= trial.tol).where(better, settled),
+        )
+        step = torch.where(better, 1.2 * step, step / 2).clamp(max=_LARGEST_RHO_STEP)
+    return upper, settled

@@ -1,0 +1,186 @@
+"""Sequential Monte Carlo from a product of beliefs to the model.
+
+A pilot run places the temperatures. Independent islands then follow that fixed schedule, so each
+gives an unbiased estimate of Z, and their spread gives the error. While the error is large, the
+islands run again with more work.
+
+Annealing can lose a mode without a trace in that spread. So it starts from two products: the
+beliefs at λ = 0, which commit to no mode, and softened ones at λ = 1, which sit on the best.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.graph.topology import prepare
+from torchfbp.partition.importance import (
+    KEPT_SAMPLES,
+    Sampled,
+    count_states,
+    draw_states,
+    scores,
+    uniform,
+)
+from torchfbp.partition.particles import Particles, particles_for
+from torchfbp.partition.variational import log_beliefs, solve
+from torchfbp.passing.logspace import log_normalise
+from torchfbp.passing.model import Model
+
+ISLANDS = 16
+_STUDENT = 1.09  # widens two standard errors of 16 runs to the usual 95 %
+_AIMED_ERROR, _ACCEPTED_ERROR = 0.022, 0.033
+_LARGEST_RELIABLE_ERROR = 0.25
+_WORK = 2e9  # single-site updates, in all rounds together
+_PILOT_PARTICLES = 128
+_PILOT_STEP = 0.4
+_MOST_PILOT_STEPS = 2000
+_CLUSTERS_EVERY = 24
+_SOFTENING = 0.4
+_MOST_ENTRIES = 1 << 24
+
+
+@dataclass
+class _Islands:
+    log_weights: Tensor  # [islands, size]; each row's weights sum to its estimate of Z
+    states: Tensor  # [N, islands, size]
+
+    @property
+    def log_z(self) -> Tensor:
+        return self.log_weights.logsumexp(1)
+
+    @property
+    def error(self) -> float:
+        """The standard error of log mean Z, or of mean log Z if that is larger."""
+        if not bool(self.log_z.isfinite().all()):
+            return math.inf
+        spread = max(float(self.log_z.std()), float(self.log_z.softmax(0).std()) * ISLANDS)
+        return _STUDENT * spread / math.sqrt(ISLANDS)
+
+
+def anneal(
+    model: Model, num_samples: int | None, generator: torch.Generator | None, effort: float
+) -> Sampled:
+    trw, bethe = _references(model)
+    starts = [trw] if bethe is None else [trw, log_normalise(_SOFTENING * bethe)]
+    populations = [particles_for(model, log_q, generator) for log_q in starts]
+    paths = [_pilot(particles) for particles in populations]
+    length = max(lengths[-1] for _, lengths in paths)
+    left = effort * _WORK / populations[0].cost
+    # The variance of log Z is length² / sweeps if each sweep mixes perfectly.
+    sweeps = min(max(2e4, 0.5 * (length / _AIMED_ERROR) ** 2), left / 12)
+    while True:
+        size, steps = _shape(sweeps, length, num_samples, len(populations[0].base))
+        runs = []
+        for particles, (betas, lengths) in zip(populations, paths):
+            schedule = np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, betas)
+            runs.append(_run(model, particles, math.ceil(size / len(starts)), schedule.tolist()))
+        run = runs[0] if bethe is None else _unite(*runs, (bethe - trw).nan_to_num(0.0))
+        left -= sweeps
+        if run.error <= _ACCEPTED_ERROR or left < 2 * sweeps:
+            break
+        # An error from 16 runs is itself noisy, so a modest excess gets a modest answer.
+        growth = (run.error / _AIMED_ERROR) ** 2
+        sweeps *= min(growth, 6) if growth < 30 else growth
+        sweeps = left if sweeps > left / 3 else sweeps
+
+    log_z, states = float(run.log_z.logsumexp(0)) - math.log(ISLANDS), run.states.flatten(1)
+    if log_z == -math.inf:
+        nothing = torch.zeros_like(trw), states.new_zeros(len(states), KEPT_SAMPLES)
+        return Sampled(log_z, math.inf, 0.0, "no particle met the constraints", *nothing)
+    doubt = None
+    if not run.error <= _LARGEST_RELIABLE_ERROR:
+        doubt = f"independent runs disagree by {run.error * math.sqrt(ISLANDS):.2g} nats"
+    weights = run.log_weights.flatten().softmax(0)
+    chosen = draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]
+    ess, marginals = 1 / float(weights.square().sum()), count_states(states, weights, len(trw))
+    return Sampled(log_z, run.error, ess, doubt, marginals, states[:, chosen])
+
+
+def _references(model: Model) -> tuple[Tensor, Tensor | None]:
+    """Log-beliefs at λ = 0, and at λ = 1 unless BP fails or the model has no preferred mode."""
+    layout = model.topology.layout
+    rho = prepare(layout.ends, layout.num_nodes).rho
+    trw = log_beliefs(solve(model, rho, 0.0, True, tol=1e-2))
+    if float(trw.max() - trw.min()) < 1e-9:
+        return trw, None
+    bethe = solve(model, rho, 1.0, False, tol=1e-3, max_iter=600)
+    return trw, log_beliefs(bethe) if bool((bethe.residual() <= bethe.tol).all()) else None
+
+
+def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
+    """Pool two runs, apart for the states nearer the second's start and for the rest.
+
+    A run that lost a mode is too low there, so the lower one counts the gap among its errors.
+    """
+    states = torch.stack([first.states, second.states], 2)
+    log_weights = torch.stack([first.log_weights, second.log_weights], 1)
+    near = log_odds.T.gather(1, states.flatten(1)).sum(0).view(log_weights.shape) > 0
+    weights = (log_weights - log_weights.max()).exp().nan_to_num(0.0)
+    shares = torch.empty_like(weights)
+    for region in (near, ~near):
+        masses = (weights * region).sum(2)
+        means = masses.mean(0)
+        variances = masses.var(0) / ISLANDS + (means.max() - means).square() + 1e-30
+        shares = (variances.flip(0) / variances.sum())[:, None].where(region, shares)
+    return _Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
+
+
+def _shape(sweeps: float, length: float, particles: int | None, rows: int) -> tuple[int, int]:
+    """Particles an island and steps, for about so many single-particle sweeps."""
+    if particles is None:
+        chosen = min(max(512, math.sqrt(sweeps)), sweeps / (8 * length + 16))
+        particles = int(max(min(chosen, _MOST_ENTRIES / rows), 4 * ISLANDS))
+    size = math.ceil(particles / ISLANDS)
+    return size, int(min(max(sweeps / (size * ISLANDS), 8), 20_000))
+
+
+def _pilot(particles: Particles) -> tuple[list[float], list[float]]:
+    """Temperatures β, and the thermodynamic length ∫ std(log p − log q) dβ up to each."""
+    particles.draw(_PILOT_PARTICLES)
+    betas, lengths = [0.0], [0.0]
+    while betas[-1] < 1:
+        log_ratio = particles.log_ratio()
+        # The floor keeps some steps where the particles happen to agree.
+        spread = max(float(log_ratio.std()), 1.0)
+        least = (1 - betas[-1]) / (_MOST_PILOT_STEPS + 1 - len(betas))
+        step = min(_PILOT_STEP / spread, 0.05, 1 - betas[-1])
+        step = max(step, least if len(betas) > _MOST_PILOT_STEPS // 2 else 0)
+        betas.append(1.0 if betas[-1] + step > 1 - 1e-12 else betas[-1] + step)
+        lengths.append(lengths[-1] + step * spread)
+        particles.keep(_resample((step * log_ratio).softmax(0)[None], particles.generator)[0])
+        _move(particles, betas[-1], len(betas))
+    return betas, lengths
+
+
+def _move(particles: Particles, beta: float, step: int) -> None:
+    particles.sweep(beta)
+    if step % _CLUSTERS_EVERY == 0:
+        particles.flip_clusters(beta)
+
+
+def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _Islands:
+    particles.draw(ISLANDS * size)
+    log_weights = particles.log_q.new_zeros(ISLANDS, size)
+    first = size * torch.arange(ISLANDS, device=log_weights.device)[:, None]
+    for step, (before, beta) in enumerate(zip(betas, betas[1:]), 1):
+        log_weights += (beta - before) * particles.log_ratio().view(ISLANDS, size)
+        weights = log_weights.softmax(1)
+        if size * float(weights.square().sum(1).mean()) > 1.5:
+            particles.keep((_resample(weights, particles.generator) + first).flatten())
+            log_weights[:] = log_weights.logsumexp(1, keepdim=True) - math.log(size)
+        _move(particles, beta, step)
+    states = particles.states()
+    if not bool(model.coupling.isfinite().all()):
+        allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
+        log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
+    return _Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
+
+
+def _resample(weights: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Systematic resampling within each row."""
+    rows, size = weights.shape
+    points = torch.arange(size, device=weights.device) + uniform((rows, 1), weights, generator)
+    return torch.searchsorted(weights.cumsum(1), points / size).clamp_(max=size - 1)

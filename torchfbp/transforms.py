@@ -1,0 +1,30 @@
+"""PyG transforms."""
+
+from torch_geometric.data import Data
+from torch_geometric.transforms import BaseTransform
+
+from torchfbp.graph.rho import RHO_NAMES
+from torchfbp.graph.topology import prepare
+from torchfbp.tensors import check_choice, working_dtype
+
+__all__ = ["AddRho"]
+
+
+class AddRho(BaseTransform):
+    """Stores ρ as `edge_rho` [E], which `FBP(rho="auto")` then uses in place of its own.
+
+    It survives batching, and a valid ρ stays valid on any subgraph.
+    """
+
+    def __init__(self, rho: str = "auto") -> None:
+        check_choice("rho", rho, RHO_NAMES)
+        self.rho = rho
+
+    def forward(self, data: Data) -> Data:
+        topology = prepare(data.edge_index, data.num_nodes, rho_name=self.rho)
+        rho = topology.on_columns(topology.rho.expand(topology.layout.num_edges), self_loop=1.0)
+        data.edge_rho = rho.to(working_dtype(data.x))
+        return data
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(rho={self.rho!r})"
