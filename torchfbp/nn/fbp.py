@@ -1,0 +1,144 @@
+"""Fractional belief propagation on an edge list."""
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.graph.rho import RHO_NAMES
+from torchfbp.graph.topology import Topology, prepare
+from torchfbp.nn.layer import FractionalLayer
+from torchfbp.nn.results import FBPResult
+from torchfbp.partition.estimate import Estimate, estimate
+from torchfbp.passing.decode import Decoding, decode
+from torchfbp.passing.model import Model, edge_rho, fractional_weight, is_convex, rho_name
+from torchfbp.passing.reading import build_model, check_nodes, unpack
+from torchfbp.passing.solution import Solution
+from torchfbp.tensors import check_tensor
+
+
+class FBP(FractionalLayer):
+    r"""Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
+
+    Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP.
+
+        B_a(x)     ∝ exp θ_a(x) · Π_b m_{b→a}(x)^r_ab
+        m_{a→b}(y) ∝ Σ_x exp(θ_ab(x, y) / r_ab) · B_a(x) / m_{b→a}(x)
+
+    Args:
+        lam: λ in [0, 1]; a tensor receives gradients.
+        rho: "auto" (always valid), "uniform" (the paper's), "resistance", "degree", or values
+            in (0, 1], one for all edges or a tensor [E].
+        learn_lam: make λ a parameter, kept in [0, 1].
+        max_iter: the most sweeps and Newton steps, over all starts.
+        tol: the residual to reach; by default 1e-5, or 1e-10 in float64. With 0, exactly
+            `max_iter` parallel sweeps run from one start, with no warning or host synchronisation.
+        damping: the share of the old message that a sweep keeps.
+        backward: "implicit" differentiates the fixed point; "unrolled" the sweeps themselves.
+        on_nonconvergence: "warn", "raise" or "ignore".
+        compile: fuse the sweep with `torch.compile`.
+        multistart: where there may be several fixed points, keep the best of several starts.
+
+    Shapes:
+        Ising: `x` holds fields [N] or [N, 1]; `edge_attr` couplings [E], [E, 1] or a scalar.
+        K states: `x` holds log-potentials [N, K]; `edge_attr` log-tables [E, K, K], one shared
+        [K, K], or Potts weights [E]. An edge may be listed once or in both directions.
+    """
+
+    _RHO_NAMES = RHO_NAMES
+
+    def prepare(
+        self,
+        edge_index: Tensor,
+        num_nodes: int,
+        batch: Tensor | None = None,
+        num_graphs: int | None = None,
+    ) -> Topology:
+        """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
+        return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
+
+    def forward(
+        self,
+        x: Tensor | Data,
+        edge_index: Tensor | Topology | None = None,
+        edge_attr: Tensor | float | None = None,
+        batch: Tensor | None = None,
+        *,
+        init: Tensor | None = None,
+        evidence: Tensor | None = None,
+        num_graphs: int | None = None,
+        lam: float | Tensor | None = None,
+    ) -> FBPResult:
+        """Run on tensors, or on a `Data` or `Batch` alone.
+
+        `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
+        for a free node. `num_graphs` saves reading it from `batch`. `lam` overrides the layer's.
+        """
+        model, rho = self._read(x, edge_index, edge_attr, batch, evidence, num_graphs)
+        may_sync = not self._options.fixed
+        lam = self._lam_like(lam, model.field)
+        values = edge_rho(model, rho, may_sync)
+        system = model.system(fractional_weight(values, lam), may_sync)
+        solution = Solution(system, self._options, values, is_convex(model, rho, lam), init)
+        return FBPResult(solution, model)
+
+    def estimate(
+        self,
+        data: Data,
+        method: str = "smc",
+        num_samples: int | None = None,
+        generator: torch.Generator | None = None,
+        effort: float = 1.0,
+    ) -> Estimate:
+        """Estimate the true log Z = log Z^(λ) + log Z̃^(λ) by sampling. It carries no gradient.
+
+        "importance" is the paper's estimator, with `num_samples` draws from the product of the
+        beliefs. "smc" anneals `num_samples` particles from a product of beliefs to the model, and
+        repeats with more work until its error is small; `effort` scales the most it may spend.
+        """
+        with torch.no_grad():
+            out = self(data)
+            beliefs, log_z = out.logits.T, out._log_z()
+            return estimate(out._model, beliefs, log_z, method, num_samples, generator, effort)
+
+    def decode(self, data: Data, sweeps: int = 200) -> Decoding:
+        """A likely assignment and its score, by max-product with the weights r.
+
+        It is the most likely one on a tree; elsewhere that is not guaranteed.
+        """
+        with torch.no_grad():
+            model, rho = self._read(data, None, None, None, None, None)
+            lam = self._lam_like(None, model.field)
+            return decode(model, fractional_weight(edge_rho(model, rho), lam), sweeps)
+
+    def _read(
+        self,
+        x: Tensor | Data,
+        edge_index: Tensor | Topology | None,
+        edge_attr: Tensor | float | None,
+        batch: Tensor | None,
+        evidence: Tensor | None,
+        num_graphs: int | None,
+    ) -> tuple[Model, str | Tensor]:
+        rho, log_offset = self.rho, None
+        if isinstance(x, Data):
+            if any(given is not None for given in (edge_index, edge_attr, batch)):
+                raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
+            data = x
+            x, edge_index, edge_attr, batch, num_graphs = unpack(data)
+            log_offset = data.get("log_offset")
+            evidence = data.get("evidence") if evidence is None else evidence
+            if isinstance(rho, str) and rho == "auto":
+                rho = data.get("edge_rho", rho)
+        x = check_nodes(x)
+        if edge_attr is None:
+            raise TypeError("edge_attr is missing: give the couplings")
+        if isinstance(edge_index, Topology):
+            topology = edge_index
+            if isinstance(rho, str) and rho != topology.rho_name:
+                raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
+        else:
+            edge_index = check_tensor("edge_index", edge_index, x.device)
+            batch = None if batch is None else check_tensor("batch", batch, x.device)
+            topology = self._cache.prepare(edge_index, x.shape[0], batch, num_graphs, rho_name(rho))
+        may_sync = not self._options.fixed
+        return build_model(topology, x, edge_attr, log_offset, evidence, may_sync), rho
