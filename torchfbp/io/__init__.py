@@ -1,0 +1,19 @@
+"""Reading and writing images and UAI files."""
+
+from torchfbp.io.images import Page, read_image, read_pages, write_image
+from torchfbp.io.uai_reader import read_evidence, read_uai
+from torchfbp.io.uai_writer import write_evidence, write_map, write_mar, write_pr, write_uai
+
+__all__ = [
+    "Page",
+    "read_evidence",
+    "read_image",
+    "read_pages",
+    "read_uai",
+    "write_evidence",
+    "write_image",
+    "write_map",
+    "write_mar",
+    "write_pr",
+    "write_uai",
+]

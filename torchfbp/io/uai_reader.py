@@ -1,0 +1,113 @@
+"""Reading pairwise models and evidence in the UAI format."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch_geometric.data import Data
+
+from torchfbp.io.atomic import PathLike
+from torchfbp.io.tokens import Tokens
+
+MAX_VARIABLES = 10_000_000
+MAX_ENTRIES = 1 << 27
+
+
+def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = None) -> Data:
+    """A MARKOV or BAYES file, plain or gzipped, as a K-state model in float64.
+
+    `x` [N, K] and `edge_attr` [E, K, K] are logarithms, K is the largest number of states, and
+    `num_states` [N] holds each variable's own. Factors on one pair are multiplied into one edge.
+    `evidence` is a file or {variable: state}; log Z is then that of the agreeing assignments.
+    """
+    tokens = Tokens(path)
+    header = tokens.take(1, "the header")[0]
+    if header.upper() not in ("MARKOV", "BAYES"):
+        raise tokens.error(f"the header must be MARKOV or BAYES, not {header[:30]!r}")
+    count = tokens.integer("the number of variables", 1, MAX_VARIABLES)
+    sizes = [tokens.integer(f"the number of states of variable {v}", 1) for v in range(count)]
+    factors = tokens.integer("the number of factors")
+    scopes = [_read_scope(tokens, factor, count) for factor in range(factors)]
+    pairs = dict.fromkeys(tuple(sorted(scope)) for scope in scopes if len(scope) == 2)
+    edge_of, states = {pair: edge for edge, pair in enumerate(pairs)}, max(2, *sizes)
+    entries = count * states + len(pairs) * states**2
+    if entries > MAX_ENTRIES:
+        raise tokens.error(
+            f"padded to {states:,} states the model has {entries:,} entries, "
+            f"past the limit of {MAX_ENTRIES:,}"
+        )
+
+    x = np.where(np.arange(states) < np.array(sizes)[:, None], 0.0, -math.inf)
+    tables, offset = np.zeros((len(pairs), states, states)), 0.0
+    for factor, scope in enumerate(scopes):
+        shape, what = [sizes[variable] for variable in scope], f"the table of factor {factor}"
+        if (claimed := tokens.integer(f"the size of {what}")) != math.prod(shape):
+            raise tokens.error(f"{what} needs {math.prod(shape)} entries, not {claimed}")
+        table = np.reshape(tokens.logarithms(claimed, what), shape)
+        if len(scope) == 0:
+            offset += float(table)
+        elif len(scope) == 1:
+            x[scope[0], : shape[0]] += table
+        else:
+            table = table if scope[0] < scope[1] else table.T
+            tables[edge_of[min(scope), max(scope)], : table.shape[0], : table.shape[1]] += table
+    if tokens.left:
+        raise tokens.error("there is more text after the last table", tokens.position)
+
+    if evidence is not None:
+        observed = evidence if isinstance(evidence, Mapping) else read_evidence(evidence)
+        source = "evidence" if isinstance(evidence, Mapping) else evidence
+        for variable, state in observed.items():
+            if not (0 <= variable < count and 0 <= state < sizes[variable]):
+                raise ValueError(
+                    f"{source}: the model has no variable {variable} with state {state}"
+                )
+            x[variable, np.arange(states) != state] = -math.inf
+    return Data(
+        x=torch.from_numpy(x),
+        edge_index=torch.tensor(list(pairs), dtype=torch.long).view(-1, 2).T.contiguous(),
+        edge_attr=torch.from_numpy(tables),
+        num_nodes=count,
+        num_states=torch.tensor(sizes),
+        log_offset=torch.tensor([offset], dtype=torch.float64),
+    )
+
+
+def _read_scope(tokens: Tokens, factor: int, count: int) -> list[int]:
+    arity = tokens.integer(f"the scope of factor {factor}")
+    scope = [tokens.integer(f"a variable of factor {factor}", 0, count - 1) for _ in range(arity)]
+    if arity > 2:
+        raise tokens.error(
+            f"factor {factor} joins {arity} variables ({', '.join(map(str, scope[:8]))}); "
+            "torchfbp takes factors on at most two"
+        )
+    if len(set(scope)) < arity:
+        raise tokens.error(f"factor {factor} names variable {scope[0]} twice")
+    return scope
+
+
+def read_evidence(path: PathLike) -> dict[int, int]:
+    """{variable: state} from "n v1 s1 ... vn sn", with or without a leading sample count of 1."""
+    tokens = Tokens(path)
+    if not tokens.left:
+        return {}
+    count = tokens.integer("the number of observed variables")
+    if count == 0 and tokens.left:
+        warnings.warn(f"{path}: declares no evidence; the rest of it is not used", stacklevel=2)
+        return {}
+    # The two forms differ in the parity of their length.
+    if count == 1 and tokens.left % 2 == 1:
+        count = tokens.integer("the number of observed variables")
+    if tokens.left != 2 * count:
+        raise tokens.error(
+            f"{count} observations need {2 * count} numbers, and {tokens.left} follow "
+            "(a file of several samples must be split into one a sample)"
+        )
+    observed: dict[int, int] = {}
+    for _ in range(count):
+        variable, state = tokens.integer("a variable"), tokens.integer("a state")
+        if observed.setdefault(variable, state) != state:
+            raise tokens.error(f"variable {variable} is observed in two states")
+    return observed
