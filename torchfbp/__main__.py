@@ -1,0 +1,3 @@
+from torchfbp.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,42 @@
+"""The `torchfbp` command. Nothing here imports torch before a command runs."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchfbp import __version__
+from torchfbp.cli import demo, denoise, infer, train
+from torchfbp.cli.messages import describe, say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="torchfbp", description="Fractional belief propagation: denoising and inference."
+    )
+    parser.add_argument("--version", action="version", version=f"torchfbp {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (demo, denoise, train, infer):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.filterwarnings("ignore", ".*torch.jit.script")  # from importing torch_geometric
+        try:
+            return args.run(args)
+        except (ValueError, OSError, FloatingPointError) as error:
+            say(f"error: {describe(error)}")
+            return 1
+        except KeyboardInterrupt:
+            print(file=sys.stderr)
+            say("interrupted; the files written so far are whole")
+            return 130
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")

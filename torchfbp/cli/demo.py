@@ -1,0 +1,59 @@
+"""Learn J and λ on a noisy photograph, and compare BP, TRW and FBP."""
+
+import argparse
+from pathlib import Path
+
+from torchfbp.cli.messages import add_device
+
+_NOISE = 0.1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default="torchfbp-demo", metavar="DIR", help="(default: %(default)s)"
+    )
+    parser.add_argument("--steps", type=int, default=120, help="training steps for each model")
+    add_device(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import numpy as np
+    import skimage.data
+    import torch
+    from PIL import Image
+
+    from torchfbp import plot
+    from torchfbp.denoise import FlipNoise, IsingDenoiser
+    from torchfbp.denoise.processes import choose_device
+    from torchfbp.io import write_image
+
+    device = choose_device(args.device)
+    args.out.mkdir(parents=True, exist_ok=True)
+    grey = Image.fromarray(skimage.data.camera()).resize((256, 256), Image.Resampling.BILINEAR)
+    clean = torch.tensor(np.asarray(grey) > 127, device=device)
+    models = {
+        "BP": IsingDenoiser(lam=1.0, learn_lam=False),
+        "TRW": IsingDenoiser(lam=0.0, learn_lam=False),
+        "FBP": IsingDenoiser(),
+    }
+    noisy = FlipNoise(_NOISE, generator=torch.Generator().manual_seed(1))(clean)
+    images = {"noisy": noisy}
+    for name, model in models.items():
+        generator = torch.Generator().manual_seed(0)
+        model.to(device).fit(
+            clean, noise=_NOISE, steps=args.steps, generator=generator, progress=True
+        )
+        images[name] = model.denoise(noisy).image
+
+    print(f"scikit-image's camera, 256×256, {_NOISE:.0%} flips; errors on fresh noise\n")
+    print(f"{'':6}{'error':>7}{'J':>7}{'h':>7}{'λ':>7}")
+    for name, image in images.items():
+        row = f"{name:6}{(image != clean).float().mean():7.2%}"
+        if name in models:
+            model = models[name]
+            row += f"{model.coupling.item():7.3f}{model.field.item():7.3f}{model.lam:7.3f}"
+        print(row)
+    plot.save(plot.denoising_panel(images, clean), args.out / "demo.png")
+    write_image(args.out / "noisy.png", noisy)
+    print(f"\nwrote {args.out / 'demo.png'} and {args.out / 'noisy.png'}")
+    return 0

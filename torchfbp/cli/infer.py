@@ -1,0 +1,88 @@
+"""Give ln Z, marginals or a MAP assignment of a UAI model, and say how far to trust them."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from torchfbp.cli.messages import add_device
+
+_LIMITS = """Limits: factors on at most two variables; 256 MiB of text; 10^7 variables; 2^27 table
+entries once padded to the largest number of states. Exact inference needs every intermediate
+table within 2^25 entries."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, parser.epilog = parser.add_argument, _LIMITS
+    add("model", type=Path, metavar="MODEL.uai")
+    add("--evidence", type=Path, metavar="FILE")
+    add("--task", type=str.upper, choices=("PR", "MAR", "MAP"), default="PR", help="(default: PR)")
+    add(
+        "--method",
+        choices=("auto", "exact", "smc", "importance", "fbp", "bp", "trw"),
+        default="auto",
+        help="auto: exact where the width allows, else smc with bounds (max-product for MAP)",
+    )
+    add("--lam", type=float, default=0.5, help="λ for fbp, importance and MAP (default: 0.5)")
+    add("--effort", type=float, default=1.0, help="scales the work that smc may do (default: 1)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--json", action="store_true", help="print only JSON; log_z is ln Z")
+    add("-o", "--out", type=Path, help="also write the answer in the competition's form")
+    add_device(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import torch
+
+    from torchfbp import io
+    from torchfbp.nn.answers import answer
+    from torchfbp.denoise.processes import choose_device
+
+    for source in filter(None, (args.model, args.evidence)):
+        if args.out and args.out.exists() and args.out.samefile(source):
+            raise ValueError(f"{args.out}: is an input, and would be lost; choose another output")
+    device = choose_device(args.device)
+    data = io.read_uai(args.model, args.evidence).to(device)
+    generator = torch.Generator(device).manual_seed(args.seed)
+    report, nodes = answer(data, args.task, args.method, args.lam, args.effort, generator)
+    if args.task == "MAR":
+        report["marginals"] = [row[:n] for row, n in zip(nodes.tolist(), data.num_states.tolist())]
+    elif args.task == "MAP":
+        report["assignment"] = nodes.tolist()
+    if args.out:
+        writers: dict[str, Any] = {
+            "PR": lambda: io.write_pr(args.out, report["log_z"]),
+            "MAR": lambda: io.write_mar(args.out, nodes, data.num_states),
+            "MAP": lambda: io.write_map(args.out, nodes),
+        }
+        writers[args.task]()
+    if args.json:
+        finite = {k: None if v in (math.inf, -math.inf) else v for k, v in report.items()}
+        print(json.dumps(finite, allow_nan=False))
+    else:
+        _print(report)
+    return 0
+
+
+def _print(report: dict[str, Any]) -> None:
+    verdict = "exact" if report["exact"] else "an approximation"
+    if "reliable" in report:
+        verdict = "an estimate" if report["reliable"] else "an UNRELIABLE estimate"
+    elif "converged" in report:
+        verdict += f" at λ = {report['lam']:g}" + ("" if report["converged"] else ", NOT converged")
+    print(f"method   {report['method']} ({verdict})")
+    if "log_z" in report:
+        error = f" ± {report['std_error']:.2g} (standard error)" if "std_error" in report else ""
+        print(f"ln Z     {report['log_z']:.6f}{error}")
+        print(f"log10 Z  {report['log_z'] / math.log(10):.6f}")
+    if "lower" in report:
+        print(
+            f"bounds   {report['lower']:.4f} ({report['lower_method']}) ≤ ln Z ≤ "
+            f"{report['upper']:.4f} ({report['upper_method']})"
+        )
+    for variable, row in enumerate(report.get("marginals", ())):
+        print(f"{variable:<8}", *(f"{p:.6f}" for p in row))
+    if "assignment" in report:
+        print(f"score    {report['score']:.6f} (ln of the unnormalised probability)")
+        print("states  ", *report["assignment"])

@@ -1,0 +1,20 @@
+"""What the commands share: one-line messages and the device flag."""
+
+import argparse
+import sys
+
+
+def say(text: str) -> None:
+    """One line on standard error. Control characters in a file's name cannot act on it."""
+    safe = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    print(f"torchfbp: {safe}", file=sys.stderr)
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: CUDA if there is one)")

@@ -1,0 +1,25 @@
+"""Denoisers for black-and-white images, their data, training and checkpoints."""
+
+from torchfbp.denoise.augment import Binarize, FlipNoise
+from torchfbp.denoise.checkpoint import load, pretrained, save
+from torchfbp.denoise.data import CleanImages, PairedImages
+from torchfbp.denoise.denoiser import Denoised, Denoiser
+from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.neural import NeuralDenoiser
+from torchfbp.denoise.training import TrainSettings, train
+
+__all__ = [
+    "Binarize",
+    "CleanImages",
+    "Denoised",
+    "Denoiser",
+    "FlipNoise",
+    "IsingDenoiser",
+    "NeuralDenoiser",
+    "PairedImages",
+    "TrainSettings",
+    "load",
+    "pretrained",
+    "save",
+    "train",
+]

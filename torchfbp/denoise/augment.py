@@ -1,0 +1,92 @@
+"""Binarising and noise, as `torchvision.transforms.v2` transforms."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchfbp.io.images import grey_levels
+
+Rate = float | tuple[float, float]
+
+
+class Binarize(v2.Transform):
+    """A PIL image, or a tensor [..., C, H, W] or [H, W], to one channel of 0.0 and 1.0.
+
+    Pixels brighter than `threshold`, as a share of the dtype's range, become 1.
+    """
+
+    def __init__(self, threshold: float = 0.5) -> None:
+        super().__init__()
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must be in [0, 1], not {threshold}")
+        self.threshold = threshold
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, Image.Image):
+            grey = torch.from_numpy(np.array(grey_levels(inpt)))[None] / 255
+            return tv_tensors.Image((grey > self.threshold).float())
+        if _is_annotation(inpt):
+            return inpt
+        grey = inpt.as_subclass(Tensor)
+        if grey.dtype != torch.bool:
+            grey = v2.functional.to_dtype(grey, torch.float32, scale=True)
+        if grey.dim() > 2 and grey.shape[-3] == 3:
+            grey = v2.functional.rgb_to_grayscale(grey)
+        return _like((grey > self.threshold).float(), inpt)
+
+
+class FlipNoise(v2.Transform):
+    """Flips each pixel of a 0/1 image with probability `rate`. A `tv_tensors.Mask` stays clean.
+
+    With `white_rate`, `rate` is for black pixels and `white_rate` for white ones. Either may be
+    a range (low, high), from which each call draws.
+    """
+
+    _transformed_types = (Tensor,)
+
+    def __init__(
+        self,
+        rate: Rate = 0.1,
+        white_rate: Rate | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self.rate, self.white_rate, self.generator = rate, white_rate, generator
+        for given in (rate, rate if white_rate is None else white_rate):
+            low, high = _range(given)
+            if not 0 <= low <= high <= 1:
+                raise ValueError(f"the noise rate must be in [0, 1], low before high, not {given}")
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if _is_annotation(inpt):
+            return inpt
+        white = inpt.as_subclass(Tensor) > 0.5
+        rate = self._draw(self.rate, white)
+        if self.white_rate is not None:
+            rate = torch.where(white, self._draw(self.white_rate, white), rate)
+        return _like((white ^ (self._uniform(white.shape, white) < rate)).to(inpt.dtype), inpt)
+
+    def _draw(self, rate: Rate, like: Tensor) -> Tensor:
+        low, high = _range(rate)
+        return low + (high - low) * self._uniform((), like)
+
+    def _uniform(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        device = like.device if self.generator is None else self.generator.device
+        return torch.rand(shape, generator=self.generator, device=device).to(like.device)
+
+
+def _range(rate: Rate) -> tuple[float, float]:
+    return (rate, rate) if isinstance(rate, int | float) else (rate[0], rate[1])
+
+
+def _is_annotation(value: Any) -> bool:
+    return isinstance(value, tv_tensors.TVTensor) and not isinstance(value, tv_tensors.Image)
+
+
+def _like(result: Tensor, source: Tensor) -> Tensor:
+    return tv_tensors.Image(result) if isinstance(source, tv_tensors.Image) else result

@@ -1,0 +1,119 @@
+"""Datasets of (noisy, clean) pairs, each a float tensor [H, W] of 0 and 1."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
+from torchfbp.io.atomic import PathLike
+from torchfbp.io.images import list_images, read_image
+from torchfbp.tensors import check_count
+
+
+def crop_and_flip(size: int) -> v2.Compose:
+    check_count("crop", size)
+    crop = v2.RandomCrop(size, pad_if_needed=True, padding_mode="edge")
+    return v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+
+
+@lru_cache(maxsize=32)
+def _read_unchanged(path: Path, modified: int, size: int) -> Tensor:
+    return read_image(path).byte()[None]
+
+
+def _read(path: Path) -> Tensor:
+    status = path.stat()
+    return _read_unchanged(path, status.st_mtime_ns, status.st_size)
+
+
+class CleanImages(Dataset[tuple[Tensor, Tensor]]):
+    """Random crops of clean images, with fresh noise each time.
+
+    Args:
+        source: a folder, or any sequence of images or of (image, label), such as a torchvision
+            dataset. Grey and colour images are split at half brightness.
+        noise: a flip rate, a range of rates, or a transform such as `FlipNoise(0.05, 0.2)`.
+        transform: replaces the random `crop` × `crop` window and its mirror flips.
+    """
+
+    def __init__(
+        self,
+        source: PathLike | Sequence[Any] | Dataset,
+        noise: Rate | Callable = 0.1,
+        crop: int = 64,
+        transform: Callable | None = None,
+    ) -> None:
+        is_folder = isinstance(source, str) or hasattr(source, "__fspath__")
+        self.images: Any = list_images(source) if is_folder else source  # type: ignore[arg-type]
+        self.noise = noise if callable(noise) else FlipNoise(noise)
+        self.transform = transform or crop_and_flip(crop)
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        item = self.images[index]
+        item = item[0] if isinstance(item, tuple | list) else item
+        image = _read(item) if isinstance(item, Path) else Binarize()(item)
+        clean = self.transform(tv_tensors.Image(image)).as_subclass(Tensor).float()
+        return self.noise(clean)[0], clean[0]
+
+
+class PairedImages(Dataset[tuple[Tensor, Tensor]]):
+    """The same random crops of noisy and clean images, matched by name without the ending."""
+
+    def __init__(
+        self,
+        noisy_folder: PathLike,
+        clean_folder: PathLike,
+        crop: int = 64,
+        transform: Callable | None = None,
+    ) -> None:
+        noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
+        for stem in sorted(noisy.keys() ^ clean.keys()):
+            lone, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
+            raise ValueError(f"{lone[stem]}: no image of that name in {other}")
+        self.pairs = [(noisy[stem], clean[stem]) for stem in clean]
+        self.transform = transform or crop_and_flip(crop)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        noisy, clean = map(_read, self.pairs[index])
+        if noisy.shape != clean.shape:
+            raise ValueError("{} and {} differ in size".format(*self.pairs[index]))
+        pair = self.transform(tv_tensors.Image(noisy), tv_tensors.Mask(clean))
+        return pair[0].as_subclass(Tensor)[0].float(), pair[1].as_subclass(Tensor)[0].float()
+
+
+def _by_stem(folder: PathLike) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for path in list_images(folder):
+        if found.setdefault(path.stem, path) != path:
+            raise ValueError(f"{path} and {found[path.stem]} share a name, so neither has a pair")
+    return found
+
+
+class SeededDraws(Dataset[tuple[Tensor, Tensor]]):
+    """Draw number i from some items of a dataset: the same in every process and every run."""
+
+    def __init__(self, dataset: Dataset, items: list[int], seed: int) -> None:
+        self.dataset, self.items, self.seed = dataset, items, seed
+
+    def __getitem__(self, draw: int) -> tuple[Tensor, Tensor]:
+        with torch.random.fork_rng(devices=[]):
+            seed_default_generator(self.seed, draw)
+            return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]
+
+
+def seed_default_generator(*keys: int) -> None:
+    torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))

@@ -1,0 +1,150 @@
+"""The paper's denoiser: one coupling, one field strength and λ."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchfbp.denoise.augment import FlipNoise
+from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
+from torchfbp.nn import GridFBP, GridResult, belief_loss
+from torchfbp.tensors import check_choice, check_count
+
+_HIDDEN_SHARE = 0.1
+_PROBED_SHARE = 0.02
+_CROP = 256
+_MOST_IMAGES = 4
+
+
+class IsingDenoiser(Denoiser):
+    """p(x | y) ∝ exp(J Σ x_a x_b + h Σ x_a y_a), with spins y from the noisy image.
+
+    For flips with probability ε the matching field is h = ½ log((1 − ε) / ε). `coupling` (J),
+    `field` (h) and `lam` are starting values; FBP runs `sweeps` parallel sweeps.
+    """
+
+    def __init__(
+        self,
+        coupling: float = 0.4,
+        field: float = 1.0,
+        lam: float = 0.5,
+        learn_lam: bool = True,
+        sweeps: int = 40,
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        if not (math.isfinite(coupling) and 0 < field < math.inf):
+            raise ValueError(f"coupling must be finite and field positive, not {coupling}, {field}")
+        self.coupling = torch.nn.Parameter(torch.tensor(float(coupling)))
+        self.field = torch.nn.Parameter(torch.tensor(float(field)))
+        self.grid = GridFBP(lam, RHO, learn_lam, max_iter=sweeps, tol=0, compile=compile)
+        self.halo = sweeps
+
+    def config(self) -> dict[str, Any]:
+        return {"lam": self.lam, "learn_lam": self.grid.learn_lam, "sweeps": self.halo}
+
+    @property
+    def noise(self) -> float:
+        """The flip probability that the field stands for."""
+        return torch.sigmoid(-2 * self.field).item()
+
+    def forward(self, noisy: Tensor) -> GridResult:
+        """Beliefs for [B, H, W]. A pixel of ½ counts as not observed."""
+        return self.grid(self.field * self.spins(as_images("noisy", noisy)), self.coupling)
+
+    def fit(
+        self,
+        clean: Tensor | None = None,
+        noisy: Tensor | None = None,
+        noise: float = 0.1,
+        loss: str = "error",
+        steps: int = 120,
+        lr: float = 0.05,
+        generator: torch.Generator | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Learn J, h and λ by gradient descent, from images [H, W] or [B, H, W].
+
+        With `clean` alone, each step flips its pixels afresh with probability `noise`. With both,
+        they are pairs. With `noisy` alone, each step hides a tenth of the pixels and predicts
+        their noisy values, which also learns the noise level.
+
+        "cross_entropy" maximises the likelihood throughout. "error" does so for half of the steps,
+        then holds h, which keeps the confidences meaningful, and fits J and λ to a smoothed count
+        of wrong pixels.
+        """
+        check_count("steps", steps)
+        check_choice("loss", loss, ("error", "cross_entropy"))
+        named = {"clean": clean, "noisy": noisy}
+        given = [as_images(name, images) for name, images in named.items() if images is not None]
+        if not given or given[0].shape != given[-1].shape:
+            raise ValueError("fit needs clean images, noisy images, or both in the same shape")
+        flips = FlipNoise(noise, generator=generator)
+
+        def objective(kind: str) -> Tensor:
+            crops = [crop.to(self.field.device) for crop in _same_crop(given, generator)]
+            if clean is not None:
+                seen = flips(crops[0]) if noisy is None else crops[1]
+                return belief_loss(self(seen), crops[0] > 0.5, kind=kind)
+            blind = self._estimated_error if kind == "error" else self._hidden_pixel_loss
+            return blind(crops[0] > 0.5, generator)
+
+        tuning = steps // 2 if loss == "error" else 0
+        with tqdm(total=steps, disable=not progress, desc="training", leave=False) as bar:
+            self._descend("cross_entropy", objective, steps - tuning, lr, bar)
+            self._descend("error", objective, tuning, lr / 3, bar)
+        return self
+
+    @torch.enable_grad()
+    def _descend(self, kind: str, objective: Callable, steps: int, lr: float, bar: tqdm) -> None:
+        learned = [self.coupling] if kind == "error" else [self.coupling, self.field]
+        # The loss is much flatter in λ than in J.
+        groups = [{"params": learned}, {"params": list(self.grid.parameters()), "lr": 2 * lr}]
+        optimiser = torch.optim.Adam(groups, lr, betas=(0.8, 0.95))
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, max(steps, 1))
+        for _ in range(steps):
+            self.zero_grad()
+            objective(kind).backward()
+            torch.nn.utils.clip_grad_norm_(self.parameters(), 0.1, error_if_nonfinite=True)
+            optimiser.step()
+            schedule.step()
+            bar.update()
+        self.zero_grad()
+
+    def _estimated_error(self, noisy: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The pixel error up to scale and shift, without the clean image.
+
+        A clean pixel's two noisy copies differ with probability q = 2ε(1 − ε). So the error
+        against the noisy pixel, with that pixel's input flipped with probability q, has the same
+        minimiser. Only a few pixels are flipped at once, to leave their surroundings as they are.
+        """
+        seen = FlipNoise(_PROBED_SHARE, generator=generator)(noisy)
+        out, differ = self(seen), 2 * self.noise * (1 - self.noise)
+        kept, flipped = (
+            belief_loss(out, noisy, m, "error") for m in (seen == noisy, seen != noisy)
+        )
+        return (1 - differ) * kept + differ * flipped
+
+    def _hidden_pixel_loss(self, noisy: Tensor, generator: torch.Generator | None) -> Tensor:
+        hidden = FlipNoise(_HIDDEN_SHARE, generator=generator)(torch.zeros_like(noisy))
+        black, white = self(
+            noisy.to(self.field.dtype).masked_fill(hidden, 0.5)
+        ).node_beliefs.unbind(1)
+        # A noisy pixel is the clean one seen through the channel: E[y] = E[x] · tanh h.
+        agreement = (white - black) * self.spins(noisy) * self.field.tanh()
+        return -(agreement.clamp(min=-1 + 1e-6).log1p() * hidden).sum() / hidden.sum().clamp(min=1)
+
+    def extra_repr(self) -> str:
+        return f"coupling={self.coupling.item():.4g}, field={self.field.item():.4g}"
+
+
+def _same_crop(stacks: list[Tensor], generator: torch.Generator | None) -> list[Tensor]:
+    device = None if generator is None else generator.device
+    window = []
+    for size, most in zip(stacks[0].shape, (_MOST_IMAGES, _CROP, _CROP)):
+        start = int(torch.randint(max(size - most, 0) + 1, (), generator=generator, device=device))
+        window.append(slice(start, start + most))
+    return [stack[tuple(window)] for stack in stacks]

@@ -1,0 +1,109 @@
+"""A CNN that gives fields and couplings to `GridFBP`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
+
+from torchfbp.denoise.denoiser import RHO, Denoiser, as_images, tiles
+from torchfbp.nn import GridFBP, GridResult
+from torchfbp.tensors import check_count
+
+_DILATIONS = (1, 2, 3, 1)
+_LARGEST_COUPLING = 2.0
+_WINDOW = 7
+_NOISE_RANGE = 0.002, 0.45
+
+
+class Backbone(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(2, channels, 5, padding=2)
+        self.hidden = nn.ModuleList(
+            nn.Conv2d(channels, channels, 3, padding=d, dilation=d) for d in _DILATIONS
+        )
+        self.last = nn.Conv2d(channels, 3, 3, padding=1)
+
+    def forward(self, evidence: Tensor) -> Tensor:
+        inputs = torch.cat([evidence.sign(), evidence.abs() - 1], 1)
+        features = self.first(inputs.contiguous(memory_format=torch.channels_last)).relu_()
+        for layer in self.hidden:
+            features = features + layer(features).relu_()
+        return self.last(features)
+
+
+class NeuralDenoiser(Denoiser):
+    """A neural CRF: a backbone gives fields and couplings, and `GridFBP` gives the beliefs.
+
+    The flip rate ε is measured on each image. The backbone maps the evidence
+    ½ log((1 − ε) / ε) · y, of shape [B, 1, H, W], to [B, 3, H, W]: a correction to the evidence,
+    and the couplings to the right of and below each pixel, before 2·tanh(· / 2).
+
+    Args:
+        backbone: your own module; by default six convolutions of `channels` channels.
+        sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
+        reach: how many pixels the backbone sees to each side, so that tiles overlap enough.
+    """
+
+    def __init__(
+        self,
+        backbone: nn.Module | None = None,
+        channels: int = 32,
+        sweeps: int = 8,
+        lam: float = 0.5,
+        learn_lam: bool = True,
+        reach: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("channels", channels)
+        check_count("sweeps", sweeps, 0)
+        self.backbone = Backbone(channels) if backbone is None else backbone
+        self.channels, self.sweeps = channels, sweeps
+        self.reach = reach if reach is not None else 3 + sum(_DILATIONS) if backbone is None else 64
+        self.halo = self.reach + sweeps + 1
+        self.grid = GridFBP(
+            lam, RHO, learn_lam and sweeps > 0, max(sweeps, 1), tol=0, backward="unrolled"
+        )
+
+    def config(self) -> dict[str, Any]:
+        sizes = {"channels": self.channels, "sweeps": self.sweeps, "reach": self.reach}
+        return sizes | {"lam": self.lam, "learn_lam": self.grid.learn_lam}
+
+    def for_tiles(self, images: Tensor) -> Callable[[Tensor], GridResult]:
+        return partial(self, noise=measure_noise(images).to(next(self.parameters()).device))
+
+    def forward(self, noisy: Tensor, noise: Tensor | None = None) -> GridResult:
+        """Beliefs for [B, H, W]. `noise` [B] replaces the measured flip rates."""
+        images = as_images("noisy", noisy)
+        spins = self.spins(images)
+        noise = (measure_noise(images) if noise is None else noise).to(spins.dtype)
+        evidence = -0.5 * noise.clamp(*_NOISE_RANGE).logit().view(-1, 1, 1) * spins
+        maps = self.backbone(evidence.unsqueeze(1)).to(spins.dtype)
+        expected = [images.shape[0], 3, *images.shape[1:]]
+        if list(maps.shape) != expected:
+            raise ValueError(f"backbone must return shape {expected}, not {list(maps.shape)}")
+        couplings = _LARGEST_COUPLING * (maps[:, 1:] / _LARGEST_COUPLING).tanh()
+        return self.grid(evidence + maps[:, 0], couplings if self.sweeps else 0.0)
+
+
+def measure_noise(images: Tensor) -> Tensor:
+    """The flip rate [B]: how often a pixel differs from surroundings that agree on a colour.
+
+    Its flip is independent of theirs, so the rate is unbiased where the clean image is flat.
+    """
+    flipped = total = torch.zeros(len(images), device=images.device)
+    for tile, core, _ in tiles(images, 1024, _WINDOW // 2):
+        spins = 2 * tile.float() - 1
+        window = avg_pool2d(_pad(spins), (1, _WINDOW), 1, divisor_override=1)
+        around = avg_pool2d(window, (_WINDOW, 1), 1, divisor_override=1) - spins
+        weight = (around[core] / _WINDOW**2).square() ** 3
+        flipped = flipped + (weight * (around[core] * spins[core] < 0)).sum((1, 2))
+        total = total + weight.sum((1, 2))
+    return flipped / (total + 1e-6)
+
+
+def _pad(images: Tensor) -> Tensor:
+    return nn.functional.pad(images, (_WINDOW // 2,) * 4)

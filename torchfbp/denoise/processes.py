@@ -1,0 +1,62 @@
+"""Joining the other processes of a `torchrun` launch."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Processes:
+    rank: int
+    count: int
+    device: torch.device
+
+    def mean(self, value: Tensor) -> Tensor:
+        value = value.detach().clone()
+        if self.count > 1:
+            dist.all_reduce(value)
+        return value / self.count
+
+    def wait(self) -> None:
+        if self.count > 1:
+            dist.barrier()
+
+
+def choose_device(name: str | torch.device | None) -> torch.device:
+    """The named device, checked; by default CUDA where there is one."""
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device if str(name) != "cuda" else _any_cuda()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"device {name} is not available: {cause}") from None
+
+
+def _any_cuda() -> torch.device:
+    if not torch.cuda.is_available():
+        raise RuntimeError("torch finds no CUDA device")
+    return torch.device("cuda")
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[Processes]:
+    starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
+    if device.type == "cuda":
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    if starts_group:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        together = dist.is_available() and dist.is_initialized()
+        rank, count = (dist.get_rank(), dist.get_world_size()) if together else (0, 1)
+        yield Processes(rank, count, device)
+    finally:
+        if starts_group:
+            dist.destroy_process_group()
