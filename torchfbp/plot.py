@@ -83,7 +83,9 @@ def graph_beliefs(
     ax.add_collection(LineCollection(segments, colors="0.7", linewidths=0.8, zorder=1))
     values, style, label = _colours(to_numpy(beliefs).T)
     size = min(200, 12_000 / max(len(points), 1))
-    nodes = ax.scatter(*points.T, c=values, s=size, edgecolors="0.3", zorder=2, **style)
+    nodes = ax.scatter(
+        points[:, 0], points[:, 1], c=values, s=size, edgecolors="0.3", zorder=2, **style
+    )
     figure.colorbar(nodes, ax=ax, label=label)
     ax.set_aspect("equal")
     ax.set_axis_off()

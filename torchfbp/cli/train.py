@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     )[-1]
     if first:
         say(
-            f"step {last['step']}: validation error {last['val_error']:.2%}, λ = {last['lam']:.3f}; "
-            f"wrote {args.out}, and its .metrics.csv and .curve.png"
+            f"step {last['step']}: validation error {last['val_error']:.2%}, "
+            f"λ = {last['lam']:.3f}; wrote {args.out}, and its .metrics.csv and .curve.png"
         )
     return 0

@@ -102,7 +102,10 @@ class IsingDenoiser(Denoiser):
     def _descend(self, kind: str, objective: Callable, steps: int, lr: float, bar: tqdm) -> None:
         learned = [self.coupling] if kind == "error" else [self.coupling, self.field]
         # The loss is much flatter in λ than in J.
-        groups = [{"params": learned}, {"params": list(self.grid.parameters()), "lr": 2 * lr}]
+        groups: list[dict[str, Any]] = [
+            {"params": learned},
+            {"params": list(self.grid.parameters()), "lr": 2 * lr},
+        ]
         optimiser = torch.optim.Adam(groups, lr, betas=(0.8, 0.95))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, max(steps, 1))
         for _ in range(steps):

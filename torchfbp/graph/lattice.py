@@ -30,8 +30,8 @@ def find_lattices(graph: HostGraph) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     if not found.any():
         return found, np.zeros_like(part), np.zeros_like(part)
 
-    corners = np.flatnonzero((degree == 2) & found[part])
-    corners = corners[np.argsort(part[corners], kind="stable")].reshape(-1, 4)
+    loose = np.flatnonzero((degree == 2) & found[part])
+    corners = loose[np.argsort(part[loose], kind="stable")].reshape(-1, 4)
     from_origin = _distances(graph, corners[:, 0])
     nearest = np.take_along_axis(corners, from_origin[corners].argsort(1)[:, 1:2], 1)[:, 0]
     width = np.ones(graph.num_parts, dtype=np.int64)

@@ -63,7 +63,8 @@ def _fill_resistances(graph: HostGraph, parts: np.ndarray, rho: np.ndarray) -> N
     sizes, first = counts[chosen], 0
     while first < len(chosen):
         size = int(sizes[first])
-        last = min(np.searchsorted(sizes, size, "right"), first + _ENTRIES_AT_ONCE // size**2 + 1)
+        same_size = int(np.searchsorted(sizes, size, "right"))
+        last = min(same_size, first + _ENTRIES_AT_ONCE // size**2 + 1)
         edges = by_rank[offsets[first] : offsets[last]]
         slot, (a, b) = rank[graph.edge_part[edges]] - first, position[graph.ends[:, edges]]
         laplacian = np.zeros((last - first, size, size))

@@ -114,7 +114,7 @@ class Elimination:
         nodes, edges = self._inputs()
         chosen = [0] * len(nodes)
         for bucket, _ in reversed(self._eliminate(nodes + edges, torch.amax, keep=True)[1]):
-            scores = [f.table[(slice(None), *(chosen[n] for n in f.scope[1:]))] for f in bucket]
+            scores = [f.table.movedim(0, -1)[tuple(chosen[n] for n in f.scope[1:])] for f in bucket]
             chosen[bucket[0].scope[0]] = int(torch.stack(scores).sum(0).argmax())
         states = [live[index] for live, index in zip(self.live, chosen)]
         return torch.tensor(states, dtype=torch.long, device=self.tables.device)

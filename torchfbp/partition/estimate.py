@@ -83,8 +83,8 @@ def estimate(
     log_z = log_z + model.offset
     correction = (log_z - fractional_log_z).where(log_z > -math.inf, log_z)
     reliable = torch.tensor([r.doubt is None for r in results], device=log_z.device)
-    values = (tensor.to(dtype) for tensor in (log_z, correction, error, ess))
-    return Estimate(*values, reliable, marginals.T.to(dtype), samples.T)
+    log_z, correction, error, ess = (t.to(dtype) for t in (log_z, correction, error, ess))
+    return Estimate(log_z, correction, error, ess, reliable, marginals.T.to(dtype), samples.T)
 
 
 def _check_against_bound(result: Sampled, model: Model, beliefs: Tensor) -> None:

@@ -50,10 +50,9 @@ class ExactResult:
     @lazy
     def _marginals(self) -> tuple[Tensor, Tensor]:
         nodes, edges = zip(*(solver.marginals() for solver in self._solvers))
-        return self._in_order(nodes, 1).to(self._dtype), self._in_order(edges, 2).to(self._dtype)
-
-    def _in_order(self, values: tuple[Tensor, ...], index: int) -> Tensor:
-        return torch.cat(values, -1)[..., torch.cat([g[index] for g in self._graphs]).argsort()]
+        _, node_index, edge_index = zip(*self._graphs)
+        dtype = self._dtype
+        return _in_order(nodes, node_index).to(dtype), _in_order(edges, edge_index).to(dtype)
 
     @lazy
     def node_beliefs(self) -> Tensor:
@@ -69,7 +68,7 @@ class ExactResult:
         """A most likely assignment and its score, always by elimination."""
         model = self._model.precise()
         found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in self._graphs)
-        states = self._in_order(tuple(found), 1)
+        states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in self._graphs))
         score = model.per_graph(model.system(model.field.new_ones(())).score(states))
         return Decoding(states, score.to(self._dtype))
 
@@ -87,6 +86,10 @@ def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> Exact
     check_choice("method", method, ("auto", "elimination", "kac-ward"))
     check_count("max_table", max_table)
     return ExactResult(model_of(data), method, max_table)
+
+
+def _in_order(values: tuple[Tensor, ...], indices: tuple[Tensor, ...]) -> Tensor:
+    return torch.cat(values, -1)[..., torch.cat(indices).argsort()]
 
 
 def _choose(model: Model, method: str, max_table: int) -> Elimination | KacWard:

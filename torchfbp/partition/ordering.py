@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -30,7 +31,7 @@ class Order:
 class _Elimination:
     def __init__(self, graph: HostGraph, sizes: list[int], limit: int) -> None:
         starts, others = graph.adjacency.indptr.tolist(), graph.adjacency.indices.tolist()
-        self.around = [set(others[a:b]) for a, b in zip(starts, starts[1:])]
+        self.around = [set(others[a:b]) for a, b in pairwise(starts)]
         self.sizes, self.limit = sizes, limit
         self.nodes: list[int] = []
         self.width = self.largest = self.total = 0

@@ -6,6 +6,7 @@ block of rows, and one sparse product gives its local fields in every particle.
 
 import math
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -61,7 +62,7 @@ class Particles:
         self.rank = self.order.argsort()
         self.ends = to_numpy(self.rank[layout.ends])
         limits = features * np.concatenate([[0], np.cumsum(np.bincount(colours))])
-        self.blocks = [slice(a, b) for a, b in zip(limits.tolist(), limits[1:].tolist())]
+        self.blocks = [slice(a, b) for a, b in pairwise(limits.tolist())]
         self.log_q, self.generator = log_q[:, self.order], generator
         self.noise = _Noise(generator, log_q)
         self.potentials = model.log_potentials()[:, self.order]
@@ -144,21 +145,24 @@ class Spins(Particles):
         """Swendsen–Wang: bond satisfied edges at random, then redraw each cluster's sign."""
         if not self.balanced:  # frustrated clusters span the graph and change nothing
             return
-        state, (nodes, count) = self.state, self.state.shape
-        ends = torch.from_numpy(self.ends).to(state.device)
-        strength = state[ends[0]].mul_(state[ends[1]]).mul_(self.couplings.to(state)[:, None])
-        unbonded = strength.mul_(-2 * beta).clamp_(-40, 0).exp_()
-        bonded = to_numpy(self.noise(unbonded) >= unbonded)
-        edge, particle = np.nonzero(bonded)
-        first, second = self.ends.astype(np.int32)[:, edge] * count + particle.astype(np.int32)
-        bonds = sparse.csr_matrix((np.ones(len(edge)), (first, second)), shape=(state.numel(),) * 2)
+        # One graph holds all particles, one after the other, with its edges in row order.
+        state, order = self.state.T.contiguous(), np.argsort(self.ends[0], kind="stable")
+        (count, nodes), ends = state.shape, self.ends[:, order]
+        first, second = (self.state[end] for end in torch.from_numpy(ends).to(state.device))
+        couplings = self.couplings[torch.from_numpy(order)].to(state)[:, None]
+        unbonded = first.mul_(second).mul_(-2 * beta * couplings).clamp_(-40, 0).exp_()
+        bonded = np.flatnonzero(to_numpy((self.noise(unbonded) >= unbonded).T.contiguous()))
+        shifts = nodes * np.arange(count, dtype=np.int32)[:, None]
+        rows, columns = ((end + shifts).ravel()[bonded] for end in ends.astype(np.int32))
+        starts = np.append(0, np.bincount(rows, minlength=state.numel()).cumsum())
+        bonds = sparse.csr_matrix((np.ones(len(rows)), columns, starts), (state.numel(),) * 2)
         clusters, labels = connected_components(bonds, directed=False)
         cluster = torch.from_numpy(labels).to(state.device).long()
         own = torch.add(self.base, self.linear, alpha=beta).clamp_(-_CLAMPED, _CLAMPED)
-        fields = state.new_zeros(clusters).scatter_add_(0, cluster, (own * state).flatten())
+        fields = state.new_zeros(clusters).scatter_add_(0, cluster, (own.T * state).flatten())
         signs = torch.empty_like(fields)
         self._redraw(fields, signs)
-        state.mul_(signs[cluster].view(nodes, count))
+        self.state.mul_(signs.index_select(0, cluster).view(count, nodes).T)
 
 
 class OneHots(Particles):
@@ -212,7 +216,8 @@ def _on_device(matrix: sparse.csr_matrix, like: Tensor) -> Tensor:
     if matrix.nnz > _DENSE_ABOVE * math.prod(matrix.shape):
         return torch.from_numpy(matrix.toarray()).to(like)
     matrix.sort_indices()
-    parts = (torch.from_numpy(a) for a in (matrix.indptr, matrix.indices, matrix.data))
+    starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
-        return torch.sparse_csr_tensor(*parts, size=matrix.shape).to(like.device, like.dtype)
+        tensor = torch.sparse_csr_tensor(starts, columns, values, size=matrix.shape)
+        return tensor.to(like.device, like.dtype)

@@ -10,6 +10,7 @@ beliefs at λ = 0, which commit to no mode, and softened ones at λ = 1, which s
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ from torchfbp.passing.model import Model
 
 ISLANDS = 16
 _STUDENT = 1.09  # widens two standard errors of 16 runs to the usual 95 %
-_AIMED_ERROR, _ACCEPTED_ERROR = 0.022, 0.033
+_AIMED_ERROR, _ACCEPTED_ERROR = 0.022, 0.037
 _LARGEST_RELIABLE_ERROR = 0.25
 _WORK = 2e9  # single-site updates, in all rounds together
 _PILOT_PARTICLES = 128
@@ -71,20 +72,22 @@ def anneal(
     left = effort * _WORK / populations[0].cost
     # The variance of log Z is length² / sweeps if each sweep mixes perfectly.
     sweeps = min(max(2e4, 0.5 * (length / _AIMED_ERROR) ** 2), left / 12)
+    forecast = None
     while True:
         size, steps = _shape(sweeps, length, num_samples, len(populations[0].base))
         runs = []
         for particles, (betas, lengths) in zip(populations, paths):
             schedule = np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, betas)
             runs.append(_run(model, particles, math.ceil(size / len(starts)), schedule.tolist()))
-        run = runs[0] if bethe is None else _unite(*runs, (bethe - trw).nan_to_num(0.0))
+        run = runs[0] if bethe is None else _unite(runs[0], runs[1], (bethe - trw).nan_to_num(0.0))
         left -= sweeps
-        if run.error <= _ACCEPTED_ERROR or left < 2 * sweeps:
+        # The error of 16 runs is itself noisy, so the last round's forecast has a say.
+        error = run.error if forecast is None else min(run.error, math.sqrt(run.error * forecast))
+        if (error <= _ACCEPTED_ERROR and run.error <= 1.5 * _ACCEPTED_ERROR) or left < 2 * sweeps:
             break
-        # An error from 16 runs is itself noisy, so a modest excess gets a modest answer.
-        growth = (run.error / _AIMED_ERROR) ** 2
-        sweeps *= min(growth, 6) if growth < 30 else growth
-        sweeps = left if sweeps > left / 3 else sweeps
+        growth = min(max((run.error / _AIMED_ERROR) ** 2 / 2, 2), 5 if run.error < 0.15 else 25)
+        growth = left / sweeps if growth * sweeps > left / 2 else growth
+        sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
 
     log_z, states = float(run.log_z.logsumexp(0)) - math.log(ISLANDS), run.states.flatten(1)
     if log_z == -math.inf:
@@ -113,7 +116,8 @@ def _references(model: Model) -> tuple[Tensor, Tensor | None]:
 def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
     """Pool two runs, apart for the states nearer the second's start and for the rest.
 
-    A run that lost a mode is too low there, so the lower one counts the gap among its errors.
+    A run that lost a mode is too low there, so the lower one counts as its own error what
+    chance does not explain of the gap.
     """
     states = torch.stack([first.states, second.states], 2)
     log_weights = torch.stack([first.log_weights, second.log_weights], 1)
@@ -123,7 +127,8 @@ def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
     for region in (near, ~near):
         masses = (weights * region).sum(2)
         means = masses.mean(0)
-        variances = masses.var(0) / ISLANDS + (means.max() - means).square() + 1e-30
+        variances = masses.var(0) / ISLANDS + 1e-30
+        variances = variances + ((means.max() - means).square() - 2 * variances.sum()).clamp(min=0)
         shares = (variances.flip(0) / variances.sum())[:, None].where(region, shares)
     return _Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
 
@@ -165,7 +170,7 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _
     particles.draw(ISLANDS * size)
     log_weights = particles.log_q.new_zeros(ISLANDS, size)
     first = size * torch.arange(ISLANDS, device=log_weights.device)[:, None]
-    for step, (before, beta) in enumerate(zip(betas, betas[1:]), 1):
+    for step, (before, beta) in enumerate(pairwise(betas), 1):
         log_weights += (beta - before) * particles.log_ratio().view(ISLANDS, size)
         weights = log_weights.softmax(1)
         if size * float(weights.square().sum(1).mean()) > 1.5:

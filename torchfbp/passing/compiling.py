@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchfbp.tensors import is_traced
 
-_compiled: dict[Hashable, Callable] = {}
+_compiled: dict[tuple, Callable] = {}
 _broken_devices: set[str] = set()
 _TRACED_LENGTH = 100_003  # large, so that the kernel is made for several threads
 
 
-def compiled(function: Callable, like: Tensor, variant: Hashable) -> Callable:
+def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
     """`torch.compile` for any sizes. Each `variant` gets its own allowance of recompilations."""
 
     def build(*_: Any) -> Callable:
@@ -49,7 +49,7 @@ def fused(function: Callable, example: list[Tensor]) -> Callable:
     return _cached(function, like, variant, build)
 
 
-def _cached(function: Callable, like: Tensor, variant: Hashable, build: Callable) -> Callable:
+def _cached(function: Callable, like: Tensor, variant: tuple, build: Callable) -> Callable:
     device = like.device.type
     if is_traced(like) or device in _broken_devices:
         return function

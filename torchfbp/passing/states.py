@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.passing.logspace import log_normalise, logsumexp, needs_grad, peak_at_zero
+from torchfbp.passing.logspace import floored, log_normalise, logsumexp, needs_grad, peak_at_zero
 
 # Within this range exp neither overflows float32 nor loses the small terms of a sum.
 _EXP_LIMIT = 30.0
@@ -93,7 +93,7 @@ class TableRule(StatesRule):
 
     def sums(self, weights: Tensor) -> Tensor:
         factors = self.factors
-        if factors.shape[2] > 1:
+        if factors.shape[2] != 1:
             forward = (factors * weights[:, None, 0]).sum(0)
             return torch.stack([forward, (factors * weights[None, :, 1]).sum(1)], 1)
         with torch.autocast(weights.device.type, enabled=False):
@@ -123,12 +123,12 @@ class PottsRule(StatesRule):
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         peak, top = self._peak(log_weights)
-        total = logsumexp(log_weights, 0, keepdim=True)
+        shifted = log_weights - floored(peak)
         # Subtracting from the total is accurate except at the top state, which is summed apart.
-        others = log_weights.masked_fill(top, -math.inf)
-        share = (others - total.masked_fill(peak == -math.inf, 0.0)).exp()
-        rest = torch.where(top, logsumexp(others, 0, keepdim=True), total + (-share).log1p())
-        return logsumexp(torch.stack([rest, log_weights + self.pair]), 0)
+        weights, others = shifted.exp(), shifted.masked_fill(top, -math.inf)
+        rest = (weights.sum(0) - weights).clamp(min=0.5).log()
+        rest = torch.where(top, logsumexp(others, 0, keepdim=True), rest)
+        return logsumexp(torch.stack([rest, shifted + self.pair]), 0) + peak
 
     def sums(self, weights: Tensor) -> Tensor:
         return torch.addcmul(weights.new_ones(()), weights, self.gain)

@@ -1,0 +1,132 @@
+"""The lattice layout and its fast kernels, tied to the edge list."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from reference import F64, close, grid
+
+from torchfbp import FBP, GridFBP
+
+SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (3, 4), (4, 5), (6, 6)]
+
+
+def as_edge_list(field, across, down, **options):
+    height, width = field.shape[-2:]
+    layer = FBP(rho="uniform", **options)
+    return [
+        layer(
+            f.flatten(-2).movedim(-1, 0),
+            grid(height, width),
+            torch.cat([a.flatten(0, 1), d.flatten(0, 1)]),
+        )
+        for f, a, d in zip(field, across, down)
+    ]
+
+
+def assert_same(on_grid, singles, tol=1e-7):
+    for index, single in enumerate(singles):
+        close(on_grid.log_z[index], single.log_z[0], 10 * tol)
+        close(on_grid.node_beliefs[index].flatten(1).T, single.node_beliefs, tol)
+        pairs = torch.cat([family[index].flatten(0, 1) for family in on_grid.edge_beliefs])
+        close(pairs, single.edge_beliefs, tol)
+
+
+@pytest.mark.parametrize(("height", "width"), SIZES)
+@pytest.mark.parametrize(
+    "options",
+    [{"lam": 0.3}, {"lam": 1}, {"tol": 0, "max_iter": 3}, {"tol": 0, "max_iter": 4, "lam": 1}],
+)
+@pytest.mark.parametrize(("states", "table"), [((), ()), ((3,), ()), ((3,), (3, 3))])
+def test_equals_the_edge_list(height, width, options, states, table):
+    field = torch.randn(2, *states, height, width, dtype=F64)
+    across = 0.3 * torch.randn(2, height, width - 1, *table, dtype=F64)
+    down = 0.3 * torch.randn(2, height - 1, width, *table, dtype=F64)
+    assert_same(
+        GridFBP(**options)(field, (across, down)), as_edge_list(field, across, down, **options)
+    )
+
+
+@pytest.mark.parametrize("coupling", [0.7, -0.7, 4.9, 5.1, 9.9, 10.1, 50.0])
+@pytest.mark.parametrize("size", [1, 30, 1e20])
+@pytest.mark.parametrize("lam", [1, 0.99])
+def test_float32_kernels_hold_at_the_ends_of_their_range(coupling, size, lam):
+    field = size * torch.randn(1, 5, 6)
+    layer = GridFBP(lam, tol=0, max_iter=5)
+    # Unrolled gradients take the log form, whatever the range.
+    safe = GridFBP(lam, tol=0, max_iter=5, backward="unrolled")
+    expected = safe(field.double().requires_grad_(), coupling).node_beliefs.detach()
+    close(layer(field, coupling).node_beliefs, expected, 1e-4)
+
+
+def test_forms_of_coupling_agree():
+    field, both = torch.randn(2, 4, 5, dtype=F64), torch.rand(2, 2, 4, 5, dtype=F64)
+    layer = GridFBP()
+    close(layer(field, both).log_z, layer(field, (both[:, 0, :, :-1], both[:, 1, :-1])).log_z)
+    close(layer(field, 0.3).log_z, layer(field, torch.full_like(both, 0.3)).log_z)
+    scores, table = torch.randn(1, 3, 4, 5, dtype=F64), torch.randn(3, 3, dtype=F64)
+    maps = table.expand(1, 4, 4, 3, 3), table.expand(1, 3, 5, 3, 3)
+    assert_same(layer(scores, table), as_edge_list(scores, *maps))
+
+
+@pytest.mark.parametrize("coupling", [0.8, -0.8])
+def test_zero_field_grid_orders(coupling):
+    field = torch.zeros(1, 6, 6, dtype=F64)
+    out = GridFBP(1)(field, coupling)
+    close(out.log_z, FBP(1)(field.flatten(), grid(6, 6), 0.8).log_z)
+    assert out.log_z > GridFBP(1, multistart=False)(field, coupling).log_z + 1
+
+
+def test_strong_grid_converges_at_trw():
+    assert GridFBP(0)(torch.randn(2, 8, 8), 4 * torch.randn(2, 2, 8, 8)).converged.all()
+
+
+@pytest.mark.parametrize(
+    ("field", "coupling", "name"),
+    [
+        (torch.zeros(4, 4), 0.3, "field"),
+        (torch.full((1, 4, 4), torch.nan), 0.3, "field"),
+        (torch.zeros(1, 4, 4), torch.zeros(4, 4), "coupling"),
+        (torch.zeros(1, 4, 4), (torch.zeros(1, 4, 4),) * 2, "coupling"),
+        (torch.zeros(1, 4, 4), torch.nan, "coupling"),
+    ],
+)
+def test_bad_input_is_named(field, coupling, name):
+    with pytest.raises(ValueError, match=name):
+        GridFBP()(field, coupling)
+
+
+@pytest.mark.filterwarnings("error:compile=True")
+def test_compiled_sweeps_agree_and_are_reused_across_sizes():
+    from torch._dynamo.utils import counters
+
+    from torchfbp.passing import compiling
+
+    made = []
+    for size in [(2, 9, 12), (3, 31, 17)]:
+        field, results = torch.randn(size, requires_grad=True), []
+        for compile in (False, True):
+            on_grid = GridFBP(compile=compile)(field, 0.3).node_beliefs
+            on_list = FBP(compile=compile)(field[0].detach().flatten(), grid(*size[1:]), 0.3)
+            gradient = torch.autograd.grad(on_grid[:, 0].square().sum(), field)[0]
+            results.append((on_grid, gradient, on_list.node_beliefs))
+        for eager, fused in zip(*results):
+            close(fused, eager, 1e-4)
+        made.append((len(compiling._compiled), counters["stats"]["unique_graphs"]))
+    assert made[0] == made[1] and made[0][0] >= 3
+
+
+def test_without_a_compiler_it_says_so_once_and_runs(tmp_path):
+    code = (
+        "import torch, torchfbp, warnings; warnings.simplefilter('always')\n"
+        "x = torch.randn(1, 8, 8)\n"
+        "for lam in (0.5, 1):\n"
+        "    a, b = (torchfbp.GridFBP(lam, compile=c)(x, 0.3).log_z for c in (True, False))\n"
+        "    assert a == b\n"
+    )
+    env = os.environ | {"CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("running eagerly") == 1
