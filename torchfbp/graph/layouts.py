@@ -4,7 +4,7 @@ Node values have shape [K, N] and edge-end values [K, 2, E]. A *part* is a set o
 edge leaves; the solver judges convergence, and picks its start, for each part alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ class EdgeLayout:
     node_part: Tensor  # [N]
     edge_part: Tensor  # [E]
     num_parts: int
+    max_degree: int | None = None  # where it is known
 
     @property
     def num_nodes(self) -> int:
@@ -30,9 +31,9 @@ class EdgeLayout:
     def num_edges(self) -> int:
         return self.ends.shape[1]
 
-    def collect(self, values: Tensor) -> Tensor:
+    def collect(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """Sum the values at the edge ends into their nodes."""
-        return scatter(values.flatten(1), self.ends.flatten(), 1, dim_size=self.num_nodes)
+        return scatter(values.flatten(1), self.ends.flatten(), 1, self.num_nodes, reduce)
 
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""
@@ -80,8 +81,8 @@ class EdgeLayout:
         return layout, nodes, edges
 
     def to(self, device: torch.device | str) -> "EdgeLayout":
-        moved = (t.to(device) for t in (self.ends, self.node_part, self.edge_part))
-        return EdgeLayout(next(moved), next(moved), next(moved), self.num_parts)
+        ends, nodes, edges = (t.to(device) for t in (self.ends, self.node_part, self.edge_part))
+        return replace(self, ends=ends, node_part=nodes, edge_part=edges)
 
     def _sum(self, values: Tensor, part: Tensor) -> Tensor:
         # Scatter adds one by one, which loses digits in float32.

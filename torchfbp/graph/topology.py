@@ -112,8 +112,9 @@ def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: s
     def put(array: Any, dtype: torch.dtype | None = None) -> Tensor:
         return torch.tensor(np.asarray(array, order="C"), dtype=dtype, device=batch.device)
 
+    parts = put(graph.node_part), put(graph.edge_part), graph.num_parts
     return Topology(
-        EdgeLayout(put(ends), put(graph.node_part), put(graph.edge_part), graph.num_parts),
+        EdgeLayout(put(ends), *parts, max_degree=int(graph.degree.max(initial=0))),
         put(rho[0] if len(rho) and (rho == rho[0]).all() else rho, precise_dtype(batch.device)),
         name,
         put(part_graph),

@@ -2,7 +2,7 @@
 
 import types
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -28,10 +28,10 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
 def fused(function: Callable, example: list[Tensor]) -> Callable:
     """One loop for a pointwise function of scalars and equally long contiguous vectors.
 
-    On the CPU it goes straight to Inductor: Dynamo's guards take longer than a 256² sweep.
+    Vectors on the CPU go straight to Inductor: Dynamo's guards take longer than a 256² sweep.
     """
     like, variant = example[-1], tuple(tensor.dim() for tensor in example)
-    if not like.is_cpu:
+    if not like.is_cpu or like.dim() > 1:
         return compiled(function, like, variant)
 
     def build(*arguments: Tensor) -> Callable:

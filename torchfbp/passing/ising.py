@@ -11,17 +11,16 @@ from torchfbp.passing.logspace import finite_or_zero, logsumexp, needs_grad
 
 # With |J / r| and the exponents so limited, no product of ratios overflows float32, and the
 # clipped exponents move a message by less than the rounding error of their dtype.
-RATIO_COUPLING_LIMIT = 10.0
+_RATIO_COUPLING_LIMIT = 10.0
 
 
 def exponent_limit(dtype: torch.dtype) -> float:
     return 60.0 if dtype == torch.float32 else 300.0
 
 
-def ratio_message(node: Tensor, reverse: Tensor, decay: Tensor, out: Tensor | None) -> Tensor:
+def ratio_message(node: Tensor, reverse: Tensor, decay: Tensor, out: Tensor) -> None:
     """exp(2u) = (Z + a·m) / (m + a·Z), for Z = exp(2H), a = exp(−2K), m the reverse message."""
-    above, below = torch.addcmul(node, decay, reverse), torch.addcmul(reverse, decay, node)
-    return torch.div(above, below, out=above if out is None else out)
+    torch.addcmul(node, decay, reverse, out=out).div_(torch.addcmul(reverse, decay, node))
 
 
 def log_message(cavity: Tensor, coupling: Tensor) -> Tensor:
@@ -61,19 +60,24 @@ class IsingRule:
 
     def __init__(self, pair: Tensor, span: tuple[float, float] | None) -> None:
         self.pair = pair
-        self.moderate = span is not None and max(-span[0], span[1]) <= RATIO_COUPLING_LIMIT
+        self.largest = math.inf if span is None else max(-span[0], span[1])
+        self.moderate = self.largest <= _RATIO_COUPLING_LIMIT
         self.attractive = span is not None and span[0] >= 0
-        self.decay = (-2 * pair.detach()).exp()
+
+    @property
+    def decay(self) -> Tensor:
+        return (-2 * self.pair).exp()
 
     def send(self, cavity: Tensor) -> Tensor:
         """The message that leaves each edge end, from the cavity field [1, 2, E] there."""
         if needs_grad(cavity, self.pair):
             return _Message.apply(cavity, self.pair)
-        if not self.moderate:
-            return log_message(cavity, self.pair)
-        limit = exponent_limit(cavity.dtype)
-        odds = (2 * cavity).clamp_(-limit, limit).exp_()
-        return ratio_message(odds, odds.new_ones(()), self.decay, None).log_().mul_(0.5)
+        return log_message(cavity, self.pair)
+
+    def as_ratios(self, messages: Tensor) -> Tensor:
+        """exp(2u), [2, E]."""
+        size = self.pair.abs()  # no message is larger, and a larger start could overflow
+        return messages[0].clamp(-size, size).mul_(2).exp_()
 
     def send_max(self, cavity: Tensor) -> Tensor:
         size = self.pair.abs()
@@ -105,7 +109,7 @@ class IsingRule:
 
     @staticmethod
     def beliefs(fields: Tensor) -> Tensor:
-        return IsingRule.as_states(2 * fields).sigmoid()
+        return IsingRule.as_states(fields).mul_(2).sigmoid_()
 
     @staticmethod
     def log_potentials(field: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchfbp.errors import report_nonconvergence
 from torchfbp.passing.implicit import FixedPoint, StationaryLogZ
-from torchfbp.passing.iteration import Problem
+from torchfbp.passing.iteration import Iteration, Start, as_messages
 from torchfbp.passing.logspace import finite_or_zero, needs_grad
+from torchfbp.passing.problem import Problem
 from torchfbp.passing.solver import CHECK_EVERY, Options
 from torchfbp.passing.starts import is_symmetric, polarised_starts, search
 from torchfbp.passing.system import System, residual
@@ -53,39 +54,38 @@ class Solution:
         differentiate = needs_grad(*system.parameters)
         self.implicit = differentiate and options.backward == "implicit"
 
-        if differentiate and not self.implicit:
-            self.messages = self._unroll(init)
+        start = 0.0 if init is None else init
+        if options.backward == "unrolled" and (differentiate or not options.fixed):
+            self._end = self._unroll(start)
         elif options.fixed:
             with torch.no_grad():
-                problem = Problem(system.detached(), options.compile)
-                self.messages = problem.run_fixed(init, options.damping, options.max_iter)
+                iteration = Problem(system.detached(), options.compile).iterate(
+                    start, options.damping
+                )
+                self._end = iteration.run(options.max_iter)
         else:
-            self.messages = self._search(init, rho.detach(), unique)
-        if self.implicit:
-            self.messages = _attach(self.messages, system, options)
+            self._end = self._search(init, rho.detach(), unique)
 
     @torch.compiler.disable
-    def _search(self, init: Tensor | None, rho: Tensor, unique: Tensor | bool) -> Tensor:
-        if self.options.backward == "unrolled":  # the same values with and without gradients
-            return self._unroll(init)
+    def _search(self, init: Tensor | None, rho: Tensor, unique: Tensor | bool) -> Iteration:
         with torch.no_grad():
             best = search(self.system.detached(), init, self.options, rho, unique)
         self.iterations = best.iterations
         self._residual = torch.tensor(best.residual, dtype=rho.dtype, device=rho.device)
-        return best.state
+        return best.source
 
-    def _unroll(self, start: Tensor | None) -> Tensor:
+    def _unroll(self, start: Start) -> Iteration:
         system, options = self.system, self.options
         problem = Problem(system, options.compile)
         if options.fixed:
             return problem.parallel(start, options.damping).run(options.max_iter)
         if options.multistart:  # one start only, but not on a saddle
             with torch.no_grad():
-                start = system.zero_messages() if start is None else start
-                saddle = is_symmetric(system, start) & ~system.has_one_fixed_point
+                start = as_messages(system, start)
+                saddle = is_symmetric(system, system.fields(start)) & ~system.has_one_fixed_point
                 if bool(saddle.any()):
-                    leaning = next(polarised_starts(system.detached()))
-                    start = torch.where(system.layout.on_edges(saddle), leaning, start)
+                    leaning = as_messages(system, next(polarised_starts(system.detached())))
+                    start = leaning.where(system.layout.on_edges(saddle), start)
         iteration, self.iterations = problem.parallel(start, options.damping), 0
         while self.iterations < options.max_iter:
             sweeps = min(CHECK_EVERY, options.max_iter - self.iterations)
@@ -93,7 +93,11 @@ class Solution:
             self.iterations += sweeps
             if bool((self._residual <= self.tol).all()):
                 break
-        return iteration.state()
+        return iteration
+
+    @lazy
+    def messages(self) -> Tensor:
+        return _attach(self, as_fields=False) if self.implicit else self._end.state()
 
     def with_field(self, field: Tensor) -> "Solution":
         system = self.system.with_parameters(field, *self.system.parameters[1:])
@@ -115,6 +119,10 @@ class Solution:
 
     @lazy
     def fields(self) -> Tensor:
+        if not self.implicit:
+            return self._end.fields()
+        if self.system.is_ising:
+            return _attach(self, as_fields=True)
         return self.system.fields(self.messages)
 
     def report(self, graph_residual: Callable[[], Tensor]) -> None:
@@ -135,8 +143,8 @@ class Solution:
 
 # Their backward passes run solvers of their own, which a tracer must not follow.
 @torch.compiler.disable
-def _attach(messages: Tensor, system: System, options: Options) -> Tensor:
-    return FixedPoint.apply(messages, system.layout, options, *system.parameters)
+def _attach(solution: Solution, as_fields: bool) -> Tensor:
+    return FixedPoint.apply(solution._end, as_fields, solution.options, *solution.system.parameters)
 
 
 @torch.compiler.disable

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfbp.passing import newton
-from torchfbp.passing.iteration import Iteration, Problem
+from torchfbp.passing.iteration import Iteration, Start
+from torchfbp.passing.problem import Problem
 from torchfbp.tensors import check_choice, check_count, to_numpy
 
 CHECK_EVERY = 16
@@ -44,19 +45,35 @@ class Options:
         return self.tol or (1e-10 if dtype == torch.float64 else 1e-5)
 
 
-@dataclass
 class Attempt:
-    state: Tensor
-    residual: np.ndarray  # [P], on the host
-    iterations: int
+    """Where an iteration ended. Its state stays in the iteration's own form until it is read."""
 
-    def take(self, other: "Attempt", parts: np.ndarray, problem: Problem) -> None:
+    def __init__(self, source: Iteration, residual: np.ndarray, iterations: int) -> None:
+        self.source, self.residual, self.iterations = source, residual, iterations
+        self._fields: Tensor | None = None
+
+    @property
+    def state(self) -> Tensor:
+        self.source = Iteration(self.source.system, self.source.state())
+        return self.source.current
+
+    @property
+    def fields(self) -> Tensor:
+        if self._fields is None:
+            self._fields = self.source.fields()
+        return self._fields
+
+    def take(self, other: "Attempt", parts: np.ndarray) -> None:
         """Adopt the other's state in the chosen parts."""
+        system = self.source.system
         if parts.all():
-            self.state = other.state
+            self.source, self._fields = other.source, other._fields
         elif parts.any():
-            edges = problem.system.layout.on_edges(on_device(parts, self.state))
-            self.state = torch.where(edges, other.state, self.state)
+            edges = system.layout.on_edges(on_device(parts, system.field))
+            self.source, self._fields = (
+                Iteration(system, other.state.where(edges, self.state)),
+                None,
+            )
         self.residual = np.where(parts, other.residual, self.residual)
 
 
@@ -65,7 +82,7 @@ def on_device(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def settle(
-    problem: Problem, start: Tensor | None, options: Options, budget: int, wanted: np.ndarray
+    problem: Problem, start: Start, options: Options, budget: int, wanted: np.ndarray
 ) -> Attempt:
     """Solve the `wanted` parts from one start, in at most `budget` sweeps and Newton steps."""
     system = problem.system
@@ -75,7 +92,7 @@ def settle(
     window = CHECK_EVERY * np.clip(np.sqrt(edges) // 32, 2, 16).astype(np.int64)
 
     first = problem.iterate(start, options.damping)
-    best = _sweep(first, problem, tol, budget, wanted, window, _PATIENCE, start is not None)
+    best = _sweep(first, tol, budget, wanted, window, _PATIENCE, isinstance(start, Tensor))
     for stage in ("damped", "newton", "patient"):
         open_parts, left = wanted & ~(best.residual <= tol), budget - best.iterations
         if left <= 0 or not open_parts.any():
@@ -88,16 +105,15 @@ def settle(
             iteration = problem.iterate(state, max(options.damping, 0.5))
             patience = _PATIENCE if stage == "damped" else math.inf
             left = min(left, 16 * int(window.max()))
-            attempt = _sweep(iteration, problem, tol, left, open_parts, window, patience, False)
+            attempt = _sweep(iteration, tol, left, open_parts, window, patience, False)
         better = open_parts if stage == "damped" else attempt.residual < best.residual
-        best.take(attempt, open_parts & better, problem)
+        best.take(attempt, open_parts & better)
         best.iterations += attempt.iterations
     return best
 
 
 def _sweep(
     iteration: Iteration,
-    problem: Problem,
     tol: float,
     budget: int,
     wanted: np.ndarray,
@@ -111,7 +127,7 @@ def _sweep(
     """
     running, earlier = wanted.copy(), np.full(len(wanted), math.inf)
     set_aside: Attempt | None = None
-    done, worst, step = 0, math.inf, 1 if warm else CHECK_EVERY // 2
+    done, worst, step = 0, math.inf, 1 if warm else iteration.first_check
     while True:
         step = min(step, budget - done, CHECK_EVERY - done % CHECK_EVERY)
         error = to_numpy(iteration.advance(step)).astype(np.float64)
@@ -124,9 +140,10 @@ def _sweep(
         earlier = np.where(due, error, earlier)
         finished = done >= budget or not (unsettled & ~stalled).any()
         if finished or stalled.any():
-            now = Attempt(iteration.state(), error, done)
+            snapshot = iteration if finished else Iteration(iteration.system, iteration.state())
+            now = Attempt(snapshot, error, done)
             if set_aside is not None:
-                now.take(set_aside, wanted & ~running, problem)
+                now.take(set_aside, wanted & ~running)
             if finished:
                 return now
             set_aside, running = now, running & ~stalled
@@ -134,15 +151,15 @@ def _sweep(
         if worst < previous < math.inf:  # look again when the present rate would finish
             step = math.ceil(step * math.log(worst / tol) / math.log(previous / worst)) + 1
         else:
-            step = CHECK_EVERY // 2 if done < 2 * CHECK_EVERY else CHECK_EVERY
+            step = max(iteration.first_check, done // 2)
 
 
 def _newton(problem: Problem, best: Attempt, parts: np.ndarray, tol: float, steps: int) -> Attempt:
     mask = on_device(parts, best.state)
     if not newton.affordable(problem.system, mask):
-        return Attempt(best.state, best.residual, 0)
+        return Attempt(best.source, best.residual, 0)
     solved, error, taken = problem.polish(best.state, mask, tol, steps)
-    attempt = Attempt(best.state.clone(), best.residual.copy(), taken)
-    attempt.state[..., problem.system.layout.on_edges(mask)] = solved.to(best.state)
-    attempt.residual[parts] = error.numpy()
-    return attempt
+    state, residual = best.state.clone(), best.residual.copy()
+    state[..., problem.system.layout.on_edges(mask)] = solved.to(state)
+    residual[parts] = error.numpy()
+    return Attempt(Iteration(problem.system, state), residual, taken)

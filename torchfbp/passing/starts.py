@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
-from torchfbp.passing.iteration import Problem
-from torchfbp.passing.logspace import finite_or_zero
+from torchfbp.passing.iteration import Iteration, Start, as_messages
+from torchfbp.passing.logspace import finite_or_zero, peak_at_zero
+from torchfbp.passing.problem import Problem
 from torchfbp.passing.solver import Attempt, Options, on_device, settle
-from torchfbp.passing.system import System, residual, take_edges
+from torchfbp.passing.system import System, take_edges
 from torchfbp.tensors import to_numpy
 
 _POLARISATION = 20.0
@@ -29,14 +30,14 @@ def search(
     """
     problem, layout = Problem(system, options.compile), system.layout
     everywhere = np.ones(layout.num_parts, dtype=bool)
-    best = settle(problem, init, options, options.max_iter, everywhere)
+    best = settle(problem, 0.0 if init is None else init, options, options.max_iter, everywhere)
     if not options.multistart or unique is True:
         return best
     doubtful = to_numpy(~(system.has_one_fixed_point | unique))
     if not doubtful.any():
         return best
     tol = options.tolerance(system.field.dtype)
-    symmetric = to_numpy(is_symmetric(system, best.state))
+    symmetric = to_numpy(is_symmetric(system, best.fields))
     if init is not None and not options.distrust_init:
         doubtful = doubtful & (symmetric | ~(best.residual <= tol))
     rivals = _Rivals(problem, best, symmetric, options)
@@ -56,22 +57,23 @@ class _Rivals:
         self, problem: Problem, best: Attempt, symmetric: np.ndarray, options: Options
     ) -> None:
         self.problem, self.best, self.symmetric, self.options = problem, best, symmetric, options
-        self.tol = options.tolerance(best.state.dtype)
+        self.tol = options.tolerance(problem.system.field.dtype)
         self.score: np.ndarray | None = None
-        self.failure = Attempt(best.state, np.zeros_like(best.residual), 0)
+        self.failure = Attempt(best.source, np.zeros_like(best.residual), 0)
 
-    def challenge(self, start: Tensor, parts: np.ndarray) -> np.ndarray:
+    def challenge(self, start: Start, parts: np.ndarray) -> np.ndarray:
         """Solve from `start` and keep what is better. Returns the parts that ended elsewhere."""
         best, system = self.best, self.problem.system
         budget = self.options.max_iter - best.iterations
         if budget > 0:
             rival = settle(self.problem, start, self.options, budget, parts)
         else:
-            rival = Attempt(start, np.full(len(parts), math.inf), 0)
+            untried = Iteration(system, as_messages(system, start))
+            rival = Attempt(untried, np.full(len(parts), math.inf), 0)
         best.iterations += rival.iterations
         arrived, holds = rival.residual <= self.tol, best.residual <= self.tol
-        self.failure.take(rival, parts & ~arrived, self.problem)
-        apart = to_numpy(residual(system.layout, rival.state, best.state)) > 100 * self.tol
+        self.failure.take(rival, parts & ~arrived)
+        apart = to_numpy(_distance(system, rival.fields, best.fields)) > min(100 * self.tol, 0.1)
         wins = parts & ~holds & (rival.residual < best.residual)
         contest = parts & apart & arrived & holds
         if contest.any():
@@ -85,33 +87,37 @@ class _Rivals:
             wins = wins | won
         elif wins.any():
             self.score = None
-        best.take(rival, wins, self.problem)
+        best.take(rival, wins)
         self.symmetric = self.symmetric & ~wins
         return parts & (apart | ~arrived)
 
     def winner(self) -> Attempt:
         """A symmetric point that a failed start could not test may be a saddle: not converged."""
         untested = self.symmetric & ~(self.failure.residual <= self.tol)
-        self.best.take(self.failure, untested, self.problem)
+        self.best.take(self.failure, untested)
         return self.best
 
 
-def is_symmetric(system: System, messages: Tensor) -> Tensor:
+def _distance(system: System, fields: Tensor, others: Tensor) -> Tensor:
+    if not system.is_ising:  # the two may be normalised differently
+        fields, others = peak_at_zero(fields), peak_at_zero(others)
+    return system.layout.max_nodes((fields - others).nan_to_num_(0.0).abs_().amax(0))
+
+
+def is_symmetric(system: System, fields: Tensor) -> Tensor:
     """Whether no node of a part prefers a state."""
-    fields = system.fields(messages)
     lean = fields[0].abs() if system.is_ising else fields.amax(0) - fields.amin(0)
     return system.layout.max_nodes(lean) < 1e-3
 
 
-def polarised_starts(system: System) -> Iterator[Tensor]:
+def polarised_starts(system: System) -> Iterator[Start]:
     """Messages from nodes held at two assignments that the couplings favour.
 
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = system.rule, system.layout
-    if system.is_ising and rule.attractive:
-        size = rule.pair.clamp(max=_POLARISATION).expand(1, 2, layout.num_edges)
-        yield from (size, -size)
+    if system.is_ising and rule.attractive and rule.largest <= _POLARISATION:
+        yield from (1.0, -1.0)
         return
     potentials = rule.log_potentials(system.field)
     states = torch.arange(len(potentials), device=potentials.device)[:, None]
@@ -150,14 +156,13 @@ def follow_couplings(system: System) -> Tensor:
     return follow
 
 
-def _continuation(system: System, rho: Tensor, options: Options) -> Tensor:
-    state = None
+def _continuation(system: System, rho: Tensor, options: Options) -> Start:
+    state: Start = 0.0
     for fraction in _CONTINUATION:
         weight = rho + fraction * (system.weight - rho)
         stage = Problem(system.with_parameters(*system.parameters[:2], weight), options.compile)
-        damping = 0.0 if hasattr(system.layout, "width") else 0.5
+        damping = 0.5 if stage.terms is None else 0.0
         iteration = stage.iterate(state, damping)
         iteration.advance(_CONTINUATION_SWEEPS)
         state = iteration.state()
-    assert state is not None
     return state

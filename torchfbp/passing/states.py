@@ -16,7 +16,8 @@ class StatesRule:
 
     def __init__(self, pair: Tensor, span: tuple[float, float] | None, states: int) -> None:
         self.pair, self.states = pair, states
-        self.moderate = span is not None and max(-span[0], span[1]) <= _EXP_LIMIT
+        self.largest = math.inf if span is None else max(-span[0], span[1])
+        self.moderate = self.largest <= _EXP_LIMIT
         self.attractive = False
 
     def tables(self) -> Tensor:
@@ -67,12 +68,17 @@ class StatesRule:
         return logsumexp(field + incoming, 0)
 
 
+def relative_weights(log_weights: Tensor) -> Tensor:
+    """exp, scaled to a largest entry of 1. Not for gradients."""
+    # The floor avoids slow subnormals, and is lost in rounding beside any term that counts.
+    floor = -70.0 if log_weights.dtype == torch.float32 else -600.0
+    return peak_at_zero(log_weights).clamp_(min=floor).exp_()
+
+
 def _weights(cavity: Tensor) -> Tensor:
     if needs_grad(cavity):
         return log_normalise(cavity).exp()
-    # The floor avoids slow subnormals, and is lost in rounding beside any term that counts.
-    floor = -80.0 if cavity.dtype == torch.float32 else -600.0
-    weights = peak_at_zero(cavity).clamp_(min=floor).exp_()
+    weights = relative_weights(cavity)
     return weights.div_(weights.sum(0))
 
 
@@ -137,6 +143,11 @@ class PottsRule(StatesRule):
         peak, top = self._peak(cavity)
         rest = torch.where(top, cavity.masked_fill(top, -math.inf).amax(0), peak)
         return peak_at_zero(torch.maximum(rest, cavity + self.pair))
+
+    def as_ratios(self, messages: Tensor) -> Tensor:
+        """The messages in the scale of `sums`."""
+        ratios = torch.maximum(peak_at_zero(messages), -self.pair.abs()).exp_()
+        return ratios.mul_((self.states + self.gain) / ratios.sum(0))
 
     def strength(self) -> Tensor:
         return (self.pair.abs() / 2).tanh()

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfbp.graph.layouts import Layout
+from torchfbp.graph.layouts import LatticeLayout, Layout
 from torchfbp.passing.ising import IsingRule
 from torchfbp.passing.logspace import floored, logsumexp, normalise_pairs, scale
 from torchfbp.passing.states import PottsRule, TableRule
@@ -141,7 +141,7 @@ class System:
         """Whether the sweep provably contracts, for each part."""
         # A cavity depends on each incoming message by r, and on the reverse one by r − 1.
         slope, weight, layout = self.rule.strength().reshape(-1), self.weight, self.layout
-        if slope.numel() == weight.numel() == 1 and hasattr(layout, "width"):
+        if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
             return (slope * (2 * weight + 1) < 1).expand(layout.num_parts)
         pulls = layout.collect((slope * weight).expand(1, 2, layout.num_edges))
         gains = layout.spread(pulls) + slope * (1 - 2 * weight)
