@@ -79,13 +79,15 @@ def test_under_torch_compile(kind, backward):
         out = layer(x, data.edge_index, data.edge_attr)
         return out.log_z.sum() + out.node_beliefs[0, 0] + out.edge_beliefs[:, 0, 1].sum()
 
-    compiled = torch.compile(loss, backend="aot_eager", fullgraph=backward == "unrolled")
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=True)
     inputs = data.x.requires_grad_(), layer.learned_lam
     values = loss(data.x), compiled(data.x)
     close(*values)
     for pair in zip(*(torch.autograd.grad(value, inputs) for value in values)):
         close(*pair)
-    whole = torch.compile(layer, backend="aot_eager")(data.x, data.edge_index, data.edge_attr)
+    whole = torch.compile(layer, backend="aot_eager", fullgraph=True)(
+        data.x, data.edge_index, data.edge_attr
+    )
     close(whole.log_z, layer(data).log_z)
 
 

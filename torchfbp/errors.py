@@ -1,5 +1,6 @@
 """The warnings and errors that say how far an answer can be trusted."""
 
+import sys
 import warnings
 
 
@@ -23,8 +24,19 @@ class NotFiniteError(ValueError):
     """An input holds NaN, or an infinity where none is allowed."""
 
 
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line, past the frames of this library and of torch."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torchfbp",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def report_nonconvergence(message: str, policy: str) -> None:
     if policy == "raise":
         raise ConvergenceError(message)
     if policy == "warn":
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)

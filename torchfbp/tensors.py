@@ -11,6 +11,18 @@ from torch._subclasses.fake_tensor import is_fake
 from torchfbp.errors import NotFiniteError
 
 
+def choose_device(name: str | torch.device | None) -> torch.device:
+    """The named device, checked; by default CUDA where there is one."""
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.empty(0, device=name)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"device {name} is not available: {cause}") from None
+    return torch.device(name)
+
+
 def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 

@@ -24,8 +24,8 @@ def run(args: argparse.Namespace) -> int:
 
     from torchfbp import plot
     from torchfbp.denoise import FlipNoise, IsingDenoiser
-    from torchfbp.denoise.processes import choose_device
     from torchfbp.io import write_image
+    from torchfbp.tensors import choose_device
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from torchfbp.denoise import load, pretrained
     from torchfbp.denoise.files import denoise_file, plan_outputs
-    from torchfbp.denoise.processes import choose_device
+    from torchfbp.tensors import choose_device
 
     if args.threshold is not None and not 0 <= args.threshold <= 255:
         raise ValueError(f"--threshold must be from 0 to 255, not {args.threshold:g}")

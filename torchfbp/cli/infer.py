@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     from torchfbp import io
     from torchfbp.nn.answers import answer
-    from torchfbp.denoise.processes import choose_device
+    from torchfbp.tensors import choose_device
 
     for source in filter(None, (args.model, args.evidence)):
         if args.out and args.out.exists() and args.out.samefile(source):

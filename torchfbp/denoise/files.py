@@ -67,7 +67,8 @@ def denoise_file(
     numbered = [target.with_stem(f"{target.stem}-{n + 1}") for n in range(len(pages))]
     targets = [target] if one_file else numbered
     ending = ".confidence.tif" if one_file and len(pages) > 1 else ".confidence.png"
-    maps = [path.with_suffix(ending) for path in targets] if job.confidence else []
+    # The stem alone would give a.png and a.tif one map.
+    maps = [p.with_name(p.name.removesuffix(".png") + ending) for p in targets if job.confidence]
     for path in targets + maps:
         if _identity(path) in job.inputs:
             raise ValueError(f"{path}: is an input, and would be lost; choose another output")

@@ -46,6 +46,8 @@ class NeuralDenoiser(Denoiser):
         backbone: your own module; by default six convolutions of `channels` channels.
         sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
         reach: how many pixels the backbone sees to each side, so that tiles overlap enough.
+        symmetric: in evaluation, average the backbone over the image and its transposed negative.
+            That doubles the time, and suits only models trained on symmetric noise and pictures.
     """
 
     def __init__(
@@ -56,12 +58,13 @@ class NeuralDenoiser(Denoiser):
         lam: float = 0.5,
         learn_lam: bool = True,
         reach: int | None = None,
+        symmetric: bool = False,
     ) -> None:
         super().__init__()
         check_count("channels", channels)
         check_count("sweeps", sweeps, 0)
         self.backbone = Backbone(channels) if backbone is None else backbone
-        self.channels, self.sweeps = channels, sweeps
+        self.channels, self.sweeps, self.symmetric = channels, sweeps, symmetric
         self.reach = reach if reach is not None else 3 + sum(_DILATIONS) if backbone is None else 64
         self.halo = self.reach + sweeps + 1
         self.grid = GridFBP(
@@ -70,7 +73,8 @@ class NeuralDenoiser(Denoiser):
 
     def config(self) -> dict[str, Any]:
         sizes = {"channels": self.channels, "sweeps": self.sweeps, "reach": self.reach}
-        return sizes | {"lam": self.lam, "learn_lam": self.grid.learn_lam}
+        lam = {"lam": self.lam, "learn_lam": self.grid.learn_lam}
+        return sizes | lam | {"symmetric": self.symmetric}
 
     def for_tiles(self, images: Tensor) -> Callable[[Tensor], GridResult]:
         return partial(self, noise=measure_noise(images).to(next(self.parameters()).device))
@@ -85,6 +89,9 @@ class NeuralDenoiser(Denoiser):
         expected = [images.shape[0], 3, *images.shape[1:]]
         if list(maps.shape) != expected:
             raise ValueError(f"backbone must return shape {expected}, not {list(maps.shape)}")
+        if self.symmetric and not self.training:
+            field, below, right = self.backbone(-evidence.mT.unsqueeze(1)).mT.unbind(1)
+            maps = (maps + torch.stack([-field, right, below], 1)) / 2
         couplings = _LARGEST_COUPLING * (maps[:, 1:] / _LARGEST_COUPLING).tanh()
         return self.grid(evidence + maps[:, 0], couplings if self.sweeps else 0.0)
 

@@ -27,23 +27,6 @@ class Processes:
             dist.barrier()
 
 
-def choose_device(name: str | torch.device | None) -> torch.device:
-    """The named device, checked; by default CUDA where there is one."""
-    if name is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device if str(name) != "cuda" else _any_cuda()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise ValueError(f"device {name} is not available: {cause}") from None
-
-
-def _any_cuda() -> torch.device:
-    if not torch.cuda.is_available():
-        raise RuntimeError("torch finds no CUDA device")
-    return torch.device("cuda")
-
-
 @contextmanager
 def joined(device: torch.device) -> Iterator[Processes]:
     starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()

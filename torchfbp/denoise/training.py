@@ -18,11 +18,11 @@ from torchfbp.denoise import checkpoint
 from torchfbp.denoise.data import SeededDraws, seed_default_generator
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
-from torchfbp.denoise.processes import Processes, choose_device, joined
+from torchfbp.denoise.processes import Processes, joined
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
-from torchfbp.tensors import check_choice, check_count
+from torchfbp.tensors import check_choice, check_count, choose_device
 
 _VALIDATION_DRAWS = 64
 _WARM_UP_STEPS = 20

@@ -8,8 +8,8 @@ from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.graph.reading import model_of
 from torchfbp.io.atomic import PathLike, atomic_write, write_text
-from torchfbp.passing.reading import model_of
 
 _WIDE_RANGE = Context(prec=17, Emin=MIN_EMIN, Emax=MAX_EMAX)
 

@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.graph.model import Model, Rho, edge_rho, fractional_weight, is_convex, rho_name
+from torchfbp.graph.reading import build_model, check_nodes, unpack
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.results import FBPResult
 from torchfbp.partition.estimate import Estimate, estimate
 from torchfbp.passing.decode import Decoding, decode
-from torchfbp.passing.model import Model, edge_rho, fractional_weight, is_convex, rho_name
-from torchfbp.passing.reading import build_model, check_nodes, unpack
 from torchfbp.passing.solution import Solution
+from torchfbp.passing.system import System
 from torchfbp.tensors import check_tensor
 
 
@@ -74,11 +75,12 @@ class FBP(FractionalLayer):
         for a free node. `num_graphs` saves reading it from `batch`. `lam` overrides the layer's.
         """
         model, rho = self._read(x, edge_index, edge_attr, batch, evidence, num_graphs)
-        may_sync = not self._options.fixed
+        options = self._options()
+        may_sync = not options.fixed
         lam = self._lam_like(lam, model.field)
         values = edge_rho(model, rho, may_sync)
-        system = model.system(fractional_weight(values, lam), may_sync)
-        solution = Solution(system, self._options, values, is_convex(model, rho, lam), init)
+        system = System.of(model, fractional_weight(values, lam), may_sync)
+        solution = Solution(system, options, values, is_convex(model, rho, lam), init)
         return FBPResult(solution, model)
 
     def estimate(
@@ -118,7 +120,7 @@ class FBP(FractionalLayer):
         batch: Tensor | None,
         evidence: Tensor | None,
         num_graphs: int | None,
-    ) -> tuple[Model, str | Tensor]:
+    ) -> tuple[Model, Rho]:
         rho, log_offset = self.rho, None
         if isinstance(x, Data):
             if any(given is not None for given in (edge_index, edge_attr, batch)):
@@ -140,5 +142,4 @@ class FBP(FractionalLayer):
             edge_index = check_tensor("edge_index", edge_index, x.device)
             batch = None if batch is None else check_tensor("batch", batch, x.device)
             topology = self._cache.prepare(edge_index, x.shape[0], batch, num_graphs, rho_name(rho))
-        may_sync = not self._options.fixed
-        return build_model(topology, x, edge_attr, log_offset, evidence, may_sync), rho
+        return build_model(topology, x, edge_attr, log_offset, evidence, self.tol != 0), rho

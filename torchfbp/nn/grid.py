@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.model import fractional_weight
+from torchfbp.graph.reading import as_field, check_coupling
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.results import GridResult
-from torchfbp.passing.model import fractional_weight
-from torchfbp.passing.reading import as_field, check_coupling
 from torchfbp.passing.solution import Solution
 from torchfbp.passing.system import System
 from torchfbp.tensors import as_real, check_tensor
@@ -49,7 +49,8 @@ class GridFBP(FractionalLayer):
         planes = field[None] if field.dim() == 3 else field.transpose(0, 1)
         _, count, height, width = planes.shape
         layout = LatticeLayout(count, height, width, field.device)
-        may_sync = not self._options.fixed
+        options = self._options()
+        may_sync = not options.fixed
         first = coupling[0] if isinstance(coupling, tuple | list) and coupling else coupling
         nodes = as_field("field", planes, first, may_sync).flatten(1)
         edges = _edge_values(coupling, nodes, layout)
@@ -59,14 +60,14 @@ class GridFBP(FractionalLayer):
         if isinstance(self.rho, str):
             tree_share = (layout.num_nodes - count) / layout.num_edges if layout.num_edges else 1.0
             rho = nodes.new_full((), tree_share)
-        elif self.rho.dim() == 0:
+        elif not isinstance(self.rho, Tensor) or self.rho.dim() == 0:
             rho = as_real("rho", self.rho, nodes)
         else:
             raise ValueError("rho must be one number on a grid; FBP takes one an edge")
         at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
         convex = at_trw or height == 1 or width == 1
         system = System(layout, nodes, edges, fractional_weight(rho, lam), may_sync)
-        return GridResult(Solution(system, self._options, rho, bool(convex), init), layout)
+        return GridResult(Solution(system, options, rho, bool(convex), init), layout)
 
 
 def _edge_values(coupling: Coupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:

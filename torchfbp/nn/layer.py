@@ -5,21 +5,21 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
+from torchfbp.graph.model import Rho, check_rho
 from torchfbp.graph.topology import TopologyCache
-from torchfbp.passing.model import check_rho
 from torchfbp.passing.solver import Options
 from torchfbp.tensors import as_real, check_choice, check_range
 
 
 class FractionalLayer(torch.nn.Module):
     _RHO_NAMES: tuple[str, ...]
-    rho: str | Tensor
+    rho: Rho
     _lam: float | Tensor
 
     def __init__(
         self,
         lam: float | Tensor = 0.5,
-        rho: str | float | Tensor = "auto",
+        rho: Rho = "auto",
         learn_lam: bool = False,
         max_iter: int = Options.max_iter,
         tol: float | None = None,
@@ -30,9 +30,10 @@ class FractionalLayer(torch.nn.Module):
         multistart: bool = True,
     ) -> None:
         super().__init__()
-        self._options = Options(
-            max_iter, tol, damping, backward, on_nonconvergence, compile, multistart
-        )
+        self.max_iter, self.tol, self.damping, self.multistart = max_iter, tol, damping, multistart
+        self.backward, self.on_nonconvergence = backward, on_nonconvergence
+        self._compile_sweeps = compile  # `compile` is a method of every module
+        self._options()
         self._cache = TopologyCache()
         _check_lam(lam)
         self.learn_lam = learn_lam
@@ -41,15 +42,22 @@ class FractionalLayer(torch.nn.Module):
             self.learned_lam = torch.nn.Parameter(start.reshape(()))
         else:
             self._keep("_lam", lam)
-        if isinstance(rho, int | float):
-            if not 0 < rho <= 1:
-                raise ValueError(f"rho must be in (0, 1], not {rho}")
-            rho = torch.full((), rho, dtype=torch.get_default_dtype())
-        elif isinstance(rho, Tensor):
+        if isinstance(rho, int | float | Tensor):
             check_rho(rho)
         else:
             check_choice("rho", rho, self._RHO_NAMES)
         self._keep("rho", rho)
+
+    def _options(self) -> Options:
+        return Options(
+            self.max_iter,
+            self.tol,
+            self.damping,
+            self.backward,
+            self.on_nonconvergence,
+            self._compile_sweeps,
+            self.multistart,
+        )
 
     def _keep(self, name: str, value: str | float | Tensor) -> None:
         if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
@@ -81,16 +89,16 @@ class FractionalLayer(torch.nn.Module):
         if lam is None:
             lam = self.lam
         else:
-            _check_lam(lam, not self._options.fixed)
+            _check_lam(lam, self.tol != 0)
         return as_real("lam", lam, like).reshape(()) if isinstance(lam, Tensor) else lam
 
     def extra_repr(self) -> str:
         lam = self.lam
-        rho = repr(self.rho) if isinstance(self.rho, str) else f"tensor{list(self.rho.shape)}"
+        rho = f"tensor{list(self.rho.shape)}" if isinstance(self.rho, Tensor) else repr(self.rho)
         shown = [f"lam={lam.item() if isinstance(lam, Tensor) else lam:.4g}", f"rho={rho}"]
         shown += ["learn_lam=True"] if self.learn_lam else []
         defaults = asdict(Options())
-        shown += [f"{k}={v!r}" for k, v in asdict(self._options).items() if v != defaults[k]]
+        shown += [f"{k}={v!r}" for k, v in asdict(self._options()).items() if v != defaults[k]]
         return ", ".join(shown)
 
 

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchfbp.graph.reading import observe
 from torchfbp.nn.results import Result
-from torchfbp.passing.reading import observe
 from torchfbp.tensors import check_choice, check_range, check_tensor
 
 _ERROR_SHARPNESS = 4.0

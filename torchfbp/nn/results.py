@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.passing.model import Model
+from torchfbp.graph.model import Model
 from torchfbp.passing.solution import Solution, lazy
 
 

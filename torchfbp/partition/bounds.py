@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import model_of
 from torchfbp.partition.variational import (
     is_attractive,
     log_beliefs,
@@ -15,8 +17,6 @@ from torchfbp.partition.variational import (
     mutual_information,
     solve,
 )
-from torchfbp.passing.model import Model
-from torchfbp.passing.reading import model_of
 from torchfbp.passing.solution import Solution
 from torchfbp.tensors import check_choice, check_count, to_numpy
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
 from torchfbp.partition.ordering import find_order
 from torchfbp.passing.logspace import floored, logsumexp
-from torchfbp.passing.model import Model
 from torchfbp.tensors import to_numpy
 
 

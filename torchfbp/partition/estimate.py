@@ -1,20 +1,20 @@
 """Estimates of the true log Z = log Z^(λ) + log Z̃^(λ), with their errors."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchfbp.errors import ReliabilityWarning
+from torchfbp.errors import ReliabilityWarning, warn
+from torchfbp.graph.model import Model
 from torchfbp.partition.importance import DEFAULT_SAMPLES, KEPT_SAMPLES, Sampled, importance
 from torchfbp.partition.smc import anneal
 from torchfbp.partition.variational import mean_field
 from torchfbp.passing.logspace import log_normalise
-from torchfbp.passing.model import Model
 from torchfbp.tensors import check_choice, check_count
 
+MAX_ENTRIES = 1 << 29
 _ROUNDING = 1e-6
 
 
@@ -50,6 +50,12 @@ def estimate(
         check_count("num_samples", num_samples)
     if not 0 < effort < math.inf:
         raise ValueError(f"effort must be positive, not {effort}")
+    particles = max(KEPT_SAMPLES, num_samples or 0) if method == "smc" else KEPT_SAMPLES
+    if given.field.numel() * particles > MAX_ENTRIES:
+        raise ValueError(
+            f"too large to sample: {particles:,} samples of {given.field.numel():,} values each "
+            f"are past the limit of {MAX_ENTRIES:,} values. Use bounds, or FBP's approximation."
+        )
     model, dtype = given.precise(), given.field.dtype
     beliefs = log_normalise(beliefs.to(model.field))
     marginals = torch.zeros_like(beliefs)
@@ -71,11 +77,10 @@ def estimate(
     doubts = [(number, r.doubt) for number, r in enumerate(results) if r.doubt]
     if doubts:
         remedy = 'method="smc"' if method == "importance" else "a larger effort"
-        warnings.warn(
+        warn(
             f"the estimate is unreliable for {len(doubts)} of {len(results)} graphs (graph "
             f"{doubts[0][0]}: {doubts[0][1]}), and probably too low. Try {remedy}.",
             ReliabilityWarning,
-            stacklevel=3,
         )
     log_z, error, ess = beliefs.new_tensor([(r.log_z, r.std_error, r.ess) for r in results]).T
     # Where every weight is the same, rounding is all the error there is.

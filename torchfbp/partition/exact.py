@@ -7,13 +7,14 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.errors import TooWideError
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import model_of
 from torchfbp.partition.elimination import Elimination
 from torchfbp.partition.kac_ward import MAX_SIDE, KacWard
 from torchfbp.partition.ordering import MAX_TABLE
 from torchfbp.passing.decode import Decoding
-from torchfbp.passing.model import Model
-from torchfbp.passing.reading import model_of
 from torchfbp.passing.solution import lazy
+from torchfbp.passing.system import System
 from torchfbp.tensors import check_choice, check_count
 
 _NARROW_LATTICE = 12
@@ -69,7 +70,7 @@ class ExactResult:
         model = self._model.precise()
         found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in self._graphs)
         states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in self._graphs))
-        score = model.per_graph(model.system(model.field.new_ones(())).score(states))
+        score = model.per_graph(System.of(model).score(states))
         return Decoding(states, score.to(self._dtype))
 
     def __repr__(self) -> str:

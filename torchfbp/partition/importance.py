@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfbp.passing.model import Model
+from torchfbp.graph.model import Model
 
 DEFAULT_SAMPLES = 10_000
 KEPT_SAMPLES = 1024

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.lattice import find_lattices
-from torchfbp.passing.model import Model
+from torchfbp.graph.model import Model
 from torchfbp.tensors import to_numpy
 
 MAX_SIDE = 128

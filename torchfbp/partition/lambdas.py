@@ -1,7 +1,6 @@
 """λ*, at which log Z^(λ) is the true log Z, and the curve that it lies on."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,12 +8,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
-from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconvergence
+from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconvergence, warn
+from torchfbp.graph.model import Model, edge_rho, is_convex
+from torchfbp.graph.reading import model_of
 from torchfbp.partition.estimate import estimate
 from torchfbp.partition.exact import ExactResult
 from torchfbp.partition.variational import log_beliefs, mutual_information, solve
-from torchfbp.passing.model import Model, edge_rho, is_convex
-from torchfbp.passing.reading import model_of
 from torchfbp.tensors import as_real, check_choice, check_range
 
 _MOST_STEPS = 60
@@ -232,7 +231,7 @@ def ensemble_lambda(
         missing = f"{int((~found).sum())} of {len(found)} models have no λ*"
         if not bool(found.any()):
             raise ValueError(missing)
-        warnings.warn(f"{missing}; the mean leaves them out", ReliabilityWarning, stacklevel=2)
+        warn(f"{missing}; the mean leaves them out", ReliabilityWarning)
     telling = lams[[status == "found" for star in stars for status in star.status]]
     used = telling if len(telling) else lams[found]
     std = used.std() if len(used) > 1 else used.new_full((), math.nan)

@@ -15,10 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
 from torchfbp.partition.importance import draw_states, uniform
 from torchfbp.partition.variational import is_attractive
 from torchfbp.passing.logspace import finite_or_zero
-from torchfbp.passing.model import Model
 from torchfbp.tensors import to_numpy
 
 _DENSE_ABOVE = 0.1

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp.graph.model import Model
 from torchfbp.graph.topology import prepare
 from torchfbp.partition.importance import (
     KEPT_SAMPLES,
@@ -28,7 +29,6 @@ from torchfbp.partition.importance import (
 from torchfbp.partition.particles import Particles, particles_for
 from torchfbp.partition.variational import log_beliefs, solve
 from torchfbp.passing.logspace import log_normalise
-from torchfbp.passing.model import Model
 
 ISLANDS = 16
 _STUDENT = 1.09  # widens two standard errors of 16 runs to the usual 95 %
@@ -67,9 +67,9 @@ def anneal(
     trw, bethe = _references(model)
     starts = [trw] if bethe is None else [trw, log_normalise(_SOFTENING * bethe)]
     populations = [particles_for(model, log_q, generator) for log_q in starts]
-    paths = [_pilot(particles) for particles in populations]
-    length = max(lengths[-1] for _, lengths in paths)
     left = effort * _WORK / populations[0].cost
+    paths = [_pilot(particles, left / 8) for particles in populations]
+    length = max(lengths[-1] for _, lengths in paths)
     # The variance of log Z is length² / sweeps if each sweep mixes perfectly.
     sweeps = min(max(2e4, 0.5 * (length / _AIMED_ERROR) ** 2), left / 12)
     forecast = None
@@ -142,17 +142,18 @@ def _shape(sweeps: float, length: float, particles: int | None, rows: int) -> tu
     return size, int(min(max(sweeps / (size * ISLANDS), 8), 20_000))
 
 
-def _pilot(particles: Particles) -> tuple[list[float], list[float]]:
+def _pilot(particles: Particles, sweeps: float) -> tuple[list[float], list[float]]:
     """Temperatures β, and the thermodynamic length ∫ std(log p − log q) dβ up to each."""
     particles.draw(_PILOT_PARTICLES)
     betas, lengths = [0.0], [0.0]
+    most_steps = int(min(max(sweeps / _PILOT_PARTICLES, 40), _MOST_PILOT_STEPS))
     while betas[-1] < 1:
         log_ratio = particles.log_ratio()
         # The floor keeps some steps where the particles happen to agree.
         spread = max(float(log_ratio.std()), 1.0)
-        least = (1 - betas[-1]) / (_MOST_PILOT_STEPS + 1 - len(betas))
+        least = (1 - betas[-1]) / (most_steps + 1 - len(betas))
         step = min(_PILOT_STEP / spread, 0.05, 1 - betas[-1])
-        step = max(step, least if len(betas) > _MOST_PILOT_STEPS // 2 else 0)
+        step = max(step, least if len(betas) > most_steps // 2 else 0)
         betas.append(1.0 if betas[-1] + step > 1 - 1e-12 else betas[-1] + step)
         lengths.append(lengths[-1] + step * spread)
         particles.keep(_resample((step * log_ratio).softmax(0)[None], particles.generator)[0])

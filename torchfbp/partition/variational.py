@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchfbp.graph.model import Model
 from torchfbp.passing.decode import best_assignment, colour_classes
 from torchfbp.passing.logspace import finite_or_zero, log_normalise
-from torchfbp.passing.model import Model
 from torchfbp.passing.solution import Solution
 from torchfbp.passing.solver import Options
 from torchfbp.passing.starts import follow_couplings
+from torchfbp.passing.system import System
 
 _MEAN_FIELD_SWEEPS = 100
 
@@ -23,7 +24,7 @@ def solve(
     max_iter: int = Options.max_iter,
 ) -> Solution:
     """A warm start here is one more candidate: a change of λ can change the best fixed point."""
-    system = model.system(rho + lam * (1 - rho))
+    system = System.of(model, rho + lam * (1 - rho))
     return Solution(system, Options(max_iter, tol, distrust_init=True), rho, convex, init)
 
 
@@ -81,7 +82,7 @@ def is_attractive(model: Model) -> Tensor:
     layout, tables = model.topology.layout, model.log_tables()
     if len(tables) > 2 or layout.num_edges == 0:
         return layout.edge_counts() == 0
-    first, second = follow_couplings(model.system(tables.new_ones(())))[0][layout.ends]
+    first, second = follow_couplings(System.of(model))[0][layout.ends]
     attraction = tables[0, 0] + tables[1, 1] - tables[0, 1] - tables[1, 0]
     satisfied = (torch.where(first == second, attraction, -attraction) >= 0) & attraction.isfinite()
     return layout.sum_edges(~satisfied) == 0

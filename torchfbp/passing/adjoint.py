@@ -28,7 +28,7 @@ def gradients(
 
 
 class Adjoint(Problem):
-    """At the messages of `end`. `grad` belongs to them, or is [1, N] and belongs to Ising fields."""
+    """At the messages of `end`. `grad` is theirs, or [1, N] for the Ising fields."""
 
     def __init__(self, end: Iteration, grad: Tensor, compile: bool) -> None:
         super().__init__(end.system, compile)

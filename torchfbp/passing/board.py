@@ -33,7 +33,7 @@ class Board:
         return self._images(_interleave(colours))
 
     def pack_ends(self, values: Tensor, fill: float) -> list[list[Tensor]]:
-        """[..., 2, E] to each pixel's value at its own end of each edge, by colour and direction."""
+        """[..., 2, E] to each pixel's value at its end of each edge, by colour and direction."""
         colours: list[list[Tensor]] = [[], []]
         for direction, ends in enumerate(self._ends(values)):
             canvas = values.new_full((*values.shape[:-2], 2 * self.length), fill)

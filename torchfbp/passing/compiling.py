@@ -1,13 +1,13 @@
 """Compiled versions of sweeps, made once a process, with a fall back to eager execution."""
 
 import types
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfbp.errors import warn
 from torchfbp.tensors import is_traced
 
 _compiled: dict[tuple, Callable] = {}
@@ -65,11 +65,10 @@ def _cached(function: Callable, like: Tensor, variant: tuple, build: Callable) -
             except (RuntimeError, ImportError, OSError) as error:
                 _broken_devices.add(device)
                 cause = str(error).strip().partition("\n")[0]
-                warnings.warn(
+                warn(
                     f"compile=True needs a working C++ compiler (Triton on CUDA); running eagerly. "
                     f"Cause: {cause}",
                     RuntimeWarning,
-                    stacklevel=2,
                 )
             else:
                 _compiled[key] = candidate

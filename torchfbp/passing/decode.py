@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
 from torchfbp.passing.iteration import damp
-from torchfbp.passing.model import Model
-from torchfbp.passing.system import residual
+from torchfbp.passing.system import System, residual
 from torchfbp.tensors import check_count, to_numpy
 
 _TIE_BREAK = 1e-7
@@ -31,14 +31,14 @@ class Decoding:
 def decode(model: Model, weight: Tensor, sweeps: int) -> Decoding:
     check_count("sweeps", sweeps)
     precise = model.precise()
-    system = precise.system(weight.to(precise.field))
+    system = System.of(precise, weight.to(precise.field))
     states = best_assignment(precise, system.weight, sweeps)
     return Decoding(states, precise.per_graph(system.score(states)).to(model.field.dtype))
 
 
 def best_assignment(model: Model, weight: Tensor, sweeps: int) -> Tensor:
     """The best of the assignments that the sweeps suggest, improved by single flips."""
-    system, layout = model.system(weight), model.topology.layout
+    system, layout = System.of(model, weight), model.topology.layout
     # Tied max-marginals could pick the halves of two different optima.
     noise = torch.rand(system.field.shape, generator=torch.Generator().manual_seed(0))
     tilted = system.with_parameters(

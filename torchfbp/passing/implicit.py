@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchfbp.errors import report_nonconvergence
 from torchfbp.passing.adjoint import Adjoint, gradients
-from torchfbp.passing.iteration import Iteration
+from torchfbp.passing.iteration import Iteration, damp
+from torchfbp.passing.logspace import finite_or_zero
 from torchfbp.passing.solver import Options, settle
 from torchfbp.passing.system import System
 from torchfbp.tensors import value_range
@@ -45,6 +46,15 @@ class FixedPoint(torch.autograd.Function):
         problem = Adjoint(end, grad / size, options.compile)
         found = problem.pull_back(_solve(problem, options), needed)
         return None, None, None, *(None if t is None else t * size for t in found)
+
+
+def traceable_fixed_point(messages: Tensor, system: System, options: Options) -> Tensor:
+    """`FixedPoint` for a tracer: backpropagation through sweeps that stand still is the adjoint."""
+    change = torch.zeros_like(messages)
+    for _ in range(options.max_iter):
+        swept = finite_or_zero(system.sweep(messages + change))
+        change = damp(swept - swept.detach(), change, options.damping)
+    return messages + change
 
 
 def _solve(problem: Adjoint, options: Options) -> Iteration:

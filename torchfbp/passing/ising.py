@@ -91,10 +91,6 @@ class IsingRule:
         """A bound on the size of each edge's slope."""
         return self.pair.abs().tanh()
 
-    def tables(self) -> Tensor:
-        pair = self.pair.reshape(-1)
-        return torch.stack([pair, -pair, -pair, pair]).view(2, 2, pair.shape[0])
-
     @staticmethod
     def as_states(values: Tensor) -> Tensor:
         return torch.cat([-values, values])
@@ -110,12 +106,6 @@ class IsingRule:
     @staticmethod
     def beliefs(fields: Tensor) -> Tensor:
         return IsingRule.as_states(fields).mul_(2).sigmoid_()
-
-    @staticmethod
-    def log_potentials(field: Tensor) -> Tensor:
-        """[2, N]. An infinite field forbids one spin and gives the other the weight 1."""
-        both = IsingRule.as_states(field)
-        return torch.where(both == math.inf, 0.0, both)
 
     @staticmethod
     def node_terms(field: Tensor, incoming: Tensor) -> Tensor:

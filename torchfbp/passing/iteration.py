@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ from torchfbp.passing.logspace import peak_at_zero
 from torchfbp.passing.states import PottsRule
 from torchfbp.passing.system import System, residual
 from torchfbp.tensors import value_range
+
+if TYPE_CHECKING:
+    from torchfbp.passing.problem import Problem
 
 # Messages, or a number s for the messages s·K: 0 is the zero start, and ±1 polarise a ferromagnet.
 Start = Tensor | float
@@ -67,18 +70,18 @@ def _log_change(lowest: Tensor, highest: Tensor) -> Tensor:
 class Parallel(Iteration):
     """In the log domain, for any layout, rule and size of coupling."""
 
-    def __init__(self, system: System, sweep: Callable, start: Start, damping: float) -> None:
-        super().__init__(system, as_messages(system, start))
-        self.sweep, self.damping = sweep, damping
+    def __init__(self, problem: "Problem", start: Start, damping: float) -> None:
+        super().__init__(problem.system, as_messages(problem.system, start))
+        self.problem, self.damping = problem, damping
 
     def run(self, sweeps: int) -> Self:
         for _ in range(sweeps):
-            self.current = damp(self.sweep(self.current), self.current, self.damping)
+            self.current = damp(self.problem.sweep(self.current), self.current, self.damping)
         return self
 
     def advance(self, sweeps: int) -> Tensor:
         old = self.run(sweeps - 1).current
-        new = self.sweep(old)
+        new = self.problem.sweep(old)
         self.current = damp(new, old, self.damping)
         return residual(self.system.layout, new.detach(), old.detach())
 

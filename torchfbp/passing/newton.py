@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfbp.passing.system import System, difference, residual
 
 MAX_BLOCK_ENTRIES = 1 << 25
-_MAX_DIRECT_WORK = 3e10
+_MAX_DIRECT_WORK = 3e9
 _LONGEST_STEP = 1e12
 _TRUSTED_LENGTH = 3.0
 
@@ -52,7 +52,9 @@ class _Jacobian:
         position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=False))[ends]
         reach = np.zeros(nodes)
         np.maximum.at(reach, position.max(0), np.ptp(position, axis=0))
-        return (reach**2).sum() * self.states**3 <= _MAX_DIRECT_WORK
+        # A band of about √N suggests a planar graph, which fills far less than its band.
+        work = (reach**2).sum() if reach.max() ** 2 > 4 * nodes else 10 * nodes**1.5
+        return work * self.states**3 <= _MAX_DIRECT_WORK
 
     def solver(self, messages: Tensor, shift: Tensor, transpose: bool) -> Callable:
         system, k = self.system, self.states

@@ -1,4 +1,4 @@
-"""The two fixed-point problems, messages and their adjoint, as one solver sees them."""
+"""A fixed-point problem as the solver sees it: a sweep, its fast forms, and Newton steps."""
 
 from torch import Tensor
 
@@ -32,7 +32,7 @@ class Problem:
         return compiled(System.sweep, state, variant)(system, state)
 
     def parallel(self, start: Start, damping: float) -> Parallel:
-        return Parallel(self.system, self.sweep, start, damping)
+        return Parallel(self, start, damping)
 
     def iterate(self, start: Start, damping: float) -> Iteration:
         """The fastest iteration for this system. It cannot be differentiated."""

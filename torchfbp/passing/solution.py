@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.errors import report_nonconvergence
-from torchfbp.passing.implicit import FixedPoint, StationaryLogZ
+from torchfbp.passing.implicit import FixedPoint, StationaryLogZ, traceable_fixed_point
 from torchfbp.passing.iteration import Iteration, Start, as_messages
 from torchfbp.passing.logspace import finite_or_zero, needs_grad
 from torchfbp.passing.problem import Problem
@@ -18,6 +18,10 @@ from torchfbp.passing.system import System, residual
 from torchfbp.tensors import check_range, check_tensor
 
 T = TypeVar("T")
+
+# Their backward passes run solvers of their own, which a tracer must not follow.
+_attach = torch.compiler.disable(FixedPoint.apply)
+_stationary_log_z = torch.compiler.disable(StationaryLogZ.apply)
 
 
 class lazy(Generic[T]):
@@ -97,7 +101,14 @@ class Solution:
 
     @lazy
     def messages(self) -> Tensor:
-        return _attach(self, as_fields=False) if self.implicit else self._end.state()
+        if not self.implicit:
+            return self._end.state()
+        if self._traced():
+            return traceable_fixed_point(self._end.state(), self.system, self.options)
+        return _attach(self._end, False, self.options, *self.system.parameters)
+
+    def _traced(self) -> bool:
+        return self.options.fixed and torch.compiler.is_compiling()
 
     def with_field(self, field: Tensor) -> "Solution":
         system = self.system.with_parameters(field, *self.system.parameters[1:])
@@ -107,22 +118,24 @@ class Solution:
         """[P]."""
         if self._residual is None:
             with torch.no_grad():
-                messages = self.messages.detach()
+                messages = self._end.state().detach()
                 self._residual = residual(self.system.layout, self.system.sweep(messages), messages)
         return self._residual
 
     def log_z(self) -> Tensor:
         """[P], summed in float64."""
-        if self.implicit:
-            return _stationary_log_z(self.messages, self.system)
-        return self.system.log_z(self.messages)
+        if not self.implicit:
+            return self.system.log_z(self.messages)
+        if self._traced():
+            return self.system.log_z(self._end.state())
+        return _stationary_log_z(self.messages, self.system, *self.system.parameters)
 
     @lazy
     def fields(self) -> Tensor:
         if not self.implicit:
             return self._end.fields()
-        if self.system.is_ising:
-            return _attach(self, as_fields=True)
+        if self.system.is_ising and not self._traced():
+            return _attach(self._end, True, self.options, *self.system.parameters)
         return self.system.fields(self.messages)
 
     def report(self, graph_residual: Callable[[], Tensor]) -> None:
@@ -139,17 +152,6 @@ class Solution:
                 "or float64.",
                 self.options.on_nonconvergence,
             )
-
-
-# Their backward passes run solvers of their own, which a tracer must not follow.
-@torch.compiler.disable
-def _attach(solution: Solution, as_fields: bool) -> Tensor:
-    return FixedPoint.apply(solution._end, as_fields, solution.options, *solution.system.parameters)
-
-
-@torch.compiler.disable
-def _stationary_log_z(messages: Tensor, system: System) -> Tensor:
-    return StationaryLogZ.apply(messages, system, *system.parameters)
 
 
 def _checked_start(init: Tensor, system: System) -> Tensor:

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.passing.iteration import Iteration, Start, as_messages
 from torchfbp.passing.logspace import finite_or_zero, peak_at_zero
 from torchfbp.passing.problem import Problem
 from torchfbp.passing.solver import Attempt, Options, on_device, settle
-from torchfbp.passing.system import System, take_edges
+from torchfbp.passing.system import System
 from torchfbp.tensors import to_numpy
 
 _POLARISATION = 20.0
@@ -119,7 +120,7 @@ def polarised_starts(system: System) -> Iterator[Start]:
     if system.is_ising and rule.attractive and rule.largest <= _POLARISATION:
         yield from (1.0, -1.0)
         return
-    potentials = rule.log_potentials(system.field)
+    potentials = as_log_potentials(system.field)
     states = torch.arange(len(potentials), device=potentials.device)[:, None]
     assignments = states.expand_as(potentials) if rule.attractive else follow_couplings(system)
     gains = potentials.gather(0, assignments).clamp(min=-_POLARISATION)
@@ -142,7 +143,7 @@ def follow_couplings(system: System) -> Tensor:
         on_device(forest, layout.ends),
     )
 
-    tables = take_edges(rule.tables(), edges)
+    tables = take_edges(as_log_tables(rule.pair, len(system.field)), edges)
     # Only the interaction counts, not what a table adds to either node alone.
     plain = finite_or_zero(tables)
     tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfbp.graph.potentials import as_log_tables
 from torchfbp.passing.logspace import floored, log_normalise, logsumexp, needs_grad, peak_at_zero
 
 # Within this range exp neither overflows float32 nor loses the small terms of a sum.
@@ -19,10 +20,6 @@ class StatesRule:
         self.largest = math.inf if span is None else max(-span[0], span[1])
         self.moderate = self.largest <= _EXP_LIMIT
         self.attractive = False
-
-    def tables(self) -> Tensor:
-        """[K, K, E] or [K, K, 1]."""
-        raise NotImplementedError
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         """log Σ_y exp(θ(y, x) / r + w(y)) for weights [K, 2, E] at the sending ends."""
@@ -49,14 +46,14 @@ class StatesRule:
         return conditional - conditional.gather(0, peak)
 
     def _directed_tables(self) -> Tensor:
-        tables = self.tables()
+        tables = as_log_tables(self.pair, self.states)
         return torch.stack([tables, tables.transpose(0, 1)], 2)
 
     @staticmethod
     def as_states(values: Tensor) -> Tensor:
         return values
 
-    from_states = log_potentials = as_states
+    from_states = as_states
     log_beliefs = staticmethod(log_normalise)
 
     @staticmethod
@@ -90,9 +87,6 @@ class TableRule(StatesRule):
         self.moderate = span is not None and span[1] - span[0] <= 2 * _EXP_LIMIT - 10
         self.factors = (pair - span[1]).exp() if span is not None and self.moderate else pair
 
-    def tables(self) -> Tensor:
-        return self.pair
-
     def log_sums(self, log_weights: Tensor) -> Tensor:
         forward = logsumexp(self.pair + log_weights[:, None, 0], 0)
         return torch.stack([forward, logsumexp(self.pair + log_weights[None, :, 1], 1)], 1)
@@ -122,10 +116,6 @@ class PottsRule(StatesRule):
         self.moderate = self.moderate and span is not None and span[0] >= -2
         self.attractive = span is not None and span[0] >= 0
         self.gain = pair.expm1() if self.moderate else pair
-
-    def tables(self) -> Tensor:
-        same = torch.eye(self.states, dtype=torch.bool, device=self.pair.device)
-        return torch.where(same[..., None], self.pair.reshape(-1), 0.0)
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         peak, top = self._peak(log_weights)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import LatticeLayout, Layout
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.passing.ising import IsingRule
 from torchfbp.passing.logspace import floored, logsumexp, normalise_pairs, scale
 from torchfbp.passing.states import PottsRule, TableRule
@@ -18,15 +20,10 @@ Rule = IsingRule | PottsRule | TableRule
 _ABSOLUTE_UP_TO = 10.0
 
 
-def make_rule(pair: Tensor, states: int, span: tuple[float, float] | None = None) -> Rule:
+def _make_rule(pair: Tensor, states: int, span: tuple[float, float] | None) -> Rule:
     if states == 1:
         return IsingRule(pair, span)
     return (TableRule if pair.dim() == 3 else PottsRule)(pair, span, states)
-
-
-def take_edges(values: Tensor, edges: Tensor) -> Tensor:
-    """Select along the last dimension, unless all edges share one value."""
-    return values if values.dim() == 0 or values.shape[-1] == 1 else values[..., edges]
 
 
 def difference(new: Tensor, old: Tensor) -> Tensor:
@@ -54,7 +51,13 @@ class System:
         self.may_sync = may_sync
         self.is_ising = field.shape[0] == 1
         pair = coupling / weight if self.is_ising else scale(coupling, 1 / weight)
-        self.rule = make_rule(pair, field.shape[0], value_range(pair, may_sync))
+        self.rule = _make_rule(pair, field.shape[0], value_range(pair, may_sync))
+
+    @classmethod
+    def of(cls, model: Model, weight: Tensor | None = None, may_sync: bool = True) -> "System":
+        """With no `weight`, r = 1."""
+        weight = model.field.new_ones(()) if weight is None else weight
+        return cls(model.topology.layout, model.field, model.coupling, weight, may_sync)
 
     @property
     def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,14 +130,14 @@ class System:
             edge_terms = tables.gather(0, (first * len(coupling) + second)[None])[0]
         else:
             edge_terms = torch.where(first == second, coupling, -coupling if self.is_ising else 0.0)
-        node_terms = self.rule.log_potentials(self.field).gather(0, states[None])[0]
+        node_terms = as_log_potentials(self.field).gather(0, states[None])[0]
         return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
 
     def edge_beliefs(self, messages: Tensor) -> Tensor:
         """[K, K, E]."""
         log_cavities = self.rule.log_beliefs(self.cavities(messages))
         first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
-        return normalise_pairs(self.rule.tables() + first + second)
+        return normalise_pairs(as_log_tables(self.rule.pair, len(self.field)) + first + second)
 
     @cached_property
     def has_one_fixed_point(self) -> Tensor:

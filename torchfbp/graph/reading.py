@@ -1,19 +1,18 @@
 """From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.utils import scatter
 
-from torchfbp.errors import ReliabilityWarning
+from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.layouts import Layout
+from torchfbp.graph.model import Model, rho_name
+from torchfbp.graph.potentials import as_log_tables
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.passing.model import Model, rho_name
-from torchfbp.passing.system import make_rule
 from torchfbp.tensors import (
     as_real,
     check_indices,
@@ -49,15 +48,14 @@ def check_coupling(
     lowest = value_range(field.amax(0), True) if may_sync and span is not None else None
     if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
         return
-    allowed = make_rule(coupling, len(field)).tables() > -math.inf
+    allowed = as_log_tables(coupling, len(field)) > -math.inf
     allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
     scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
     if find_assignment(scores, ends, to_numpy(allowed)) is None:
-        warnings.warn(
+        warn(
             "could not tell whether the hard constraints can be met together; "
             "if they cannot, the beliefs mean nothing",
             ReliabilityWarning,
-            stacklevel=2,
         )
 
 

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.passing.system import System, make_rule, take_edges
 from torchfbp.tensors import (
     as_real,
     check_choice,
     check_range,
 )
+
+Rho = str | float | Tensor
 
 
 @dataclass
@@ -27,16 +29,13 @@ class Model:
     def is_ising(self) -> bool:
         return self.field.shape[0] == 1
 
-    def system(self, weight: Tensor, may_sync: bool = True) -> System:
-        return System(self.topology.layout, self.field, self.coupling, weight, may_sync)
-
     def log_potentials(self) -> Tensor:
         """[K, N], with K = 2 for Ising."""
-        return make_rule(self.coupling, len(self.field)).log_potentials(self.field)
+        return as_log_potentials(self.field)
 
     def log_tables(self) -> Tensor:
         """[K, K, E]."""
-        tables = make_rule(self.coupling, len(self.field)).tables()
+        tables = as_log_tables(self.coupling, len(self.field))
         return tables.expand(-1, -1, self.topology.layout.num_edges)
 
     def per_graph(self, values: Tensor) -> Tensor:
@@ -80,22 +79,25 @@ def _groups(labels: Tensor, count: int) -> tuple[Tensor, ...]:
     return labels.argsort(stable=True).split(torch.bincount(labels, minlength=count).tolist())
 
 
-def rho_name(rho: str | Tensor) -> str:
-    """The ρ to prepare; the cheapest, if the caller brings a tensor."""
-    if isinstance(rho, Tensor):
+def rho_name(rho: Rho) -> str:
+    """The ρ to prepare; the cheapest, if the caller brings the values."""
+    if not isinstance(rho, str):
         return "degree"
     check_choice("rho", rho, RHO_NAMES)
     return rho
 
 
-def check_rho(rho: Tensor, may_sync: bool = True) -> None:
-    check_range("rho", rho, math.ulp(0), 1, "in (0, 1]", may_sync)
+def check_rho(rho: float | Tensor, may_sync: bool = True) -> None:
+    if isinstance(rho, Tensor):
+        check_range("rho", rho, math.ulp(0), 1, "in (0, 1]", may_sync)
+    elif not 0 < rho <= 1:
+        raise ValueError(f"rho must be in (0, 1], not {rho}")
 
 
-def edge_rho(model: Model, rho: str | Tensor, may_sync: bool = True) -> Tensor:
+def edge_rho(model: Model, rho: Rho, may_sync: bool = True) -> Tensor:
     """ρ of the undirected edges, [E] or []. Columns of one edge are averaged."""
     topology = model.topology
-    if not isinstance(rho, Tensor):
+    if isinstance(rho, str):
         return topology.rho.to(model.field.dtype)
     rho = as_real("rho", rho, model.field)
     if rho.shape not in ((), (topology.num_columns,)):
@@ -114,7 +116,7 @@ def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
     return rho + lam * (1 - rho)
 
 
-def is_convex(model: Model, rho: str | Tensor, lam: Tensor | float) -> Tensor | bool:
+def is_convex(model: Model, rho: Rho, lam: Tensor | float) -> Tensor | bool:
     """Which parts have a convex free energy, and so one fixed point."""
     valid = isinstance(rho, str) and rho != "uniform"
     if valid and not isinstance(lam, Tensor) and lam == 0:
