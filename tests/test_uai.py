@@ -65,7 +65,9 @@ def test_forms_of_evidence(file, text, column):
     close(exact(data).log_z, JOINT[:, column].sum().log())
 
 
-@pytest.mark.parametrize("text", ["1 5 0", "1 0 2", "2 0 1", "2 0 1 0 0", "2\n1 0 1\n1 0 0", "x"])
+@pytest.mark.parametrize(
+    "text", ["1 5 0", "1 0 2", "2 0 1", "2 0 1 0 0", "2\n1 0 1\n1 0 0", "x", ""]
+)
 def test_bad_evidence_names_its_file(file, text):
     with pytest.raises(ValueError, match=r"e\.evid"):
         io.read_uai(file(TEXT), file(text, "e.evid"))
@@ -83,7 +85,7 @@ def test_bad_evidence_names_its_file(file, text):
         ("MARKOV\n1000000000000\n2 2", "line 2: the number of variables"),
         ("MARKOV 2 999999 999999 1 2 0 1", "past the limit"),
         ("MARKOV 3 2 2 2 2 1 0 3 0 1 2", "factor 1 joins 3 variables"),
-        ("", "ends in the header"),
+        ("", "is empty"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "gzip"),
     ],
     ids=range(11),

@@ -58,8 +58,10 @@ class Tokens:
         return ValueError(f"{self.path}, line {line}: {problem}")
 
     def take(self, count: int, what: str) -> list[str]:
+        if not self.words:
+            raise ValueError(f"{self.path}: the file is empty")
         if count > self.left:
-            problem = f"the file ends in {what}: {count:,} values needed, {self.left:,} left"
+            problem = f"the file ends in {what}, {count - self.left:,} of {count:,} values short"
             raise self.error(problem, len(self.words) - 1)
         self.position += count
         return self.words[self.position - count : self.position]

@@ -91,8 +91,6 @@ def _read_scope(tokens: Tokens, factor: int, count: int) -> list[int]:
 def read_evidence(path: PathLike) -> dict[int, int]:
     """{variable: state} from "n v1 s1 ... vn sn", with or without a leading sample count of 1."""
     tokens = Tokens(path)
-    if not tokens.left:
-        return {}
     count = tokens.integer("the number of observed variables")
     if count == 0 and tokens.left:
         warnings.warn(f"{path}: declares no evidence; the rest of it is not used", stacklevel=2)

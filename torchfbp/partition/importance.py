@@ -12,8 +12,7 @@ DEFAULT_SAMPLES = 10_000
 KEPT_SAMPLES = 1024
 _CHUNK_ENTRIES = 1 << 21
 _LEAST_ESS = 100
-_TAIL = 1000
-_HEAVIEST_TAIL = 0.6
+_LEAST_ESS_OF_SQUARES = 4  # the standard error rests on the squared weights
 
 
 @dataclass
@@ -60,8 +59,8 @@ def importance(
     """The mean of exp(score(x)) / Π B_a(x_a), whose terms are Z^(λ) times the paper's ratio."""
     layout, num_states = model.topology.layout, len(log_beliefs)
     chunk = max(16, _CHUNK_ENTRIES // (layout.num_nodes + 2 * layout.num_edges))
-    total = squares = log_beliefs.new_full((), -math.inf)
-    marginals, tail = torch.zeros_like(log_beliefs), log_beliefs.new_empty(0)
+    total = squares = fourths = log_beliefs.new_full((), -math.inf)
+    marginals = torch.zeros_like(log_beliefs)
     samples = log_beliefs.new_zeros(layout.num_nodes, KEPT_SAMPLES, dtype=torch.long)
     for done in range(0, num_samples, chunk):
         states = draw_states(log_beliefs.exp(), min(chunk, num_samples - done), generator)
@@ -70,7 +69,7 @@ def importance(
             probe = states[:, :KEPT_SAMPLES]
         added = log_weights.logsumexp(0)
         total, squares = total.logaddexp(added), squares.logaddexp((2 * log_weights).logsumexp(0))
-        tail = torch.cat([tail, log_weights]).topk(min(_TAIL, len(tail) + len(log_weights))).values
+        fourths = fourths.logaddexp((4 * log_weights).logsumexp(0))
         if added > -math.inf:
             share, weights = (added - total).exp(), (log_weights - added).exp()
             marginals = marginals.lerp(count_states(states, weights, num_states), share)
@@ -85,17 +84,11 @@ def importance(
     doubt = None
     if ess < _LEAST_ESS:
         doubt = f"the effective sample size is {ess:.1f}"
-    elif error > 1e-6 and _tail_index(tail, num_samples) > _HEAVIEST_TAIL:
+    elif float((2 * squares - fourths).exp()) < _LEAST_ESS_OF_SQUARES:
         doubt = "a few samples carry the weight"
     elif _unseen_share(model, log_beliefs, probe, float(total), log_z) > max(error, 1e-6):
         doubt = "the samples miss another mode"
     return Sampled(log_z, error, ess, doubt, marginals, samples)
-
-
-def _tail_index(largest: Tensor, num_samples: int) -> float:
-    """Hill's estimate. Above ½ the weights behave as if they had no variance."""
-    count = min(len(largest), int(min(num_samples / 5, 3 * math.sqrt(num_samples))))
-    return float((largest[:count] - largest[count - 1]).mean())
 
 
 def _unseen_share(
@@ -106,6 +99,8 @@ def _unseen_share(
     for shift in range(1, min(len(log_beliefs), 32)):
         moved = (states + shift) % len(log_beliefs)
         score = scores(model, moved)
-        rare = score - log_beliefs.T.gather(1, moved).sum(0) > log_total - math.log(_LEAST_ESS)
+        log_chance = log_beliefs.T.gather(1, moved).sum(0)
+        heavy = score - log_chance > log_total - math.log(_LEAST_ESS)
+        rare = heavy & (log_chance < log_z - log_total)  # under one draw expected
         share += float((score - log_drawn - log_z)[rare].exp().sum()) / states.shape[1]
     return share

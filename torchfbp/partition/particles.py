@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
@@ -83,6 +84,10 @@ class Particles:
         terms = torch.addmm(self.linear, self.earlier, self.state).mul_(self.state)
         return terms.sum(0).to(self.log_q.dtype) + self.offset
 
+    def cool(self, before: float, beta: float) -> Tensor:
+        """Step the temperature; returns the logs of the particles' extra weights."""
+        return (beta - before) * self.log_ratio()
+
     def sweep(self, beta: float) -> None:
         own = torch.add(self.base, self.linear, alpha=beta)
         for block, rows in zip(self.blocks, self.rows):
@@ -120,6 +125,7 @@ class Spins(Particles):
             [up_down + up_up - down_down - down_up, down_up + up_up - down_down - up_down]
         )
         self.couplings = down_down + up_up - down_up - up_down
+        self.clamped = bool(log_q.isinf().any())
         self.balanced = bool(is_attractive(model).all())
         ratio = self.potentials - self.log_q
         ratio = ratio.where(self.log_q > -math.inf, ratio.flip(0))  # never drawn, so any value
@@ -129,6 +135,21 @@ class Spins(Particles):
         self._set_terms(
             (self.log_q[1] - self.log_q[0]) / 2, linear, graph.matrix(to_numpy(self.couplings))
         )
+
+    def cool(self, before: float, beta: float) -> Tensor:
+        """Weigh each particle together with its mirror image, then choose between the two.
+
+        The mirror mode may gain its weight only in the last steps, too late for any sweep.
+        """
+        plain = super().cool(before, beta)
+        if self.clamped:
+            return plain
+        base, linear = (torch.cat([self.base, self.linear], 1).T @ self.state).to(plain)
+        old, new = base + before * linear, base + beta * linear
+        signs = torch.empty_like(self.state[0])
+        self._redraw(new.to(signs, copy=True), signs)
+        self.state.mul_(signs)
+        return plain + logsigmoid(2 * old) - logsigmoid(2 * new)
 
     def states(self) -> Tensor:
         return (self.state > 0)[self.rank].long()

@@ -58,7 +58,8 @@ class _Islands:
         if not bool(self.log_z.isfinite().all()):
             return math.inf
         spread = max(float(self.log_z.std()), float(self.log_z.softmax(0).std()) * ISLANDS)
-        return _STUDENT * spread / math.sqrt(ISLANDS)
+        # A mode as light as a few particles can be missing from every island.
+        return math.hypot(_STUDENT * spread / math.sqrt(ISLANDS), 3 / self.log_weights.numel())
 
 
 def anneal(
@@ -116,8 +117,8 @@ def _references(model: Model) -> tuple[Tensor, Tensor | None]:
 def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
     """Pool two runs, apart for the states nearer the second's start and for the rest.
 
-    A run that lost a mode is too low there, so the lower one counts as its own error what
-    chance does not explain of the gap.
+    Runs that agree count equally. One that lost a mode is too low there, however small its own
+    spread, so the share of the higher grows with the significance of the gap.
     """
     states = torch.stack([first.states, second.states], 2)
     log_weights = torch.stack([first.log_weights, second.log_weights], 1)
@@ -126,10 +127,10 @@ def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
     shares = torch.empty_like(weights)
     for region in (near, ~near):
         masses = (weights * region).sum(2)
-        means = masses.mean(0)
-        variances = masses.var(0) / ISLANDS + 1e-30
-        variances = variances + ((means.max() - means).square() - 2 * variances.sum()).clamp(min=0)
-        shares = (variances.flip(0) / variances.sum())[:, None].where(region, shares)
+        gap = masses[:, 0].mean() - masses[:, 1].mean()
+        chance = 4 * masses.var(0).sum() / ISLANDS + 1e-30
+        lead = gap * gap.abs() / (gap.square() + chance)
+        shares = (torch.stack([1 + lead, 1 - lead]) / 2)[:, None].where(region, shares)
     return _Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
 
 
@@ -148,15 +149,15 @@ def _pilot(particles: Particles, sweeps: float) -> tuple[list[float], list[float
     betas, lengths = [0.0], [0.0]
     most_steps = int(min(max(sweeps / _PILOT_PARTICLES, 40), _MOST_PILOT_STEPS))
     while betas[-1] < 1:
-        log_ratio = particles.log_ratio()
         # The floor keeps some steps where the particles happen to agree.
-        spread = max(float(log_ratio.std()), 1.0)
+        spread = max(float(particles.log_ratio().std()), 1.0)
         least = (1 - betas[-1]) / (most_steps + 1 - len(betas))
         step = min(_PILOT_STEP / spread, 0.05, 1 - betas[-1])
         step = max(step, least if len(betas) > most_steps // 2 else 0)
         betas.append(1.0 if betas[-1] + step > 1 - 1e-12 else betas[-1] + step)
         lengths.append(lengths[-1] + step * spread)
-        particles.keep(_resample((step * log_ratio).softmax(0)[None], particles.generator)[0])
+        weights = particles.cool(betas[-2], betas[-1]).softmax(0)
+        particles.keep(_resample(weights[None], particles.generator)[0])
         _move(particles, betas[-1], len(betas))
     return betas, lengths
 
@@ -172,7 +173,7 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _
     log_weights = particles.log_q.new_zeros(ISLANDS, size)
     first = size * torch.arange(ISLANDS, device=log_weights.device)[:, None]
     for step, (before, beta) in enumerate(pairwise(betas), 1):
-        log_weights += (beta - before) * particles.log_ratio().view(ISLANDS, size)
+        log_weights += particles.cool(before, beta).view(ISLANDS, size)
         weights = log_weights.softmax(1)
         if size * float(weights.square().sum(1).mean()) > 1.5:
             particles.keep((_resample(weights, particles.generator) + first).flatten())
