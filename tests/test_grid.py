@@ -130,3 +130,18 @@ def test_without_a_compiler_it_says_so_once_and_runs(tmp_path):
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("running eagerly") == 1
+
+
+@pytest.mark.parametrize("weight", [-1.9, -2.1, 0.5, 9.9, 10.1, 29.0])
+@pytest.mark.parametrize("size", [1, 100])
+def test_float32_potts_kernels_equal_tables(weight, size):
+    field = size * torch.randn(1, 4, 5, 6)
+    field[:, 2, ::2] = -torch.inf
+    layer, table = GridFBP(1, tol=0, max_iter=5), weight * torch.eye(4, dtype=F64)
+    close(layer(field, weight).node_beliefs, layer(field.double(), table).node_beliefs, 2e-4)
+
+
+@pytest.mark.parametrize("shape", [(2, 7, 6), (2, 3, 7, 6)])
+def test_warm_start_on_the_grid(shape):
+    field, layer = torch.randn(shape), GridFBP()
+    assert layer(field, 0.5, init=layer(field, 0.5).messages).iterations == 1

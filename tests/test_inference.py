@@ -140,6 +140,13 @@ def test_trw_converges_on_strong_and_dense_models(graph, kind, scale, dtype):
     close(out.edge_beliefs.sum(2), out.node_beliefs[graph[0]], 1e-4)
 
 
+@pytest.mark.parametrize(("degree", "coupling"), [(4, 9.9), (5, 9.9), (39, 1.0), (300, 1.0)])
+def test_float32_ratios_do_not_overflow_at_a_hub(degree, coupling):
+    star = edges(*((0, leaf) for leaf in range(1, degree + 1)))
+    fields = torch.tensor([-degree * coupling] + [50.0] * degree)
+    close(FBP()(fields, star, coupling).node_beliefs[0], 0.5, 1e-3)
+
+
 def test_newton_without_a_direct_solver(monkeypatch):
     data = model(grid(6, 6), scale=4)
     direct = FBP(0)(data)

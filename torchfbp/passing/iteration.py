@@ -202,6 +202,8 @@ class Alternating(Iteration):
         return self
 
     def advance(self, sweeps: int) -> Tensor:
+        if self._before is None and isinstance(self.start, Tensor):
+            self.chain.update(0, 1)  # a start has no messages into the padding, which would differ
         self.chain.update(1, 2 * sweeps - 1)
         # Colour 1 is up to date now, so the change in colour 0 is the whole residual.
         self._before = torch.stack(self.chain.sent[0], out=self._before)
