@@ -31,8 +31,10 @@ from torchfbp.partition.variational import log_beliefs, solve
 from torchfbp.passing.logspace import log_normalise
 
 ISLANDS = 16
-_STUDENT = 1.09  # widens two standard errors of 16 runs to the usual 95 %
-_AIMED_ERROR, _ACCEPTED_ERROR = 0.022, 0.037
+# The spread of 16 runs understates the error: by Student's factor of 1.09, and because the
+# weights are skewed and the rounds stop when it happens to be small. See scripts/calibration.py.
+_WIDENING = 1.25
+_AIMED_ERROR, _ACCEPTED_ERROR = 0.025, 0.042
 _LARGEST_RELIABLE_ERROR = 0.25
 _WORK = 2e9  # single-site updates, in all rounds together
 _PILOT_PARTICLES = 128
@@ -59,7 +61,7 @@ class _Islands:
             return math.inf
         spread = max(float(self.log_z.std()), float(self.log_z.softmax(0).std()) * ISLANDS)
         # A mode as light as a few particles can be missing from every island.
-        return math.hypot(_STUDENT * spread / math.sqrt(ISLANDS), 3 / self.log_weights.numel())
+        return math.hypot(_WIDENING * spread / math.sqrt(ISLANDS), 3 / self.log_weights.numel())
 
 
 def anneal(
@@ -72,7 +74,7 @@ def anneal(
     paths = [_pilot(particles, left / 8) for particles in populations]
     length = max(lengths[-1] for _, lengths in paths)
     # The variance of log Z is length² / sweeps if each sweep mixes perfectly.
-    sweeps = min(max(2e4, 0.5 * (length / _AIMED_ERROR) ** 2), left / 12)
+    sweeps = min(max(2e4, 0.65 * (length / _AIMED_ERROR) ** 2), left / 12)
     forecast = None
     while True:
         size, steps = _shape(sweeps, length, num_samples, len(populations[0].base))
@@ -86,7 +88,7 @@ def anneal(
         error = run.error if forecast is None else min(run.error, math.sqrt(run.error * forecast))
         if (error <= _ACCEPTED_ERROR and run.error <= 1.5 * _ACCEPTED_ERROR) or left < 2 * sweeps:
             break
-        growth = min(max((run.error / _AIMED_ERROR) ** 2 / 2, 2), 5 if run.error < 0.15 else 25)
+        growth = min(max((run.error / _AIMED_ERROR) ** 2 / 2, 2), 5 if run.error < 0.17 else 25)
         growth = left / sweeps if growth * sweeps > left / 2 else growth
         sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
 
