@@ -119,6 +119,7 @@ def main():
         checkpoint_every=500,
         device=args.device,
     )
+    model.symmetric = True
     denoise.save(model, args.out)
 
 
