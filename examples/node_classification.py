@@ -59,7 +59,7 @@ def accuracy(data, variant, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    seeds, steps = (2, 15) if parser.parse_args().quick else (8, 100)
+    seeds, steps = (2, 40) if parser.parse_args().quick else (8, 100)
     for variant in ("GCN", "GCN + FBP", "GCN + FBP, labels as evidence"):
         results = []
         for seed in range(seeds):
