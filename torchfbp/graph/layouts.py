@@ -31,9 +31,15 @@ class EdgeLayout:
     def num_edges(self) -> int:
         return self.ends.shape[1]
 
-    def collect(self, values: Tensor, reduce: str = "sum") -> Tensor:
+    def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
-        return scatter(values.flatten(1), self.ends.flatten(), 1, self.num_nodes, reduce)
+        return scatter(values.flatten(1), self.ends.flatten(), 1, dim_size=self.num_nodes)
+
+    def collect_product(self, values: Tensor) -> Tensor:
+        """Multiply values [2, E] into their nodes, [1, N]."""
+        # On the CPU a scatter has one thread a row, so each end gets a row of its own.
+        rows = values.new_ones(2, self.num_nodes).scatter_reduce_(1, self.ends, values, "prod")
+        return rows[:1].mul_(rows[1:])
 
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""

@@ -105,7 +105,8 @@ class IsingRule:
 
     @staticmethod
     def beliefs(fields: Tensor) -> Tensor:
-        return IsingRule.as_states(fields).mul_(2).sigmoid_()
+        twice_spins = torch.arange(-2, 3, 4, dtype=fields.dtype, device=fields.device)
+        return (twice_spins[:, None] * fields).sigmoid_()
 
     @staticmethod
     def node_terms(field: Tensor, incoming: Tensor) -> Tensor:

@@ -103,7 +103,7 @@ class EdgeRatios(Iteration):
 
     def _twice_incoming(self) -> Tensor:
         if self.multiply:
-            return self.layout.collect(self.current[None], "mul").log_().mul_(self.system.weight)
+            return self.layout.collect_product(self.current).log_().mul_(self.system.weight)
         return self.layout.collect(self.current.log().mul_(self.system.weight)[None])
 
     def run(self, sweeps: int) -> Self:

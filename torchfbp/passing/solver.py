@@ -127,7 +127,8 @@ def _sweep(
     """
     running, earlier = wanted.copy(), np.full(len(wanted), math.inf)
     set_aside: Attempt | None = None
-    done, worst, step = 0, math.inf, 1 if warm else iteration.first_check
+    # A cold start is off by about 1, which gives a rate at the first check already.
+    done, worst, step = (0, math.inf, 1) if warm else (0, 1.0, iteration.first_check)
     while True:
         step = min(step, budget - done, CHECK_EVERY - done % CHECK_EVERY)
         error = to_numpy(iteration.advance(step)).astype(np.float64)
