@@ -12,6 +12,7 @@ import torch
 from bench_common import (
     arguments,
     denoising_field,
+    modes,
     once,
     peak_megabytes,
     report,
@@ -62,7 +63,7 @@ def layers(side, args):
     """(name, a function of the options and fields that solves, fields)."""
     field = denoising_field(side).to(args.device)
     topology = FBP().prepare(lattice_edges(side, side, device=args.device), side * side)
-    for mode in ("eager",) if args.quick else ("eager", "compiled"):
+    for mode in modes(args):
 
         def on_grid(x, coupling, compile=mode == "compiled", **options):
             return GridFBP(compile=compile, **options)(x, coupling)

@@ -28,6 +28,10 @@ def arguments(description, **extra):
     return args
 
 
+def modes(args):
+    return ("eager",) if args.quick else ("eager", "compiled")
+
+
 def once(function, device):
     wait = torch.cuda.synchronize if device.type == "cuda" else lambda device: None
     wait(device)
@@ -108,7 +112,7 @@ def report(name, tables, bars, unit, args):
     torchfbp.plot.save(figure, args.out / f"{name}.png")
 
 
-def denoising_field(side, states=2):
+def denoising_field(side, states=2, strength=1.1):
     """Evidence for blobs seen through 10 % noise: [1, side, side], or [1, K, side, side]."""
     generator = torch.Generator().manual_seed(side)
     coarse = torch.randn(1, states, side // 16 + 2, side // 16 + 2, generator=generator)
@@ -116,5 +120,6 @@ def denoising_field(side, states=2):
     wrong = torch.rand(labels.shape, generator=generator) < 0.1
     labels = (labels + wrong * torch.randint(1, states, labels.shape, generator=generator)) % states
     if states == 2:
-        return 1.1 * (2.0 * labels - 1)
-    return 2.2 * torch.nn.functional.one_hot(labels, states).movedim(-1, 1).float().contiguous()
+        return strength * (2.0 * labels - 1)
+    one_hot = torch.nn.functional.one_hot(labels, states).movedim(-1, 1).contiguous()
+    return 2 * strength * one_hot.float()

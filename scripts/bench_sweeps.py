@@ -4,7 +4,7 @@ python scripts/bench_sweeps.py [--device cuda]
 """
 
 import torch
-from bench_common import arguments, denoising_field, peak_megabytes, report, sweep_seconds
+from bench_common import arguments, denoising_field, modes, peak_megabytes, report, sweep_seconds
 from torch_geometric.data import Batch
 
 from torchfbp import FBP, GridFBP, ensembles
@@ -43,7 +43,7 @@ def main():
 
         row = {"case": name, "K": states}
         sweeps = max(8, min(200, int(2e8 / (messages * states**1.5))))
-        for mode in ("eager",) if args.quick else ("eager", "compiled"):
+        for mode in modes(args):
             time = sweep_seconds(lambda n, mode=mode: run(n, mode == "compiled"), sweeps, args)
             row[f"{mode} ns"] = bars[f"{name}, K={states}, {mode}"] = 1e9 * time / messages
         rows.append(row | {"peak MB": peak_megabytes(lambda: run(4), args.device)})
