@@ -47,7 +47,7 @@ def scores(model: Model, states: Tensor) -> Tensor:
     return potentials.gather(1, states).sum(0) + tables.gather(1, pairs).sum(0)
 
 
-def count_states(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
+def _count_states(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
     """The total weight [K, N] of the assignments [N, S] that have each state at each node."""
     totals = weights.new_zeros(len(states), num_states)
     return totals.scatter_add_(1, states, weights.expand_as(states)).T
@@ -72,7 +72,7 @@ def importance(
         fourths = fourths.logaddexp((4 * log_weights).logsumexp(0))
         if added > -math.inf:
             share, weights = (added - total).exp(), (log_weights - added).exp()
-            marginals = marginals.lerp(count_states(states, weights, num_states), share)
+            marginals = marginals.lerp(_count_states(states, weights, num_states), share)
             fresh = states[:, draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]]
             samples = fresh.where(uniform((KEPT_SAMPLES,), weights, generator) < share, samples)
 

@@ -107,6 +107,23 @@ class Particles:
         """[N, P], in the model's order."""
         raise NotImplementedError
 
+    def marginals(self, states: Tensor, weights: Tensor) -> Tensor:
+        """[K, N] from weighted states [N, P].
+
+        Each node's distribution given the others is averaged, which is less noisy than counting.
+        """
+        state, own = self._encode(states[self.order]), self.base + self.linear
+        means = [
+            self._conditionals(torch.addmm(own[block], rows, state)) @ weights.to(state)
+            for block, rows in zip(self.blocks, self.rows)
+        ]
+        marginals = torch.cat(means)[self.rank].T.to(weights)
+        return marginals / marginals.sum(0)
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        """[nodes, K, P]."""
+        raise NotImplementedError
+
     def _encode(self, states: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -153,6 +170,9 @@ class Spins(Particles):
 
     def states(self) -> Tensor:
         return (self.state > 0)[self.rank].long()
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        return torch.stack([-fields, fields], 1).mul_(2).sigmoid_()
 
     def _encode(self, states: Tensor) -> Tensor:
         return 2 * states.to(self.base.dtype) - 1
@@ -210,6 +230,9 @@ class OneHots(Particles):
     def states(self) -> Tensor:
         numbers = torch.arange(self.num_states, device=self.state.device).to(self.state)
         return (numbers @ self.state.unflatten(0, (-1, self.num_states))).long()[self.rank]
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        return fields.unflatten(0, (-1, self.num_states)).softmax(1)
 
     def _encode(self, states: Tensor) -> Tensor:
         empty = self.base.new_zeros(len(states), self.num_states, states.shape[1])

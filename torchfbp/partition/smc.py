@@ -21,7 +21,6 @@ from torchfbp.graph.topology import prepare
 from torchfbp.partition.importance import (
     KEPT_SAMPLES,
     Sampled,
-    count_states,
     draw_states,
     scores,
     uniform,
@@ -101,7 +100,7 @@ def anneal(
         doubt = f"independent runs disagree by {run.error * math.sqrt(ISLANDS):.2g} nats"
     weights = run.log_weights.flatten().softmax(0)
     chosen = draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]
-    ess, marginals = 1 / float(weights.square().sum()), count_states(states, weights, len(trw))
+    ess, marginals = 1 / float(weights.square().sum()), populations[0].marginals(states, weights)
     return Sampled(log_z, run.error, ess, doubt, marginals, states[:, chosen])
 
 
