@@ -228,3 +228,17 @@ def test_ensembles():
     assert torch.equal(ensembles.lattice(3, 4).edge_index, grid(3, 4))
     with pytest.raises(ValueError, match="at most 6"):
         ensembles.random_graph(4, 7)
+
+
+def test_gibbs_noise_is_uniform_and_uncorrelated():
+    from scipy.stats import kstest
+
+    from torchfbp.partition.noise import Noise
+
+    like = torch.empty(6, 5)
+    noise = Noise(None, like)
+    draws = torch.stack([noise(like).flatten() for _ in range(4000)], 1)
+    assert draws.min() > 0 and draws.max() < 1
+    assert min(kstest(row, "uniform").pvalue for row in draws.numpy()) > 1e-4
+    with_their_past = torch.cat([draws[:, 1:], draws[:, :-1]])
+    assert (with_their_past.corrcoef() - torch.eye(60)).abs().max() < 0.08

@@ -17,7 +17,8 @@ from torch.nn.functional import logsigmoid
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
-from torchfbp.partition.importance import draw_states, uniform
+from torchfbp.partition.importance import draw_states
+from torchfbp.partition.noise import Noise
 from torchfbp.partition.variational import is_attractive
 from torchfbp.passing.logspace import finite_or_zero
 from torchfbp.tensors import to_numpy
@@ -26,22 +27,6 @@ _DENSE_ABOVE = 0.1
 _PENALTY = 15.0
 _SINGLE_PRECISION_UP_TO = 1e3
 _CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster stay numbers
-
-
-class _Noise:
-    """Uniform numbers strictly between 0 and 1, so that no draw overturns a certainty."""
-
-    def __init__(self, generator: torch.Generator | None, like: Tensor) -> None:
-        # torch's CPU generator would take longer than all the rest of a sweep.
-        self.bits = np.random.SFC64(int(uniform((), like, generator) * 2**53))
-        self.generator = generator
-
-    def __call__(self, like: Tensor) -> Tensor:
-        if not like.is_cpu:
-            return uniform(like.shape, like, self.generator).clamp_(min=1e-12)
-        words = self.bits.random_raw(like.numel() // 2 + 1).view(np.int32)[: like.numel()]
-        values = torch.from_numpy(words).to(like.dtype).view(like.shape)
-        return values.mul_(2**-32 * (1 - 2**-22)).add_(0.5)
 
 
 class Particles:
@@ -65,7 +50,7 @@ class Particles:
         limits = features * np.concatenate([[0], np.cumsum(np.bincount(colours))])
         self.blocks = [slice(a, b) for a, b in pairwise(limits.tolist())]
         self.log_q, self.generator = log_q[:, self.order], generator
-        self.noise = _Noise(generator, log_q)
+        self.noise = Noise(generator, log_q)
         self.potentials = model.log_potentials()[:, self.order]
 
     def _set_terms(self, base: Tensor, linear: Tensor, one_way: sparse.spmatrix) -> None:

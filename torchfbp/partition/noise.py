@@ -1,0 +1,43 @@
+"""Uniform numbers for Gibbs sweeps. Drawing each anew would be a third of a sweep on the CPU."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.partition.importance import uniform
+
+_LEVELS = 1 << 22  # so that sums of two draws are exact in float32
+_OFFSETS = 1 << 16
+
+
+class Noise:
+    """Numbers strictly between 0 and 1, so that no draw overturns a certainty."""
+
+    def __init__(self, generator: torch.Generator | None, like: Tensor) -> None:
+        self.host = np.random.default_rng(int(uniform((), like, generator) * 2**53))
+        self.generator, self.pool = generator, torch.empty(0)
+
+    def __call__(self, like: Tensor) -> Tensor:
+        """In the shape of `like`: a vector, or [..., P] with one particle a column.
+
+        Each row is a window of a pool, turned modulo 1 by a fresh draw. So a particle's numbers
+        are exactly uniform, and independent of each other and of its past.
+        """
+        if not like.is_cpu:
+            return uniform(like.shape, like, self.generator).clamp_(min=1e-12)
+        if like.dim() == 1:
+            return self._draw(len(like), like, 0.5)
+        rows, particles = math.prod(like.shape[:-1]), like.shape[-1]
+        if len(self.pool) < _OFFSETS + rows + particles:
+            self.pool = self._draw(_OFFSETS + rows + particles, like, 0.0)
+        offset = int(self.host.integers(_OFFSETS))
+        turned = like.new_empty(rows, particles)
+        windows = self.pool.as_strided(turned.shape, (1, 1), offset)
+        torch.add(windows, self._draw(rows, like, 0.5)[:, None], out=turned)
+        return turned.frac_().view(like.shape)
+
+    def _draw(self, count: int, like: Tensor, shift: float) -> Tensor:
+        levels = self.host.integers(_LEVELS, size=count, dtype=np.int32)
+        return torch.from_numpy((levels + shift) / _LEVELS).to(like.dtype)
