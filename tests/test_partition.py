@@ -242,3 +242,14 @@ def test_gibbs_noise_is_uniform_and_uncorrelated():
     assert min(kstest(row, "uniform").pvalue for row in draws.numpy()) > 1e-4
     with_their_past = torch.cat([draws[:, 1:], draws[:, :-1]])
     assert (with_their_past.corrcoef() - torch.eye(60)).abs().max() < 0.08
+
+
+@pytest.mark.filterwarnings("ignore::torchfbp.ReliabilityWarning")
+def test_importance_error_allows_for_weight_that_was_never_drawn():
+    misses = []
+    for _ in range(40):
+        data = ensembles.lattice(4, field="mixed")
+        found = FBP().estimate(data, "importance")
+        if found.reliable:
+            misses.append((found.log_z - exact(data).log_z).abs() / found.std_error)
+    assert len(misses) >= 8 and (torch.cat(misses) < 2).float().mean() >= 0.9

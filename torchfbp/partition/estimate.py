@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.model import Model
-from torchfbp.partition.importance import DEFAULT_SAMPLES, KEPT_SAMPLES, Sampled, importance
+from torchfbp.partition.importance import DEFAULT_SAMPLES, importance
+from torchfbp.partition.sampling import KEPT_SAMPLES, Sampled
 from torchfbp.partition.smc import anneal
 from torchfbp.partition.variational import mean_field
 from torchfbp.passing.logspace import log_normalise

@@ -1,50 +1,19 @@
 """The paper's estimator: importance sampling from the product of the beliefs."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchfbp.graph.model import Model
+from torchfbp.partition.particles import particles_for
+from torchfbp.partition.sampling import KEPT_SAMPLES, Sampled, draw_states, scores, uniform
 
 DEFAULT_SAMPLES = 10_000
-KEPT_SAMPLES = 1024
 _CHUNK_ENTRIES = 1 << 21
+_PROBING_SWEEPS = 16
 _LEAST_ESS = 100
 _LEAST_ESS_OF_SQUARES = 4  # the standard error rests on the squared weights
-
-
-@dataclass
-class Sampled:
-    """One graph's estimate, without its `log_offset`. `doubt` says why it is unreliable."""
-
-    log_z: float
-    std_error: float
-    ess: float
-    doubt: str | None
-    marginals: Tensor  # [K, N]
-    samples: Tensor  # [N, S]
-
-
-def draw_states(probabilities: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """[N, count] from independent distributions [K, N]."""
-    edges = probabilities.T.cumsum(1)
-    noise = uniform((len(edges), count), edges, generator) * edges[:, -1:]
-    return torch.searchsorted(edges.contiguous(), noise, right=True).clamp_(max=edges.shape[1] - 1)
-
-
-def uniform(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
-    device = like.device if generator is None else generator.device
-    return torch.rand(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
-
-
-def scores(model: Model, states: Tensor) -> Tensor:
-    """The unnormalised log-probabilities of assignments [N, S]."""
-    potentials, tables = model.log_potentials().T, model.log_tables().flatten(0, 1).T
-    first, second = states[model.topology.layout.ends]
-    pairs = first.mul_(potentials.shape[1]).add_(second)
-    return potentials.gather(1, states).sum(0) + tables.gather(1, pairs).sum(0)
 
 
 def _count_states(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
@@ -59,7 +28,7 @@ def importance(
     """The mean of exp(score(x)) / Π B_a(x_a), whose terms are Z^(λ) times the paper's ratio."""
     layout, num_states = model.topology.layout, len(log_beliefs)
     chunk = max(16, _CHUNK_ENTRIES // (layout.num_nodes + 2 * layout.num_edges))
-    total = squares = fourths = log_beliefs.new_full((), -math.inf)
+    total = squares = fourths = heaviest = log_beliefs.new_full((), -math.inf)
     marginals = torch.zeros_like(log_beliefs)
     samples = log_beliefs.new_zeros(layout.num_nodes, KEPT_SAMPLES, dtype=torch.long)
     for done in range(0, num_samples, chunk):
@@ -67,7 +36,7 @@ def importance(
         log_weights = scores(model, states) - log_beliefs.T.gather(1, states).sum(0)
         if done == 0:
             probe = states[:, :KEPT_SAMPLES]
-        added = log_weights.logsumexp(0)
+        added, heaviest = log_weights.logsumexp(0), heaviest.maximum(log_weights.max())
         total, squares = total.logaddexp(added), squares.logaddexp((2 * log_weights).logsumexp(0))
         fourths = fourths.logaddexp((4 * log_weights).logsumexp(0))
         if added > -math.inf:
@@ -88,7 +57,33 @@ def importance(
         doubt = "a few samples carry the weight"
     elif _unseen_share(model, log_beliefs, probe, float(total), log_z) > max(error, 1e-6):
         doubt = "the samples miss another mode"
+    else:
+        missed = _heavier_share(model, log_beliefs, samples, float(heaviest), generator)
+        if missed > 2 * error:
+            doubt = f"states that were never drawn hold about {missed:.1%} of Z"
+        error = math.hypot(error, missed)
     return Sampled(log_z, error, ess, doubt, marginals, samples)
+
+
+def _heavier_share(
+    model: Model,
+    log_beliefs: Tensor,
+    samples: Tensor,
+    heaviest: float,
+    generator: torch.Generator | None,
+) -> float:
+    """The share of Z at log-weights above all that were drawn, found by Gibbs sweeps.
+
+    The estimate lacks that share, and the spread of the drawn weights does not show it.
+    """
+    particles, share = particles_for(model, log_beliefs, generator), 0.0
+    particles.place(samples)
+    for _ in range(_PROBING_SWEEPS):
+        particles.cool(1.0, 1.0)  # for its global flip
+        particles.sweep(1.0)
+        # The margin is for float32.
+        share += float((particles.log_ratio() > heaviest + 0.01).float().mean())
+    return share / _PROBING_SWEEPS
 
 
 def _unseen_share(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.partition.importance import uniform
+from torchfbp.partition.sampling import uniform
 
 _LEVELS = 1 << 22  # so that sums of two draws are exact in float32
 _OFFSETS = 1 << 16

@@ -17,8 +17,8 @@ from torch.nn.functional import logsigmoid
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
-from torchfbp.partition.importance import draw_states
 from torchfbp.partition.noise import Noise
+from torchfbp.partition.sampling import draw_states
 from torchfbp.partition.variational import is_attractive
 from torchfbp.passing.logspace import finite_or_zero
 from torchfbp.tensors import to_numpy
@@ -85,6 +85,10 @@ class Particles:
         """Start from q."""
         self.state = self._encode(draw_states(self.log_q.exp(), count, self.generator))
 
+    def place(self, states: Tensor) -> None:
+        """Start from states [N, P]."""
+        self.state = self._encode(states[self.order])
+
     def flip_clusters(self, beta: float) -> None:
         """A move of whole clusters, where the model has one."""
 
@@ -97,7 +101,8 @@ class Particles:
 
         Each node's distribution given the others is averaged, which is less noisy than counting.
         """
-        state, own = self._encode(states[self.order]), self.base + self.linear
+        self.place(states)
+        state, own = self.state, self.base + self.linear
         means = [
             self._conditionals(torch.addmm(own[block], rows, state)) @ weights.to(state)
             for block, rows in zip(self.blocks, self.rows)

@@ -18,14 +18,14 @@ from torch import Tensor
 
 from torchfbp.graph.model import Model
 from torchfbp.graph.topology import prepare
-from torchfbp.partition.importance import (
+from torchfbp.partition.particles import Particles, particles_for
+from torchfbp.partition.sampling import (
     KEPT_SAMPLES,
     Sampled,
     draw_states,
     scores,
     uniform,
 )
-from torchfbp.partition.particles import Particles, particles_for
 from torchfbp.partition.variational import log_beliefs, solve
 from torchfbp.passing.logspace import log_normalise
 
