@@ -17,7 +17,8 @@ class Noise:
 
     def __init__(self, generator: torch.Generator | None, like: Tensor) -> None:
         self.host = np.random.default_rng(int(uniform((), like, generator) * 2**53))
-        self.generator, self.pool = generator, torch.empty(0)
+        self.generator = generator
+        self.pool = self.fresh = torch.empty(0)
 
     def __call__(self, like: Tensor) -> Tensor:
         """In the shape of `like`: a vector, or [..., P] with one particle a column.
@@ -28,16 +29,21 @@ class Noise:
         if not like.is_cpu:
             return uniform(like.shape, like, self.generator).clamp_(min=1e-12)
         if like.dim() == 1:
-            return self._draw(len(like), like, 0.5)
+            return self._take(len(like)).to(like.dtype, copy=True)
         rows, particles = math.prod(like.shape[:-1]), like.shape[-1]
         if len(self.pool) < _OFFSETS + rows + particles:
-            self.pool = self._draw(_OFFSETS + rows + particles, like, 0.0)
-        offset = int(self.host.integers(_OFFSETS))
-        turned = like.new_empty(rows, particles)
-        windows = self.pool.as_strided(turned.shape, (1, 1), offset)
-        torch.add(windows, self._draw(rows, like, 0.5)[:, None], out=turned)
-        return turned.frac_().view(like.shape)
+            self.pool = self._draw(_OFFSETS + rows + particles, 0.0)
+        turns, turned = self._take(rows + 1), like.new_empty(rows, particles)
+        windows = self.pool.as_strided(turned.shape, (1, 1), int(turns[0].item() * _OFFSETS))
+        return torch.add(windows, turns[1:, None], out=turned).frac_().view(like.shape)
 
-    def _draw(self, count: int, like: Tensor, shift: float) -> Tensor:
+    def _take(self, count: int) -> Tensor:
+        """Numbers that were never used, drawn many at a time."""
+        if len(self.fresh) < count:
+            self.fresh = self._draw(max(count, _OFFSETS), 0.5)
+        taken, self.fresh = self.fresh[:count], self.fresh[count:]
+        return taken
+
+    def _draw(self, count: int, shift: float) -> Tensor:
         levels = self.host.integers(_LEVELS, size=count, dtype=np.int32)
-        return torch.from_numpy((levels + shift) / _LEVELS).to(like.dtype)
+        return torch.from_numpy(levels).float().add_(shift).div_(_LEVELS)

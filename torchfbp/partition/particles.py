@@ -56,7 +56,8 @@ class Particles:
     def _set_terms(self, base: Tensor, linear: Tensor, one_way: sparse.spmatrix) -> None:
         matrix = (one_way + one_way.T).tocsr()
         matrix.eliminate_zeros()
-        largest = max(float(linear.abs().max()), abs(matrix).sum(1).max())
+        self.pull = abs(matrix).sum(1).max()  # the most that its neighbours can move a field
+        largest = max(float(linear.abs().max()), self.pull)
         dtype = torch.float32 if largest < _SINGLE_PRECISION_UP_TO else base.dtype
         self.base, self.linear = base.to(dtype)[:, None], linear.to(dtype)[:, None]
         self.rows = [_on_device(matrix[block], self.base) for block in self.blocks]
@@ -142,6 +143,7 @@ class Spins(Particles):
         self._set_terms(
             (self.log_q[1] - self.log_q[0]) / 2, linear, graph.matrix(to_numpy(self.couplings))
         )
+        self.symmetric = not bool(self.base.any() | self.linear.any())
 
     def cool(self, before: float, beta: float) -> Tensor:
         """Weigh each particle together with its mirror image, then choose between the two.
@@ -149,7 +151,7 @@ class Spins(Particles):
         The mirror mode may gain its weight only in the last steps, too late for any sweep.
         """
         plain = super().cool(before, beta)
-        if self.clamped:
+        if self.clamped or (self.symmetric and beta < 1):  # mirror images weigh the same
             return plain
         base, linear = (torch.cat([self.base, self.linear], 1).T @ self.state).to(plain)
         old, new = base + before * linear, base + beta * linear
@@ -174,7 +176,8 @@ class Spins(Particles):
 
     def flip_clusters(self, beta: float) -> None:
         """Swendsen–Wang: bond satisfied edges at random, then redraw each cluster's sign."""
-        if not self.balanced:  # frustrated clusters span the graph and change nothing
+        # Frustrated clusters span the graph, and below a pull of 1 sweeps alone provably mix.
+        if not self.balanced or beta * self.pull < 1:
             return
         # One graph holds all particles, one after the other, with its edges in row order.
         state, order = self.state.T.contiguous(), np.argsort(self.ends[0], kind="stable")

@@ -87,7 +87,7 @@ def anneal(
         error = run.error if forecast is None else min(run.error, math.sqrt(run.error * forecast))
         if (error <= _ACCEPTED_ERROR and run.error <= 1.5 * _ACCEPTED_ERROR) or left < 2 * sweeps:
             break
-        growth = min(max((run.error / _AIMED_ERROR) ** 2 / 2, 2), 5 if run.error < 0.17 else 25)
+        growth = min(max((run.error / _AIMED_ERROR) ** 2 / 2.4, 2), 5 if run.error < 0.17 else 25)
         growth = left / sweeps if growth * sweeps > left / 2 else growth
         sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
 
