@@ -4,6 +4,7 @@ python scripts/bench_calls.py [--device cuda]
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -132,11 +133,14 @@ def scaling(sides, args):
 def estimator(args):
     rows = []
     for side, field in [(4, "zero")] if args.quick else [(16, "zero"), (16, "mixed"), (40, "zero")]:
-        data, found = ensembles.lattice(side, field=field).to(args.device), []
-        time = once(lambda d=data, f=found: f.append(FBP().estimate(d)), args.device)
-        miss = found[0].log_z - torchfbp.exact(data).log_z
-        row = {"lattice": f"{side}², {field} field", "s": time, "error, nat": miss.item()}
-        rows.append(row | {"std_error": found[0].std_error.item()})
+        times, misses = [], []
+        for _ in range(1 if args.quick else 3 if side > 16 else 9):
+            data, found = ensembles.lattice(side, field=field).to(args.device), []
+            times.append(once(lambda d=data, f=found: f.append(FBP().estimate(d)), args.device))
+            misses.append((found[0].log_z - torchfbp.exact(data).log_z).abs().item())
+        row = {"lattice": f"{side}², {field} field", "models": len(times)}
+        row |= {"median s": statistics.median(times), "longest s": max(times)}
+        rows.append(row | {"largest error, nat": max(misses)})
     return rows
 
 
