@@ -102,7 +102,7 @@ def test_stored_version_1_checkpoints_give_their_old_answers(kind):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ([1], "no format version"),
         (print, "not a torchfbp"),
         ({"format_version": 1}, "incomplete"),

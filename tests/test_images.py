@@ -58,7 +58,7 @@ def test_exif_orientation(tmp_path, suffix):
 
 def test_a_photograph_is_thresholded_with_a_notice(tmp_path, capsys):
     Image.linear_gradient("L").convert("RGB").save(tmp_path / "a.png")
-    for flags, level in (((), 127), (("--threshold", 50), 50)):
+    for flags, level in ((("--model", "flips"), 127), (("--threshold", 50), 50)):
         assert denoise(tmp_path / "a.png", "-o", tmp_path / "b.png", *flags) == 0
         assert f"threshold {level} " in capsys.readouterr().err
         assert io.read_image(tmp_path / "b.png")[:, 9].sum() == 255 - level

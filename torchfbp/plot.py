@@ -108,9 +108,10 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
 
 
 def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
-    """Losses, validation error and λ against the step, from what `denoise.train` returns."""
-    figure = Figure(figsize=(10, 3), layout="constrained")
-    loss, error, lam = figure.subplots(1, 3)
+    """Losses, validation error, λ and any F-measure by step, from what `denoise.train` returns."""
+    panels = 4 if metrics and "val_f_measure" in metrics[0] else 3
+    figure = Figure(figsize=(10 * panels / 3, 3), layout="constrained")
+    loss, error, lam, *others = figure.subplots(1, panels)
     steps = [row["step"] for row in metrics]
     loss.plot(steps, [row["train_loss"] for row in metrics], ".-", label="training")
     loss.plot(steps, [row["val_loss"] for row in metrics], ".-", label="validation")
@@ -120,4 +121,7 @@ def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
     loss.set(xlabel="step", ylabel="loss")
     error.set(xlabel="step", ylabel="validation error, %")
     lam.set(xlabel="step", ylabel="λ", ylim=(-0.05, 1.05))
+    for ax in others:
+        ax.plot(steps, [100 * row["val_f_measure"] for row in metrics], ".-", color="C3")
+        ax.set(xlabel="step", ylabel="validation F-measure")
     return figure

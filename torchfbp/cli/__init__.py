@@ -1,6 +1,9 @@
 """The `torchfbp` command. Nothing here imports torch before a command runs."""
 
 import argparse
+import atexit
+import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
+    if argv is None:  # the process is ours, and not that of a program that calls `main`
+        _tune_process()
 
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -36,6 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(file=sys.stderr)
             say("interrupted; the files written so far are whole")
             return 130
+
+
+def _tune_process() -> None:
+    """Seconds of a short command go to the runtime; these take back about a quarter of them."""
+    gc.set_threshold(100_000)  # importing torch makes millions of objects that all live on
+    atexit.register(gc.freeze)  # and that need no last collection
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then has fewer page faults on Linux
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchfbp.io.images import grey_levels
+from torchfbp.io.levels import grey_levels
 
 Rate = float | tuple[float, float]
 

@@ -1,6 +1,7 @@
 """Checkpoints: versioned, written atomically, and loaded without running code."""
 
 from importlib.resources import as_file, files
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,20 +9,32 @@ import torch
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
+from torchfbp.denoise.page import PageDenoiser
+from torchfbp.denoise.specks import SpeckDenoiser
 from torchfbp.io.atomic import PathLike, atomic_write
+from torchfbp.tensors import check_choice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Each kind is written in the version that brought it, so earlier releases open what they can run.
+_VERSION_OF_KIND = {"ising": 1, "neural": 1, "custom": 1, "page": 2, "specks": 2}
+MODELS: dict[str, type[Denoiser]] = {
+    "ising": IsingDenoiser,
+    "neural": NeuralDenoiser,
+    "page": PageDenoiser,
+    "specks": SpeckDenoiser,
+}
+SHIPPED = {"flips": "pretrained.pt", "page": "page.pt", "specks": "specks.pt"}
 
 
 def kind_of(model: Denoiser) -> str:
-    if isinstance(model, NeuralDenoiser):
-        return "neural" if isinstance(model.backbone, Backbone) else "custom"
-    return "ising"
+    if isinstance(model, NeuralDenoiser) and not isinstance(model.backbone, Backbone):
+        return "custom"
+    return next((kind for kind, cls in MODELS.items() if isinstance(model, cls)), "ising")
 
 
 def write(model: Denoiser, path: PathLike, training: dict[str, Any] | None) -> None:
     contents = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _VERSION_OF_KIND[kind_of(model)],
         "kind": kind_of(model),
         "config": model.config(),
         "state_dict": {name: value.cpu() for name, value in model.state_dict().items()},
@@ -40,13 +53,15 @@ def read(path: PathLike) -> dict[str, Any]:
     version = contents.get("format_version") if isinstance(contents, dict) else None
     if not isinstance(version, int):
         raise ValueError(f"{path}: not a torchfbp checkpoint: it has no format version")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
-            f"{path}: has format version {version}, and this release reads {FORMAT_VERSION}; "
-            "upgrade torchfbp"
+            f"{path}: has format version {version}, and this release reads 1 to "
+            f"{FORMAT_VERSION}; upgrade torchfbp"
         )
     if not {"kind", "config", "state_dict", "training"} <= contents.keys():
         raise ValueError(f"{path}: the checkpoint is incomplete")
+    if contents["kind"] not in list(_VERSION_OF_KIND):
+        raise ValueError(f"{path}: holds an unknown kind of model, {contents['kind']!r}")
     return contents
 
 
@@ -64,10 +79,10 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
         raise ValueError(f"{path}: this model {need if backbone is None else 'takes no backbone'}")
     try:
         model: Denoiser
-        if kind == "ising":
-            model = IsingDenoiser(**contents["config"])
-        else:
+        if kind == "custom":
             model = NeuralDenoiser(backbone, **contents["config"])
+        else:
+            model = MODELS[kind](**contents["config"])
         if any(value.dtype == torch.float64 for value in contents["state_dict"].values()):
             model.double()
         model.load_state_dict(contents["state_dict"])
@@ -77,7 +92,18 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
     return model.eval()
 
 
-def pretrained() -> Denoiser:
-    """The `NeuralDenoiser` that ships with torchfbp, for 0–30 % flips at an unknown level."""
-    with as_file(files(__package__) / "pretrained.pt") as path:
+def pretrained(name: str = "flips") -> Denoiser:
+    """A model that ships with torchfbp.
+
+    "page" is a `PageDenoiser` for grey scans, and "specks" a `SpeckDenoiser` for two-level ones.
+    "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
+    """
+    check_choice("name", name, SHIPPED)
+    with as_file(files(__package__) / SHIPPED[name]) as path:
         return load(path)
+
+
+def load_file_or_shipped(name: PathLike) -> Denoiser:
+    """For the commands. A file comes before a shipped model of the same name."""
+    is_shipped = str(name) in SHIPPED and not Path(name).is_file()
+    return pretrained(str(name)) if is_shipped else load(name)

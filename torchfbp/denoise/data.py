@@ -14,7 +14,7 @@ from torchvision.transforms import v2
 
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
 from torchfbp.io.atomic import PathLike
-from torchfbp.io.images import list_images, read_image
+from torchfbp.io.images import list_images, read_image, read_scan
 from torchfbp.tensors import check_count
 
 
@@ -77,11 +77,7 @@ class PairedImages(Dataset[tuple[Tensor, Tensor]]):
         crop: int = 64,
         transform: Callable | None = None,
     ) -> None:
-        noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
-        for stem in sorted(noisy.keys() ^ clean.keys()):
-            lone, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
-            raise ValueError(f"{lone[stem]}: no image of that name in {other}")
-        self.pairs = [(noisy[stem], clean[stem]) for stem in clean]
+        self.pairs = matched_pairs(noisy_folder, clean_folder)
         self.transform = transform or crop_and_flip(crop)
 
     def __len__(self) -> int:
@@ -89,10 +85,23 @@ class PairedImages(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         noisy, clean = map(_read, self.pairs[index])
-        if noisy.shape != clean.shape:
-            raise ValueError("{} and {} differ in size".format(*self.pairs[index]))
         pair = self.transform(tv_tensors.Image(noisy), tv_tensors.Mask(clean))
         return pair[0].as_subclass(Tensor)[0].float(), pair[1].as_subclass(Tensor)[0].float()
+
+
+def matched_pairs(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
+    """The (noisy, clean) files of one name. All are read now, so that none stops a run later."""
+    noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
+    for stem in sorted(noisy.keys() ^ clean.keys()):
+        lone, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
+        raise ValueError(f"{lone[stem]}: no image of that name in {other}")
+    pairs = [(noisy[stem], clean[stem]) for stem in clean]
+    for first, second in pairs:
+        shapes = read_scan(first).levels.shape, read_image(second).shape
+        if shapes[0] != shapes[1]:
+            sizes = " and ".join(f"{width}×{height}" for height, width in shapes)
+            raise ValueError(f"{first} and {second} differ in size: {sizes}")
+    return pairs
 
 
 def _by_stem(folder: PathLike) -> dict[str, Path]:
@@ -103,13 +112,13 @@ def _by_stem(folder: PathLike) -> dict[str, Path]:
     return found
 
 
-class SeededDraws(Dataset[tuple[Tensor, Tensor]]):
+class SeededDraws(Dataset[tuple[Tensor, ...]]):
     """Draw number i from some items of a dataset: the same in every process and every run."""
 
-    def __init__(self, dataset: Dataset, items: list[int], seed: int) -> None:
+    def __init__(self, dataset: Any, items: list[int], seed: int) -> None:
         self.dataset, self.items, self.seed = dataset, items, seed
 
-    def __getitem__(self, draw: int) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, draw: int) -> tuple[Tensor, ...]:
         with torch.random.fork_rng(devices=[]):
             seed_default_generator(self.seed, draw)
             return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]

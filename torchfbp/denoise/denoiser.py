@@ -1,5 +1,6 @@
 """What all denoisers share: checks on images, and running in tiles."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfbp.denoise.progress import progress_bar
 from torchfbp.nn import GridFBP, GridResult
 from torchfbp.tensors import check_count, check_range, check_tensor
 
 # Valid on every lattice, and unlike the uniform ρ the same for a tile as for its image.
 RHO = 0.5
+STRENGTHS = 0.1, 10.0
+_LARGEST_COUPLING = 2.0
+
+Place = tuple[slice, slice, slice]
 
 
 @dataclass(frozen=True)
@@ -22,17 +28,28 @@ class Denoised:
     confidence: Tensor
 
 
-def as_images(name: str, images: Tensor) -> Tensor:
-    """[H, W], [B, H, W] or [B, 1, H, W] with values in [0, 1], as [B, H, W]."""
+def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
+    """[H, W], [B, H, W] or [B, 1, H, W] with values from 0 to `white`, as [B, H, W]."""
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
     if images.dtype != torch.bool:
-        check_range(name, images, 0, 1, "0 for black and 1 for white", may_sync=False)
+        check_range(name, images, 0, white, f"0 for black and {white} for white", may_sync=False)
     return images.reshape(-1, *shape[-2:])
 
 
-def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, Any, Any]]:
+def limited_couplings(raw: Tensor) -> Tensor:
+    """2·tanh(raw / 2): a few sweeps cannot undo what stronger couplings lock in."""
+    return _LARGEST_COUPLING * (raw / _LARGEST_COUPLING).tanh()
+
+
+def check_strength(name: str, strength: float) -> None:
+    least, most = STRENGTHS
+    if not least <= strength <= most:
+        raise ValueError(f"{name} must be from {least:g} to {most:g}, not {strength:g}")
+
+
+def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, Place, Place]]:
     """Overlapping tiles, each with the index of its core in the tile and in the images."""
     for top in range(0, images.shape[1], size):
         for left in range(0, images.shape[2], size):
@@ -47,6 +64,7 @@ class Denoiser(torch.nn.Module):
 
     grid: GridFBP
     halo: int  # how far one pixel's influence reaches
+    TILE = 512  # the side of a tile, unless `denoise` is given one
 
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild it."""
@@ -64,26 +82,54 @@ class Denoiser(torch.nn.Module):
         """`forward`, with anything that depends on the whole images settled beforehand."""
         return self
 
+    def _checked(self, noisy: Tensor) -> Tensor:
+        return as_images("noisy", noisy)
+
+    def _noise_side(self, pixels: Tensor) -> Tensor | float:
+        """+1 where calling a pixel noise makes it white, and −1 where that makes it black."""
+        return 1 - 2 * pixels.float()
+
+    def _white_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, Place]]:
+        """The belief in white of each tile of one image [1, H, W], with its place."""
+        run, device = self.for_tiles(image), next(self.parameters()).device
+        for piece, core, place in tiles(image, tile, self.halo):
+            yield run(piece.to(device)).node_beliefs[:, 1][core], place
+
     @torch.no_grad()
-    def denoise(self, noisy: Tensor, tile: int = 512) -> Denoised:
+    def denoise(
+        self,
+        noisy: Tensor,
+        tile: int | None = None,
+        *,
+        strength: float = 1.0,
+        progress: bool = False,
+    ) -> Denoised:
         """Denoise [H, W] or [B, H, W]; the outputs have its shape and device.
 
         Tiles overlap by the reach of the model, so their size does not change the result.
+        `strength`, from 0.1 to 10, multiplies the odds that a pixel is noise by its square: above
+        1 more is removed, and below 1 more is kept. On a grey page, noise is what is not ink.
+        `progress` shows a bar once the work has taken a few seconds.
         """
+        tile = self.TILE if tile is None else tile
         check_count("tile", tile)
-        images, parameter = as_images("noisy", noisy), next(self.parameters())
+        check_strength("strength", strength)
+        images = self._checked(noisy)
         image = torch.empty_like(images, dtype=torch.bool)
         confidence = torch.empty_like(images, dtype=torch.float32)
         was_training = self.training
         self.eval()
         try:
-            for index, single in enumerate(images.split(1)):
-                run = self.for_tiles(single)
-                for piece, core, place in tiles(single, tile, self.halo):
-                    beliefs = run(piece.to(parameter.device)).node_beliefs
-                    white = beliefs[:, 1][core].to(images.device)
-                    image[index, None][place] = white > 0.5
-                    confidence[index, None][place] = torch.maximum(white, 1 - white).float()
+            with progress_bar("denoising", images.numel(), "pixel", progress) as bar:
+                for index, single in enumerate(images.split(1)):
+                    for white, place in self._white_by_tile(single, tile):
+                        white = white.to(images.device)
+                        if strength != 1:
+                            lean = 2 * math.log(strength) * self._noise_side(single[place])
+                            white = (white.logit() + lean).sigmoid()
+                        image[index, None][place] = white > 0.5
+                        confidence[index, None][place] = torch.maximum(white, 1 - white).float()
+                        bar.update(white.numel())
         finally:
             self.train(was_training)
         return Denoised(image.view(noisy.shape), confidence.view(noisy.shape))

@@ -1,17 +1,19 @@
 """Denoising image files: where each result goes, and writing it there."""
 
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
-from torchfbp.denoise.denoiser import Denoiser
-from torchfbp.denoise.ising import IsingDenoiser
-from torchfbp.io.images import SUFFIXES, image_format, list_images, read_pages, write_image
+from torchfbp.denoise.progress import progress_bar
+from torchfbp.denoise.routing import Cleaner
+from torchfbp.io.image_writer import AddPage, image_format, page_writer, write_image
+from torchfbp.io.images import FORMATS, Scan, list_images, open_pages
 
-# Compiling takes some seconds, which only this many pixels of Ising sweeps earn back.
-_COMPILE_FROM_PIXELS = 100_000_000
 _LOSSY = (".jpg", ".jpeg")
 
 
@@ -34,7 +36,7 @@ def plan_outputs(given: list[Path], out: str, confidence: bool) -> list[Job | Ex
     if is_file and len(given) == 1 and not given[0].is_dir():
         image_format(folder)
         return [Job(given[0], folder, confidence, frozenset(filter(None, [_identity(given[0])])))]
-    if folder.is_file() or (is_file and folder.suffix.lower() in SUFFIXES):
+    if folder.is_file() or (is_file and folder.suffix.lower() in FORMATS):
         raise ValueError(f"{out}: several images need a folder as their output")
 
     jobs: list[Job | Exception] = []
@@ -47,7 +49,7 @@ def plan_outputs(given: list[Path], out: str, confidence: bool) -> list[Job | Ex
     inputs = frozenset(filter(None, map(_identity, sources)))
     owners: dict[str, Path] = {}
     for source in sources:
-        keeps_ending = source.suffix.lower() in SUFFIXES.difference(_LOSSY)
+        keeps_ending = source.suffix.lower() in FORMATS.keys() - _LOSSY
         name = source.name if keeps_ending else f"{source.stem}.png"
         if name.casefold() in owners or (not keeps_ending and source.with_name(name) in sources):
             name = f"{source.name}.png"
@@ -58,42 +60,76 @@ def plan_outputs(given: list[Path], out: str, confidence: bool) -> list[Job | Ex
     return jobs
 
 
-def denoise_file(
-    job: Job, model: Denoiser | None, device: torch.device, threshold: float | None
-) -> list[str]:
-    """Denoise every page, fitting each if `model` is None. Returns notices for the user."""
-    pages, target = read_pages(job.source, threshold), job.target
-    one_file = len(pages) == 1 or image_format(target) == "TIFF"
-    numbered = [target.with_stem(f"{target.stem}-{n + 1}") for n in range(len(pages))]
+def denoise_file(job: Job, cleaner: Cleaner) -> list[str]:
+    """Denoise every page, holding one at a time. Returns notices for the user."""
+    notices: list[str] = []
+    tally = _Tally()
+    with open_pages(job.source) as pages, ExitStack() as outputs:
+        count = len(pages)
+        targets, maps = _output_paths(job, count)
+        add_image = outputs.enter_context(_writer(targets, count))
+        add_map = outputs.enter_context(_writer(maps, count)) if maps else None
+
+        def clean(scan: Scan) -> None:  # a function, so that a page is freed before the next
+            pixels, result = cleaner.clean(scan, notices)
+            tally.add(pixels, result.image)
+            add_image(result.image, scan.dpi)
+            if add_map is not None:
+                add_map(result.confidence.sub_(0.5).mul_(510).round_().byte(), scan.dpi)
+
+        with progress_bar("pages", count, "page", cleaner.progress and count > 1) as bar:
+            for _ in map(clean, pages):
+                bar.update()
+    shares = [f"{count} pages"] * (count > 1) + tally.shares()
+    written = ", ".join(map(str, targets + maps))
+    return [*dict.fromkeys(notices), f"{', '.join(shares)}; wrote {written}"]
+
+
+def _output_paths(job: Job, pages: int) -> tuple[list[Path], list[Path]]:
+    """Where the images go, and where the confidence maps."""
+    target = job.target
+    one_file = pages == 1 or image_format(target) == "TIFF"
+    numbered = [target.with_stem(f"{target.stem}-{n + 1}") for n in range(pages)]
     targets = [target] if one_file else numbered
-    ending = ".confidence.tif" if one_file and len(pages) > 1 else ".confidence.png"
+    ending = ".confidence.tif" if one_file and pages > 1 else ".confidence.png"
     # The stem alone would give a.png and a.tif one map.
     maps = [p.with_name(p.name.removesuffix(".png") + ending) for p in targets if job.confidence]
     for path in targets + maps:
         if _identity(path) in job.inputs:
             raise ValueError(f"{path}: is an input, and would be lost; choose another output")
+    return targets, maps
 
-    notices, images, confidences, changed = [], [], [], 0
-    for page in pages:
-        if page.threshold is not None:
-            notices.append(f"not black and white; split at threshold {page.threshold:.4g} of 255")
-        denoiser = model
-        if denoiser is None:
-            denoiser = IsingDenoiser(compile=page.pixels.numel() >= _COMPILE_FROM_PIXELS).to(device)
-            denoiser.fit(noisy=page.pixels, generator=torch.Generator().manual_seed(0))
-            notices.append(
-                f"fitted J = {denoiser.coupling.item():.3f}, λ = {denoiser.lam:.3f}, "
-                f"noise {denoiser.noise:.1%}"
-            )
-        result = denoiser.to(device).denoise(page.pixels)
-        images.append(result.image)
-        changed += int(torch.count_nonzero(result.image != page.pixels))
-        if job.confidence:
-            confidences.append(result.confidence.sub_(0.5).mul_(510).round_().byte())
-    for paths, results in ((targets, images), (maps, confidences)):
-        for number, path in enumerate(paths):
-            write_image(path, results if one_file else results[number], pages[number].dpi)
-    share = changed / sum(page.pixels.numel() for page in pages)
-    count = f"{len(pages)} pages, " if len(pages) > 1 else ""
-    written = ", ".join(map(str, targets + maps))
-    return [*dict.fromkeys(notices), f"{count}changed {share:.2%} of the pixels; wrote {written}"]
+
+@contextmanager
+def _writer(paths: list[Path], pages: int) -> Iterator[AddPage]:
+    """Writes each page to the next of the paths, or all of them to the only one."""
+    if len(paths) == pages:
+        remaining = iter(paths)
+        yield lambda page, dpi: write_image(next(remaining), page, dpi)
+    else:
+        with page_writer(paths[0], pages) as add:
+            yield add
+
+
+@dataclass
+class _Tally:
+    two_level: int = 0
+    changed: int = 0
+    grey: int = 0
+    ink: int = 0
+
+    def add(self, before: Tensor, after: Tensor) -> None:
+        if before.dtype == torch.bool:
+            self.two_level += before.numel()
+            self.changed += int(torch.count_nonzero(after != before))
+        else:
+            self.grey += before.numel()
+            self.ink += before.numel() - int(torch.count_nonzero(after))
+
+    def shares(self) -> list[str]:
+        shares = []
+        if self.two_level:
+            shares.append(f"changed {self.changed / self.two_level:.2%} of the pixels")
+        if self.grey:
+            shares.append(f"found ink on {self.ink / self.grey:.2%} of the paper")
+        return shares

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from torchfbp.denoise.denoiser import RHO, Denoiser, as_images, tiles
+from torchfbp.denoise.denoiser import RHO, Denoiser, as_images, limited_couplings, tiles
 from torchfbp.nn import GridFBP, GridResult
 from torchfbp.tensors import check_count
 
 _DILATIONS = (1, 2, 3, 1)
-_LARGEST_COUPLING = 2.0
 _WINDOW = 7
 _NOISE_RANGE = 0.002, 0.45
 
@@ -92,7 +91,7 @@ class NeuralDenoiser(Denoiser):
         if self.symmetric and not self.training:
             field, below, right = self.backbone(-evidence.mT.unsqueeze(1)).mT.unbind(1)
             maps = (maps + torch.stack([-field, right, below], 1)) / 2
-        couplings = _LARGEST_COUPLING * (maps[:, 1:] / _LARGEST_COUPLING).tanh()
+        couplings = limited_couplings(maps[:, 1:])
         return self.grid(evidence + maps[:, 0], couplings if self.sweeps else 0.0)
 
 

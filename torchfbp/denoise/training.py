@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,14 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
-from torchfbp import plot
 from torchfbp.denoise import checkpoint
 from torchfbp.denoise.data import SeededDraws, seed_default_generator
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.metrics import f_measure_of, ink_counts
+from torchfbp.denoise.optimiser import make_optimiser
 from torchfbp.denoise.processes import Processes, joined
+from torchfbp.denoise.scan import ScanDenoiser
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
@@ -26,6 +29,7 @@ from torchfbp.tensors import check_choice, check_count, choose_device
 
 _VALIDATION_DRAWS = 64
 _WARM_UP_STEPS = 20
+_SMALLEST_LOSS = 0.003  # added under the balanced loss's root, whose slope at 0 is infinite
 Metrics = list[dict[str, float]]
 
 
@@ -34,7 +38,9 @@ class TrainSettings:
     """What decides the weights that a run ends with.
 
     `batch_size` counts all processes together. `lr` is Adam's peak rate, with cosine decay; by
-    default 0.05 for an `IsingDenoiser` and 0.003 otherwise. `loss` is a kind of `belief_loss`.
+    default 0.05 for an `IsingDenoiser` and 0.003 otherwise. `loss` is a kind of `belief_loss`, or
+    "balanced": the mean root of each image's cross-entropy, so that a few errors on a clean page
+    count beside the many of a noisy one.
     `validation` is the share of the images held out; with 0, or only one image, the validation
     figures come from fresh crops and noise of the training images.
     """
@@ -50,7 +56,7 @@ class TrainSettings:
         check_count("steps", self.steps)
         check_count("batch_size", self.batch_size)
         check_count("seed", self.seed, 0)
-        check_choice("loss", self.loss, ("cross_entropy", "error"))
+        check_choice("loss", self.loss, ("cross_entropy", "error", "balanced"))
         if self.lr is not None and not 0 < self.lr < math.inf:
             raise ValueError(f"lr must be positive, not {self.lr}")
         if not 0 <= self.validation < 1:
@@ -70,6 +76,7 @@ def train(
     workers: int = 0,
     progress: bool = True,
     notes: dict[str, Any] | None = None,
+    validation_set: Dataset | None = None,
 ) -> Metrics:
     """Train `model` in place on (noisy, clean) pairs, and return the metrics of each checkpoint.
 
@@ -77,13 +84,16 @@ def train(
     and `.curve.png`. An existing `path` is refused, or with `resume` continued, with the same
     settings; only `steps` may differ. `amp` means mixed precision on CUDA. `notes` are plain
     values to store with the run, which must also match on resuming. Under `torchrun` the
-    processes share each batch.
+    processes share each batch. A `validation_set` replaces the held-out share. Whatever an item
+    holds after its pair, such as the survey of `PagePairs`, is passed on to the model.
 
     Raises `FloatingPointError` when the loss or the weights stop being finite.
     """
     check_count("checkpoint_every", checkpoint_every)
     with joined(choose_device(device)) as processes, torch.random.fork_rng(devices=[]):
-        run = _Run(model, dataset, Path(path), settings or TrainSettings(), processes, amp, notes)
+        settings = settings or TrainSettings()
+        draws = _split(dataset, validation_set, settings)
+        run = _Run(model, draws, Path(path), settings, processes, amp, notes)
         if Path(path).exists():
             if not resume:
                 raise FileExistsError(f"{path} exists: resume it, or choose another name")
@@ -93,6 +103,30 @@ def train(
         return run.metrics
 
 
+def summary(row: dict[str, float]) -> str:
+    f_measure = f", F-measure {100 * row['val_f_measure']:.1f}" if "val_f_measure" in row else ""
+    return f"validation error {row['val_error']:.2%}{f_measure}"
+
+
+def default_lr(model: Denoiser) -> float:
+    return 0.05 if isinstance(model, IsingDenoiser) else 0.003
+
+
+def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[SeededDraws, SeededDraws]:
+    """The draws for training and for validation."""
+    if len(dataset) == 0 or (held_out is not None and len(held_out) == 0):
+        raise ValueError(f"the {'validation_set' if len(dataset) else 'dataset'} is empty")
+    generator = torch.Generator().manual_seed(settings.seed)
+    order = torch.randperm(len(dataset), generator=generator).tolist()
+    if held_out is None:
+        held = min(math.ceil(settings.validation * len(order)), len(order) - 1)
+        held_out, held_items, order = dataset, order[:held] or order, order[held:]
+    else:
+        held_items = list(range(len(held_out)))
+    seed = 2 * settings.seed
+    return SeededDraws(dataset, order, seed), SeededDraws(held_out, held_items, seed + 1)
+
+
 class _Objective(torch.nn.Module):
     """The model with its loss, since `DistributedDataParallel` must see a tensor come out."""
 
@@ -100,43 +134,42 @@ class _Objective(torch.nn.Module):
         super().__init__()
         self.model, self.kind = model, kind
 
-    def forward(self, noisy: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
-        out = self.model(noisy)
+    def forward(self, noisy: Tensor, clean: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss, and the `ink_counts` as shares of the pixels."""
+        out = self.model(noisy, *extras)
         target = clean.reshape(out.logits[:, 0].shape) > 0.5
-        wrong = (out.logits[:, 1] > out.logits[:, 0]) != target
-        return belief_loss(out, target, kind=self.kind), wrong.float().mean()
+        counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
+        if self.kind == "balanced":
+            losses = -out.logits[:, 1].where(target, out.logits[:, 0]).mean((1, 2))
+            loss = (losses + _SMALLEST_LOSS).sqrt().mean()
+        else:
+            loss = belief_loss(out, target, kind=self.kind)
+        return loss, counts / target.numel()
 
 
 class _Run:
     def __init__(
         self,
         model: Denoiser,
-        dataset: Any,
+        draws: tuple[SeededDraws, SeededDraws],
         path: Path,
         settings: TrainSettings,
         processes: Processes,
         amp: bool,
         notes: dict[str, Any] | None,
     ) -> None:
-        if len(dataset) == 0:
-            raise ValueError("the dataset is empty")
         if settings.batch_size % processes.count:
             raise ValueError(f"batch_size must be a multiple of the {processes.count} processes")
         self.model, self.path = model.to(processes.device), path
         self.settings, self.processes = settings, processes
-        self.identity = asdict(settings) | {"images": len(dataset)} | (notes or {})
+        self.training, self.validation = draws
+        self.identity = asdict(settings) | {"images": len(self.training.dataset)} | (notes or {})
         self.step = 0
         self.metrics: Metrics = []
 
-        generator = torch.Generator().manual_seed(settings.seed)
-        order = torch.randperm(len(dataset), generator=generator).tolist()
-        held = min(math.ceil(settings.validation * len(order)), len(order) - 1)
-        self.training = SeededDraws(dataset, order[held:], 2 * settings.seed)
-        self.validation = SeededDraws(dataset, order[:held] or order, 2 * settings.seed + 1)
-
         self.objective = _Objective(model, settings.loss)
-        self.lr = settings.lr or (0.05 if isinstance(model, IsingDenoiser) else 0.003)
-        self.optimiser = torch.optim.Adam(model.parameters(), self.lr, betas=(0.9, 0.99))
+        self.lr = settings.lr or default_lr(model)
+        self.optimiser = make_optimiser(model, self.lr)
         self.amp = amp and processes.device.type == "cuda"
         self.scaler = torch.amp.GradScaler("cuda", enabled=self.amp)
 
@@ -171,24 +204,23 @@ class _Run:
         )
         losses = []
         with tqdm(total=steps, initial=self.step, disable=not progress, desc="training") as bar:
-            for noisy, clean in batches:
-                losses.append(self._descend(objective, noisy, clean))
+            for batch in batches:
+                losses.append(self._descend(objective, batch))
                 bar.update()
                 if self.step % checkpoint_every == 0 or self.step == steps:
                     self._record(sum(losses) / len(losses))
-                    bar.set_postfix_str(f"validation error {self.metrics[-1]['val_error']:.2%}")
+                    bar.set_postfix_str(summary(self.metrics[-1]))
                     losses.clear()
 
-    def _descend(self, objective: torch.nn.Module, noisy: Tensor, clean: Tensor) -> float:
+    def _descend(self, objective: torch.nn.Module, batch: Sequence[Tensor]) -> float:
         settings, processes = self.settings, self.processes
         seed_default_generator(settings.seed, self.step, processes.rank, 1)  # for dropout
         decay = (1 + math.cos(math.pi * self.step / settings.steps)) / 2
-        self.optimiser.param_groups[0]["lr"] = (
-            self.lr * decay * min(1, (self.step + 1) / _WARM_UP_STEPS)
-        )
+        for group in self.optimiser.param_groups:
+            group["lr"] = self.lr * decay * min(1, (self.step + 1) / _WARM_UP_STEPS)
         try:
             with torch.autocast(processes.device.type, enabled=self.amp):
-                loss, _ = objective(noisy.to(processes.device), clean.to(processes.device))
+                loss, _ = objective(*(values.to(processes.device) for values in batch))
         except NotFiniteError as error:
             raise self._stop(f"the loss is not finite ({error})") from error
         mean = processes.mean(loss).item()
@@ -216,22 +248,26 @@ class _Run:
         self.objective.eval()
         try:
             with torch.no_grad():
-                scores = [
-                    torch.stack(self.objective(*(images.to(self.processes.device) for images in b)))
-                    for b in batches
-                ]
+                device = self.processes.device
+                scores = [self.objective(*(values.to(device) for values in b)) for b in batches]
         except NotFiniteError as error:
             raise self._stop(f"the validation loss is not finite ({error})") from error
         self.objective.train()
-        loss, wrong = torch.stack(scores).mean(0).tolist()
+        mean_loss, counts = (torch.stack(values).mean(0) for values in zip(*scores))
+        loss, wrong = mean_loss.item(), counts[1:].sum().item()
         if not math.isfinite(loss):
             raise self._stop(f"the validation loss is not finite ({loss})")
         row = {"step": self.step, "train_loss": train_loss, "val_loss": loss, "val_error": wrong}
-        self.metrics.append(row | {"lam": self.model.lam})
+        row["lam"] = self.model.lam
+        if isinstance(self.model, ScanDenoiser):  # the others' tables keep their released columns
+            row["val_f_measure"] = f_measure_of(counts)
+        self.metrics.append(row)
         if self.processes.rank == 0:
             self._write()
 
     def _write(self) -> None:
+        from torchfbp import plot  # late, so that denoising does not wait for matplotlib
+
         state = {
             "settings": self.identity,
             "step": self.step,

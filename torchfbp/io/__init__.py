@@ -1,12 +1,14 @@
 """Reading and writing images and UAI files."""
 
-from torchfbp.io.images import Page, read_image, read_pages, write_image
+from torchfbp.io.image_writer import write_image
+from torchfbp.io.images import Page, read_grey, read_image, read_pages
 from torchfbp.io.uai_reader import read_evidence, read_uai
 from torchfbp.io.uai_writer import write_evidence, write_map, write_mar, write_pr, write_uai
 
 __all__ = [
     "Page",
     "read_evidence",
+    "read_grey",
     "read_image",
     "read_pages",
     "read_uai",

@@ -1,0 +1,110 @@
+"""From the grey levels of a scanned page to ink and paper."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
+
+from torchfbp.denoise.cells import (
+    CELL,
+    by_strips,
+    enlarge,
+    pad_to_multiple,
+    window_max,
+    window_mean,
+)
+from torchfbp.denoise.denoiser import as_images
+from torchfbp.denoise.scan import ScanDenoiser
+from torchfbp.denoise.unet import UNet
+from torchfbp.tensors import check_count, check_tensor, working_dtype
+
+# Radii in cells. The near estimate of the paper follows stains; the far one spans bold headings.
+_NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
+_DARKEST_CELLS = 0.01  # the share of the page that sets its contrast, so that one blot cannot
+_LEAST_CONTRAST = 0.1  # the grain of blank paper must not be stretched into writing
+_MARGIN_SOFTENING = 0.1  # of the page's brightness: keeps ratios in black margins tame
+
+
+class PageDenoiser(ScanDenoiser):
+    """A neural CRF from grey levels to ink (0, False) and paper (1, True).
+
+    The backbone sees each pixel's darkness (P − y) / (P·c), where P is the paper's brightness
+    around it and c the contrast of the page's darkest writing. It gives a field for each pixel and
+    a coupling within ±2 for each edge, and `GridFBP` gives the beliefs.
+
+    Args:
+        channels: the width of the U-Net.
+        sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
+
+    Shapes:
+        Pages are [H, W], [B, H, W] or [B, 1, H, W]: floats in [0, 1], or uint8 from 0 to 255.
+    """
+
+    SURVEY_CHANNELS = 5
+    TILE = 896  # its halo is wide, and would double the work of a smaller tile
+
+    def __init__(
+        self, channels: int = 32, sweeps: int = 10, lam: float = 0.5, learn_lam: bool = True
+    ) -> None:
+        check_count("channels", channels)
+        super().__init__(UNet(2, 4, channels, (1, 2, 2, 2)), sweeps, lam, learn_lam)
+
+    def _checked(self, noisy: Tensor) -> Tensor:
+        in_bytes = check_tensor("noisy", noisy).dtype == torch.uint8
+        return as_images("noisy", noisy, 255 if in_bytes else 1)
+
+    def _noise_side(self, pixels: Tensor) -> Tensor | float:
+        return 1.0
+
+    @staticmethod
+    @torch.no_grad()
+    def survey(images: Tensor) -> Tensor:
+        """[B, 5, ⌈H / 8⌉, ⌈W / 8⌉] for whole pages [B, H, W].
+
+        The channels are the paper's brightness near and far, the contrast of the ink nearby, and
+        the contrast and brightness of the page.
+        """
+        light, dark = by_strips(_extremes, images).split(1, 1)
+        near, far = (_closed(light, radius) for radius in (_NEAR_PAPER, _FAR_PAPER))
+        brightness = _among_largest(near, 0.25).clamp(min=1e-3)
+        darkness = _darkness(dark, near, brightness)
+        contrast = _among_largest(darkness, _DARKEST_CELLS).clamp(min=_LEAST_CONTRAST)
+        nearby = window_mean(window_max(darkness, _NEAR_INK), _NEAR_INK)
+        return torch.cat(torch.broadcast_tensors(near, far, nearby, contrast, brightness), 1)
+
+    def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
+        grey = pad_to_multiple(_as_grey(images).to(survey.dtype), self.backbone.stride)
+        near, far, nearby, contrast, brightness = survey.split(1, 1)
+        hints = [nearby / contrast - 1, contrast.log() + 1, near / brightness - 1]
+        hints.append(_darkness(near, far, brightness) / contrast)
+        paper = enlarge(survey[:, :2], CELL)
+        darkness = _darkness(grey, paper, brightness[..., :1, :1]) / contrast[..., :1, :1]
+        # Both estimates agree on most of a page, so the second channel is their difference.
+        pixels = torch.stack([3 * darkness[:, 0] - 0.5, darkness[:, 1] - darkness[:, 0]], 1)
+        return self.backbone(pixels, enlarge(torch.cat(hints, 1), CELL // 2))
+
+
+def _as_grey(images: Tensor) -> Tensor:
+    grey = images[:, None].to(working_dtype(images))
+    return grey / 255 if images.dtype == torch.uint8 else grey
+
+
+def _extremes(images: Tensor) -> Tensor:
+    """Each cell's lightest 4×4 and darkest 2×2 pixels; the averaging keeps grain out of them."""
+    halved = avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+    return torch.cat([max_pool2d(avg_pool2d(halved, 2), 2), -max_pool2d(-halved, 4)], 1)
+
+
+def _closed(light: Tensor, radius: int) -> Tensor:
+    """The morphological closing: it fills what is dark and narrow, and keeps a shadow's edge."""
+    return -window_max(-window_max(light, radius), radius)
+
+
+def _darkness(grey: Tensor, paper: Tensor, brightness: Tensor) -> Tensor:
+    return (paper - grey) / (paper + _MARGIN_SOFTENING * brightness)
+
+
+def _among_largest(cells: Tensor, share: float) -> Tensor:
+    """The value [B, 1, 1, 1] that this share of each page's cells exceeds."""
+    values = cells.flatten(1)
+    rank = max(round((1 - share) * values.shape[1]), 1)
+    return values.kthvalue(rank, 1).values.view(-1, 1, 1, 1)

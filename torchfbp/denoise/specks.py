@@ -1,0 +1,94 @@
+"""Removing flipped pixels and small clumps from two-level scans, wherever they lie."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from torchfbp.denoise.cells import CELL, by_strips, enlarge, pad_to_multiple, window_mean
+from torchfbp.denoise.scan import ScanDenoiser
+from torchfbp.denoise.unet import UNet
+from torchfbp.tensors import check_count
+
+# Radii in cells. The near window follows uneven noise; the far one finds 0.05 % of it.
+_WINDOWS = 3, 16
+_LEAST_RATE = 2e-4  # where the logarithm of a rate levels off
+_PRIOR_AREA = 0.002  # of a window: with less plain area of a colour, its rate is the other's
+_OPEN_INK = 0.03  # the share of strokes among 3×3 cells at which a clump may be a dot of the text
+_PRIOR_OPEN_AREA = 0.02  # of a window: with less open area, one clump is not yet a rate
+
+
+class SpeckDenoiser(ScanDenoiser):
+    """A neural CRF for black-and-white scans whose noise is light, uneven, one-sided or clumped.
+
+    The backbone sees the pixels and, for black and for white, how dense flips and small clumps
+    are around them. So a dot stays on a clean page, and goes where there are many like it. It
+    gives fields and couplings within ±2, and `GridFBP` gives the beliefs.
+
+    Args:
+        channels: the width of the U-Net.
+        sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
+
+    Shapes:
+        Images are [H, W], [B, H, W] or [B, 1, H, W], with 0 for black and 1 for white.
+    """
+
+    SURVEY_CHANNELS = 4 * len(_WINDOWS)
+
+    def __init__(
+        self, channels: int = 32, sweeps: int = 4, lam: float = 0.5, learn_lam: bool = True
+    ) -> None:
+        check_count("channels", channels)
+        backbone = UNet(1, self.SURVEY_CHANNELS, channels, (2, 2, 2))
+        super().__init__(backbone, sweeps, lam, learn_lam)
+
+    @staticmethod
+    @torch.no_grad()
+    def survey(images: Tensor) -> Tensor:
+        """[B, 8, ⌈H / 8⌉, ⌈W / 8⌉] for whole images [B, H, W].
+
+        For a near and a far window: the shares of plain white and of plain black that are
+        flipped, and the shares of open white and black, away from strokes, under lone clumps.
+        """
+        plain, flipped, clumped, strokes = by_strips(_count, images, overlap=1).split(2, 1)
+        openness = (-window_mean(strokes, 1) / _OPEN_INK).exp()
+        cells, rates = torch.cat([plain, flipped, openness, openness * clumped], 1), []
+        for radius in _WINDOWS:
+            plain, flipped, openness, clumped = window_mean(cells, radius).clamp_(min=0).split(2, 1)
+            overall = flipped.sum(1, keepdim=True) / (plain.sum(1, keepdim=True) + 1e-5)
+            rates.append((flipped + _PRIOR_AREA * overall) / (plain + _PRIOR_AREA))
+            rates.append(clumped / (openness + _PRIOR_OPEN_AREA))
+        return torch.cat(rates, 1)
+
+    def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
+        spins = pad_to_multiple(self.spins(images)[:, None], self.backbone.stride, "constant")
+        log_rates = enlarge((survey + _LEAST_RATE).log(), CELL // 2)
+        maps = self.backbone(spins, log_rates / 2 + 2).to(spins.dtype)
+        # The backbone corrects the evidence ½ log((1 − ε) / ε) · y of the far window's flip rate.
+        rate = survey[:, 4:6].mean(1, keepdim=True) + _LEAST_RATE
+        evidence = enlarge(-0.5 * rate.clamp(max=0.45).logit(), CELL) * spins
+        return torch.cat([maps[:, :1] + evidence, maps[:, 1:]], 1)
+
+
+def _count(images: Tensor) -> Tensor:
+    """Each cell's shares [B, 8, h, w] of plain, flipped, clumped and stroke pixels.
+
+    Each comes twice: on a white ground, then on a black one.
+    """
+    spins = pad_to_multiple(2 * (images[:, None] > 0.5).to(torch.int8) - 1, CELL, "constant")
+    sums = [spins, *(_box_sum(spins, radius) for radius in (1, 2, 3))]
+    own, within_3, within_5, within_7 = (torch.cat([box, -box], 1) for box in sums)
+    marked, is_ringed = own < 0, within_3 - own == 8
+    # A flip is independent of its surroundings, so counting where they agree is unbiased. The
+    # power keeps texture out of the rate, and the eight neighbours keep dots and hairlines out.
+    plain = ((within_7 - own).clamp_(min=0) * is_ringed / 48).square_().pow_(3)
+    is_lone = within_7 - within_5 == 24
+    shares = plain, plain * marked, marked & is_lone & ~is_ringed, marked & ~is_lone & ~is_ringed
+    return torch.cat([avg_pool2d(share.to(plain.dtype), CELL) for share in shares], 1)
+
+
+def _box_sum(spins: Tensor, radius: int) -> Tensor:
+    sums = pad(spins, (radius,) * 4)
+    for dim in (2, 3):
+        first, *others = (sums.narrow(dim, at, spins.shape[dim]) for at in range(2 * radius + 1))
+        sums = sum(others, first)
+    return sums

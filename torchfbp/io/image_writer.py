@@ -1,0 +1,78 @@
+"""Writing image files atomically, a page at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+from PIL.TiffImagePlugin import AppendingTiffWriter
+from torch import Tensor
+
+from torchfbp.io.atomic import PathLike, atomic_write
+from torchfbp.io.images import FORMATS, Dpi
+
+_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95}}
+# Pillow chooses among PBM, PGM and PPM by the image's mode, whatever the name.
+_MODE_OF_SUFFIX = {".pgm": "L", ".ppm": "RGB"}
+
+AddPage = Callable[[Tensor, Dpi], None]
+
+
+def image_format(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in FORMATS:
+        raise ValueError(f"{path}: give the output an image's ending, such as .png or .tif")
+    return FORMATS[suffix]
+
+
+def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = None) -> None:
+    """Write [H, W] atomically: bool as black and white, uint8 or floats in [0, 1] as grey.
+
+    Several pages need a TIFF.
+    """
+    pages = [image] if isinstance(image, Tensor) else list(image)
+    if not pages:
+        raise ValueError(f"{path}: there is no page to write")
+    with page_writer(path, len(pages)) as add:
+        for page in pages:
+            add(page, dpi)
+
+
+@contextmanager
+def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
+    """Gives a function that adds a page. The file appears when the block ends without an error."""
+    kind = image_format(path)
+    if pages > 1 and kind != "TIFF":
+        raise ValueError(f"{path}: {pages} pages need an output that ends in .tif")
+    with atomic_write(path) as file:
+        stream: Any = AppendingTiffWriter(file) if pages > 1 else file
+
+        def add(page: Tensor, dpi: Dpi) -> None:
+            image = _as_image(page, path)
+            options = _OPTIONS.get(kind, {}) | ({"dpi": dpi} if dpi else {})
+            if kind == "TIFF":
+                options["compression"] = "group4" if image.mode == "1" else "tiff_lzw"
+            image.save(stream, kind, **options)
+            if pages > 1:
+                stream.newFrame()
+
+        yield add
+
+
+def _as_image(page: Tensor, path: PathLike) -> Image.Image:
+    if page.dim() != 2:
+        raise ValueError(f"image must have shape [H, W], not {list(page.shape)}")
+    if page.is_floating_point():
+        page = page.detach().clamp(0, 1).mul(255).round().byte()
+    image, suffix = Image.fromarray(page.cpu().numpy()), Path(path).suffix.lower()
+    if suffix == ".pbm" and image.mode != "1":
+        if ((page != 0) & (page != 255)).any():
+            raise ValueError(f"{path}: PBM cannot hold grey; end the name in .pgm")
+        return image.convert("1")
+    is_shallow = image.mode in ("1", "L")
+    return (
+        image.convert(_MODE_OF_SUFFIX[suffix])
+        if suffix in _MODE_OF_SUFFIX and is_shallow
+        else image
+    )
