@@ -10,6 +10,7 @@ import torchfbp
 from torchfbp import FBP, GridFBP
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+SCAN_MODELS = torchfbp.denoise.PageDenoiser, torchfbp.denoise.SpeckDenoiser
 SHAPES = [((9,), (12,)), ((9,), ()), ((9, 3), (12,)), ((9, 3), (3, 3)), ((9, 3), (12, 3, 3))]
 
 
@@ -47,7 +48,7 @@ def test_backward_stays_on_the_device(backward, nodes, pairs):
     assert x.grad.is_meta and attr.grad.is_meta and layer.learned_lam.grad.is_meta
 
 
-@pytest.mark.parametrize("kind", [torchfbp.IsingDenoiser, torchfbp.NeuralDenoiser])
+@pytest.mark.parametrize("kind", [torchfbp.IsingDenoiser, torchfbp.NeuralDenoiser, *SCAN_MODELS])
 def test_denoisers_on_fake_cuda(kind):
     with FakeTensorMode(), torch.no_grad(), torch.device("cuda"):
         denoiser, noisy = kind(sweeps=2), torch.empty(2, 9, 9)
@@ -119,3 +120,25 @@ def test_cuda_mixed_precision_training(tmp_path):
     denoiser = torchfbp.NeuralDenoiser(channels=8)
     metrics = torchfbp.denoise.train(denoiser, images, tmp_path / "m.pt", settings, device="cuda")
     assert metrics[-1]["val_error"] < 0.05
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", ["page", "specks"])
+def test_cuda_scan_models_match_the_cpu(name):
+    denoiser, image = torchfbp.denoise.pretrained(name), (torch.rand(70, 90) > 0.1).float()
+    expected = denoiser.denoise(image, strength=2).confidence
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        for given in (image, image.cuda()):
+            found = denoiser.cuda().denoise(given, tile=32, strength=2).confidence
+            assert found.device == given.device
+            close(found.cpu(), expected, 1e-3)
+
+
+@needs_cuda
+@pytest.mark.parametrize("kind", SCAN_MODELS)
+def test_cuda_scan_models_train_in_mixed_precision(kind, tmp_path):
+    truths = torch.rand(8, 8, 8).repeat_interleave(4, 1).repeat_interleave(4, 2) > 0.3
+    pairs = [(0.2 + 0.7 * truth, truth) for truth in truths]
+    settings = torchfbp.denoise.TrainSettings(steps=100)
+    metrics = torchfbp.denoise.train(kind(), pairs, tmp_path / "m.pt", settings, device="cuda")
+    assert metrics[-1]["val_f_measure"] > 0.9

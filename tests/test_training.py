@@ -82,8 +82,7 @@ def test_a_stored_version_1_run_resumes(folder):
     assert [row["step"] for row in metrics] == [5, 10, 15]
 
 
-def test_two_processes_match_one(folder):
-    assert main(command(folder, "one.pt", "--steps", "10")) == 0
+def under_torchrun(flags):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -93,17 +92,15 @@ def test_two_processes_match_one(folder):
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    arguments = [
-        sys.executable,
-        "-m",
-        *launch,
-        "-m",
-        "torchfbp",
-        *command(folder, "two.pt", "--steps", "10"),
-    ]
+    arguments = [sys.executable, "-m", *launch, "-m", "torchfbp", *flags]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     done = subprocess.run(arguments, capture_output=True, text=True, timeout=200, env=env)
     assert done.returncode == 0, done.stderr
+
+
+def test_two_processes_match_one(folder):
+    assert main(command(folder, "one.pt", "--steps", "10")) == 0
+    under_torchrun(command(folder, "two.pt", "--steps", "10"))
     assert_same_weights(folder, "one.pt", "two.pt", 1e-5)
 
 
