@@ -1,4 +1,4 @@
-"""Pixel errors of seven denoisers, on images that none of them was trained or tuned on.
+"""Pixel errors of eight denoisers, on images that none of them was trained or tuned on.
 
     python scripts/train_pretrained.py --sweeps 0 -o results/cnn.pt
     python scripts/compare_denoisers.py IMAGES --cnn results/cnn.pt
@@ -88,6 +88,7 @@ def main():
     networks = {
         "CNN": with_model(denoise.load(args.cnn)),
         "CNN + FBP": with_model(denoise.pretrained()),
+        "specks": with_model(denoise.pretrained("specks")),
     }
     rows = []
     for rate in (0.05, 0.1, 0.2):

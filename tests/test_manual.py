@@ -9,6 +9,7 @@ from functools import reduce
 import pytest
 import torch
 from reference import ROOT, worked_example
+from scans import cover
 
 import torchfbp
 
@@ -35,6 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     yield run_script
     torch.set_default_dtype(torch.float32)
+    torch.set_flush_denormal(False)
 
 
 def numbers(pattern, text):
@@ -101,3 +103,21 @@ def test_belief_plots():
     assert (
         nodes.get_array().tolist() == image.get_array().flatten().tolist() == beliefs[:, 1].tolist()
     )
+
+
+@pytest.mark.parametrize(("script", "kind"), [("page", "Page"), ("speck", "Speck")])
+def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kind):
+    for name in "abc":
+        ink = torch.from_numpy(cover(24, 120, 150))
+        torchfbp.io.write_image(tmp_path / "scan" / f"{name}.png", 0.9 - 0.6 * ink)
+        torchfbp.io.write_image(tmp_path / "truth" / f"{name}.png", ink < 0.5)
+    run(
+        f"scripts/train_{script}_model.py",
+        ".",
+        "-o",
+        "m.pt",
+        "--steps=2",
+        "--pages=7",
+        "--sweeps=1",
+    )
+    assert type(torchfbp.denoise.load("m.pt")).__name__ == f"{kind}Denoiser"
