@@ -1,4 +1,4 @@
-"""Pixel errors of eight denoisers, on images that none of them was trained or tuned on.
+"""Pixel errors of seven denoisers, on images that none of them was trained or tuned on.
 
     python scripts/train_pretrained.py --sweeps 0 -o results/cnn.pt
     python scripts/compare_denoisers.py IMAGES --cnn results/cnn.pt
@@ -22,6 +22,8 @@ from train_pretrained import Pictures
 
 from torchfbp import denoise, io
 from torchfbp.io.images import list_images
+
+RATES = 0.05, 0.1, 0.2
 
 
 def median(noisy, size):
@@ -72,26 +74,29 @@ def tuned_methods(rate):
     return methods
 
 
+def evaluation_images(folder):
+    camera = Image.fromarray(skimage.data.camera()).resize((256, 256), Image.Resampling.BILINEAR)
+    return {
+        "cameraman": [io.read_image(folder / "cameraman_binary.png")],
+        "camera": [torch.tensor(np.asarray(camera) > 127)],
+        "horses": [io.read_image(path) for path in list_images(folder / "horses")],
+        "papyrus": [io.read_image(folder / "papyrus_ink.png")],
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("images", type=Path)
     parser.add_argument("--cnn", type=Path, required=True, help="the network trained without FBP")
     parser.add_argument("--draws", type=int, default=5)
     args = parser.parse_args()
-    camera = Image.fromarray(skimage.data.camera()).resize((256, 256), Image.Resampling.BILINEAR)
-    sets = {
-        "cameraman": [io.read_image(args.images / "cameraman_binary.png")],
-        "camera": [torch.tensor(np.asarray(camera) > 127)],
-        "horses": [io.read_image(path) for path in list_images(args.images / "horses")],
-        "papyrus": [io.read_image(args.images / "papyrus_ink.png")],
-    }
+    sets = evaluation_images(args.images)
     networks = {
         "CNN": with_model(denoise.load(args.cnn)),
         "CNN + FBP": with_model(denoise.pretrained()),
-        "specks": with_model(denoise.pretrained("specks")),
     }
     rows = []
-    for rate in (0.05, 0.1, 0.2):
+    for rate in RATES:
         methods = tuned_methods(rate) | networks
         for name, images in sets.items():
             rows.append({"flips": f"{rate:.0%}", "image": name})

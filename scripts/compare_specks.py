@@ -2,7 +2,7 @@
 
     python scripts/compare_specks.py DATA
 
-DATA holds images/horses/ and dibco/test/.
+DATA holds images/, as for compare_denoisers.py, and dibco/test/. It needs the bench extra.
 """
 
 import argparse
@@ -12,12 +12,14 @@ import numpy as np
 import skimage.data
 import torch
 from bench_common import markdown
+from compare_denoisers import RATES, errors, evaluation_images, with_model
 from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import label, maximum_filter
 from skimage.filters import threshold_otsu
 
 from torchfbp import denoise, io
 from torchfbp.denoise.data import matched_pairs
+from torchfbp.denoise.routing import model_for_two_levels
 from torchfbp.io.images import list_images
 
 WORDS = "Still, it is written in fine print; i.e. within 0.5 in. of this line. Sign it first. "
@@ -72,6 +74,17 @@ def real_specks(models, folder):
     return row
 
 
+def flip_errors(models, folder):
+    """Per cent of wrong pixels on the pictures of compare_denoisers.py, over five draws."""
+    methods = {name: with_model(model) for name, model in models.items()}
+    methods["default"] = lambda noisy: methods[model_for_two_levels(noisy)](noisy)
+    for name, images in evaluation_images(folder).items():
+        row = {"image": name}
+        for key, method in methods.items():
+            row[key] = " / ".join(f"{errors(method, images, r, 5).mean():.2f}" for r in RATES)
+        yield row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
@@ -84,7 +97,9 @@ def main():
     horses = [io.read_image(path).numpy() for path in list_images(args.data / "images" / "horses")]
     rows.append({"page": "twelve clean horse masks", "before": 0})
     rows[-1] |= {k: sum((cleaned(m, x) != x).sum() for x in horses) for k, m in models.items()}
-    print(markdown([*rows, real_specks(models, args.data / "dibco" / "test")]))
+    print(markdown([*rows, real_specks(models, args.data / "dibco" / "test")]), flush=True)
+    print(f"\nAt flip rates of {RATES}\n")
+    print(markdown(list(flip_errors(models, args.data / "images"))))
 
 
 if __name__ == "__main__":

@@ -52,7 +52,9 @@ def silhouette(rng):
 
 def type_page(rng):
     smooth = rng.random() < 0.6
-    cover = typeset(rng, SIDE, SIDE, round(log_uniform(rng, 11, 60)), smooth)
+    size = round(log_uniform(rng, 11, 56))
+    # The denser of two, since blank paper teaches little.
+    cover = max((typeset(rng, SIDE, SIDE, size, smooth) for _ in range(2)), key=np.sum)
     if smooth and rng.random() < 0.25:  # a scanner frays the edges
         cover = gaussian_filter(cover, 0.6) * (1 + 0.15 * clouds(rng, SHAPE, 1.5))
     return cover < rng.uniform(0.35, 0.6)
@@ -74,7 +76,7 @@ def thresholded_scan(rng, sources):
 def picture(rng, originals, sources):
     """(as scanned, clean, is it a document?); the first two are bool [H, W], True for white."""
     kind = rng.choice(
-        ["photo", "type", "scan", "shape", "dither"], p=[0.48, 0.29, 0.12, 0.09, 0.02]
+        ["photo", "type", "scan", "shape", "dither"], p=[0.11, 0.63, 0.15, 0.085, 0.025]
     )
     if kind == "scan":
         pair = thresholded_scan(rng, sources)
@@ -90,9 +92,9 @@ def picture(rng, originals, sources):
 
 def unevenness(rng, shape):
     kind = rng.random()
-    if kind < 0.8:
+    if kind < 0.7:
         return 1
-    if kind < 0.9:
+    if kind < 0.82:
         return step(clouds(rng, shape, log_uniform(rng, 60, 300)), 1)
     across = distance_from_a_line(rng, shape, rng.choice([0, 1]))
     return step(across - rng.uniform(0.2, 0.8) * across.max(), log_uniform(rng, 0.2, 60))
@@ -113,8 +115,8 @@ def clumps(rng, shape, density):
 
 
 def speckled(rng, white, is_document):
-    """The picture under random noise. Photographs mostly get even flips, and documents the rest."""
-    chances = [0.17, 0.25, 0.22, 0.36] if is_document else [0.06, 0.08, 0.81, 0.05]
+    """The picture under random noise. Documents get more of the light, uneven and clumped kinds."""
+    chances = [0.24, 0.27, 0.22, 0.27] if is_document else [0.25, 0.15, 0.5, 0.1]
     kind = rng.choice(["none", "light", "heavy", "clumps"], p=chances)
     if kind == "none":
         return white
@@ -123,7 +125,7 @@ def speckled(rng, white, is_document):
     noise = rng.random(white.shape, np.float32) < rate * spread
     if kind == "clumps":
         noise &= rng.random() < 0.4
-        noise |= clumps(rng, white.shape, log_uniform(rng, 0.002, 0.06) * spread)
+        noise |= clumps(rng, white.shape, log_uniform(rng, 0.003, 0.05) * spread)
     one_sided = 0.6 if kind == "clumps" else 0.3 if is_document else 0.08
     if rng.random() < one_sided:
         noise &= white if rng.random() < 0.8 else ~white

@@ -31,7 +31,7 @@ def pool(name, pairs, count, args):
 
 
 def main():
-    args = scan_training.arguments(__doc__, steps=13_000, sweeps=4, pages=9000).parse_args()
+    args = scan_training.arguments(__doc__, steps=13_000, sweeps=4, pages=6000).parse_args()
     used, held_out = scan_training.split(args.data)
     training = pool("training", used, args.pages, args)
     validation = pool("validation", held_out, min(args.pages, 64), args)

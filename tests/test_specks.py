@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter
 
 from torchfbp import io
 from torchfbp.denoise import SpeckDenoiser
+from torchfbp.denoise.routing import model_for_two_levels
 
 
 def with_clumps(white, share, side=2):
@@ -62,6 +63,23 @@ def test_strength_leans_either_way(tmp_path, capsys):
     assert not (weak & ~usual).any() and not (usual & ~strong).any()
     assert run_denoise(tmp_path / "in.png", "-o", tmp_path / "b.png", "--strength", -1) == 1
     assert "--strength must be from 0.1 to 10" in capsys.readouterr().err
+
+
+def test_only_a_small_picture_under_even_flips_goes_to_the_flips_model():
+    horse, left = skimage.data.horse(), np.arange(400) < 200
+    even = flipped(horse, 0.05)
+    assert model_for_two_levels(torch.tensor(even)) == "flips"
+    for other in (
+        horse,
+        flipped(horse, 0.002),
+        even & horse,
+        np.where(left, flipped(horse, 0.2), flipped(horse, 0.02)),
+        with_clumps(flipped(horse, 0.02), 0.03),
+        flipped(white_page(), 0.05),
+        np.tile(even, (4, 4)),
+        np.ones((1, 1), bool),
+    ):
+        assert model_for_two_levels(torch.tensor(other)) == "specks"
 
 
 def test_the_survey_measures_each_colours_flip_rate():

@@ -1,4 +1,4 @@
-"""Learn J and λ on a noisy photograph, and compare BP, TRW and FBP."""
+"""Clean a real page; then learn J and λ on a noisy photograph, and compare BP, TRW and FBP."""
 
 import argparse
 from pathlib import Path
@@ -23,12 +23,16 @@ def run(args: argparse.Namespace) -> int:
     from PIL import Image
 
     from torchfbp import plot
-    from torchfbp.denoise import FlipNoise, IsingDenoiser
+    from torchfbp.denoise import FlipNoise, IsingDenoiser, pretrained
     from torchfbp.io import write_image
     from torchfbp.tensors import choose_device
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
+    scan = torch.tensor(skimage.data.page())
+    cleaned = pretrained("page").to(device).denoise(scan).image
+    write_image(args.out / "page.png", torch.cat([scan, 255 * cleaned.byte()], 1))
+
     grey = Image.fromarray(skimage.data.camera()).resize((256, 256), Image.Resampling.BILINEAR)
     clean = torch.tensor(np.asarray(grey) > 127, device=device)
     models = {
@@ -56,4 +60,5 @@ def run(args: argparse.Namespace) -> int:
     plot.save(plot.denoising_panel(images, clean), args.out / "demo.png")
     write_image(args.out / "noisy.png", noisy)
     print(f"\nwrote {args.out / 'demo.png'} and {args.out / 'noisy.png'}")
+    print(f"wrote {args.out / 'page.png'}: a photographed page, before and after the page model")
     return 0

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="CHECKPOINT",
         help="a file, or a model that ships: page, specks or flips "
-        "(default: page for grey and colour, specks for black and white)",
+        "(default: page for grey and colour, and mostly specks for black and white)",
     )
     source.add_argument(
         "--fit", action="store_true", help="learn J, h and λ from each noisy image itself"

@@ -4,15 +4,48 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from torchfbp.denoise.checkpoint import pretrained
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.page import PageDenoiser
+from torchfbp.denoise.specks import noise_counts
 from torchfbp.io.images import Scan
 
 # Compiling takes some seconds, which only this many pixels of Ising sweeps earn back.
 _COMPILE_FROM_PIXELS = 100_000_000
+_FLIPS_UP_TO_PIXELS = 2_000_000  # the flips model is five times slower than the speck model
+_LEAST_FLIP_RATE = 0.015  # below it the flips model leaves much of the noise
+_LEAST_SOLID_SHARE = 0.02  # of the plain area, for the rarer colour; type has no solid black
+_REGION_CELLS = 6
+_MOST_EXTRA_CLUMPS = 0.003  # of the pixels, beyond those that independent flips form by chance
+
+
+def model_for_two_levels(white: Tensor) -> str:
+    """The speck model, except for a small picture [H, W] under independent, evenly spread flips.
+
+    The speck model takes a picture's fine texture for a patch of heavier noise. Where the noise
+    is plainly the same everywhere, the flips model knows better.
+    """
+    if white.numel() > _FLIPS_UP_TO_PIXELS:
+        return "specks"
+    plain, flipped, clumped, _ = (counts[0] for counts in noise_counts(white[None]))
+    area, rate = plain.sum((1, 2)), flipped.sum() / plain.sum()
+    by_colour = flipped.sum((1, 2)) / area
+    region_flips, region_area = (
+        avg_pool2d(cells.sum(0)[None], _REGION_CELLS, ceil_mode=True) for cells in (flipped, plain)
+    )
+    # A flip with another among its 8 neighbours, and none in the ring of 24 further out.
+    chance_clumps = rate * (1 - (1 - rate) ** 8) * (1 - rate) ** 24
+    suits_flips = (
+        rate >= _LEAST_FLIP_RATE
+        and area.min() >= _LEAST_SOLID_SHARE * area.sum()
+        and by_colour.max() <= 2 * by_colour.min()
+        and (region_flips / region_area).nanquantile(0.75) <= 3 * rate
+        and clumped.sum(0).mean() <= chance_clumps + _MOST_EXTRA_CLUMPS
+    )
+    return "flips" if suits_flips else "specks"
 
 
 @dataclass
@@ -43,8 +76,11 @@ class Cleaner:
         if self.model is None and not self.fit and self.threshold is None:
             white = scan.two_levels()
             if white is not None:
-                return self._pretrained("specks"), white
-            notices.append("grey or colour; turned black and white by the page model, no threshold")
+                name = model_for_two_levels(white)
+                if name == "flips":
+                    notices.append("a picture under evenly spread flips; used the flips model")
+                return self._pretrained(name), white
+            notices.append("grey or colour; the page model turned it into ink and paper")
             return self._pretrained("page"), scan.grey()
         page = scan.split(self.threshold)
         if page.threshold is not None:

@@ -49,7 +49,7 @@ class SpeckDenoiser(ScanDenoiser):
         For a near and a far window: the shares of plain white and of plain black that are
         flipped, and the shares of open white and black, away from strokes, under lone clumps.
         """
-        plain, flipped, clumped, strokes = by_strips(_count, images, overlap=1).split(2, 1)
+        plain, flipped, clumped, strokes = noise_counts(images)
         openness = (-window_mean(strokes, 1) / _OPEN_INK).exp()
         cells, rates = torch.cat([plain, flipped, openness, openness * clumped], 1), []
         for radius in _WINDOWS:
@@ -69,11 +69,15 @@ class SpeckDenoiser(ScanDenoiser):
         return torch.cat([maps[:, :1] + evidence, maps[:, 1:]], 1)
 
 
-def _count(images: Tensor) -> Tensor:
-    """Each cell's shares [B, 8, h, w] of plain, flipped, clumped and stroke pixels.
+def noise_counts(images: Tensor) -> tuple[Tensor, ...]:
+    """Each cell's shares of plain, flipped, clumped and stroke pixels.
 
-    Each comes twice: on a white ground, then on a black one.
+    Each is [B, 2, ⌈H / 8⌉, ⌈W / 8⌉]: on a white ground, then on a black one.
     """
+    return by_strips(_count, images, overlap=1).split(2, 1)
+
+
+def _count(images: Tensor) -> Tensor:
     spins = pad_to_multiple(2 * (images[:, None] > 0.5).to(torch.int8) - 1, CELL, "constant")
     sums = [spins, *(_box_sum(spins, radius) for radius in (1, 2, 3))]
     own, within_3, within_5, within_7 = (torch.cat([box, -box], 1) for box in sums)

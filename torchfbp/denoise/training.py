@@ -29,7 +29,7 @@ from torchfbp.tensors import check_choice, check_count, choose_device
 
 _VALIDATION_DRAWS = 64
 _WARM_UP_STEPS = 20
-_SMALLEST_LOSS = 0.003  # added under the balanced loss's root, whose slope at 0 is infinite
+_SMALLEST_LOSS = 0.001  # added under the balanced loss's root, whose slope at 0 is infinite
 Metrics = list[dict[str, float]]
 
 
