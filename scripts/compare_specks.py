@@ -50,6 +50,9 @@ def pages(rng):
         yield f"2 % under {side}×{side} specks, 42-pixel type", large & ~specks, large
     dithered = np.asarray(Image.fromarray(skimage.data.camera()).convert("1"))
     yield "a dithered photograph, 512×512", dithered, dithered
+    waves = np.cos(np.indices((512, 512)) * 2 * np.pi / 6).sum(0)
+    screened = skimage.data.camera() / 255 > 0.5 + waves / 4
+    yield "the same in a halftone screen", screened, screened
 
 
 def cleaned(model, noisy):

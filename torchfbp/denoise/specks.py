@@ -4,17 +4,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchfbp.denoise.cells import CELL, by_strips, enlarge, pad_to_multiple, window_mean
+from torchfbp.denoise.cells import (
+    CELL,
+    by_strips,
+    enlarge,
+    pad_to_multiple,
+    window_max,
+    window_mean,
+)
 from torchfbp.denoise.scan import ScanDenoiser
 from torchfbp.denoise.unet import UNet
 from torchfbp.tensors import check_count
 
 # Radii in cells. The near window follows uneven noise; the far one finds 0.05 % of it.
 _WINDOWS = 3, 16
+_RATES = 4 * len(_WINDOWS)
 _LEAST_RATE = 2e-4  # where the logarithm of a rate levels off
 _PRIOR_AREA = 0.002  # of a window: with less plain area of a colour, its rate is the other's
 _OPEN_INK = 0.03  # the share of strokes among 3×3 cells at which a clump may be a dot of the text
 _PRIOR_OPEN_AREA = 0.02  # of a window: with less open area, one clump is not yet a rate
+# Extra evidence for the pixels as they are. Losing a mark is worse than leaving a speck, which the
+# loss does not know: with no flips or clumps in sight, a pixel must be 12 to 1 noise to change.
+# Clumps must be plainly dense to lift that, since the dots of clean type count as up to 1 %.
+_DOUBT_IF_CLEAN, _CLEAN_FLIPS, _CLEAN_CLUMPS = 1.25, 3e-4, 0.012
+_DOUBT_IF_DITHERED = 10.0
+_DITHER_CORRELATION = 0.05  # four standard errors of independent noise, in the near window
 
 
 class SpeckDenoiser(ScanDenoiser):
@@ -22,7 +36,8 @@ class SpeckDenoiser(ScanDenoiser):
 
     The backbone sees the pixels and, for black and for white, how dense flips and small clumps
     are around them. So a dot stays on a clean page, and goes where there are many like it. It
-    gives fields and couplings within ±2, and `GridFBP` gives the beliefs.
+    gives fields and couplings within ±2, and `GridFBP` gives the beliefs. In evaluation it leans
+    towards the pixels as they are where it sees no noise, and where it sees dithering.
 
     Args:
         channels: the width of the U-Net.
@@ -32,22 +47,23 @@ class SpeckDenoiser(ScanDenoiser):
         Images are [H, W], [B, H, W] or [B, 1, H, W], with 0 for black and 1 for white.
     """
 
-    SURVEY_CHANNELS = 4 * len(_WINDOWS)
+    SURVEY_CHANNELS = _RATES + 1
 
     def __init__(
         self, channels: int = 32, sweeps: int = 4, lam: float = 0.5, learn_lam: bool = True
     ) -> None:
         check_count("channels", channels)
-        backbone = UNet(1, self.SURVEY_CHANNELS, channels, (2, 2, 2))
+        backbone = UNet(1, _RATES, channels, (2, 2, 2))
         super().__init__(backbone, sweeps, lam, learn_lam)
 
     @staticmethod
     @torch.no_grad()
     def survey(images: Tensor) -> Tensor:
-        """[B, 8, ⌈H / 8⌉, ⌈W / 8⌉] for whole images [B, H, W].
+        """[B, 9, ⌈H / 8⌉, ⌈W / 8⌉] for whole images [B, H, W].
 
         For a near and a far window: the shares of plain white and of plain black that are
         flipped, and the shares of open white and black, away from strokes, under lone clumps.
+        Last, how surely the cell is dithered.
         """
         plain, flipped, clumped, strokes = noise_counts(images)
         openness = (-window_mean(strokes, 1) / _OPEN_INK).exp()
@@ -57,16 +73,44 @@ class SpeckDenoiser(ScanDenoiser):
             overall = flipped.sum(1, keepdim=True) / (plain.sum(1, keepdim=True) + 1e-5)
             rates.append((flipped + _PRIOR_AREA * overall) / (plain + _PRIOR_AREA))
             rates.append(clumped / (openness + _PRIOR_OPEN_AREA))
-        return torch.cat(rates, 1)
+        return torch.cat([*rates, _dithered(images)], 1)
 
     def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
         spins = pad_to_multiple(self.spins(images)[:, None], self.backbone.stride, "constant")
-        log_rates = enlarge((survey + _LEAST_RATE).log(), CELL // 2)
+        log_rates = enlarge((survey[:, :_RATES] + _LEAST_RATE).log(), CELL // 2)
         maps = self.backbone(spins, log_rates / 2 + 2).to(spins.dtype)
         # The backbone corrects the evidence ½ log((1 − ε) / ε) · y of the far window's flip rate.
         rate = survey[:, 4:6].mean(1, keepdim=True) + _LEAST_RATE
-        evidence = enlarge(-0.5 * rate.clamp(max=0.45).logit(), CELL) * spins
-        return torch.cat([maps[:, :1] + evidence, maps[:, 1:]], 1)
+        weight = -0.5 * rate.clamp(max=0.45).logit()
+        if not self.training:  # training would learn to cancel it
+            noise = survey[:, 4:5] / _CLEAN_FLIPS + (survey[:, 6:7] / _CLEAN_CLUMPS) ** 4
+            weight = weight + _DOUBT_IF_CLEAN * (-noise).exp() + _DOUBT_IF_DITHERED * survey[:, -1:]
+        return torch.cat([maps[:, :1] + enlarge(weight, CELL) * spins, maps[:, 1:]], 1)
+
+
+def _dithered(images: Tensor) -> Tensor:
+    """From 0 to 1. Only dithering makes neighbours differ more often than chance would."""
+    covariance, variance = window_mean(by_strips(_moments, images), _WINDOWS[0]).split(1, 1)
+    correlation = covariance / (variance + 0.01)
+    return window_max((-correlation / _DITHER_CORRELATION - 1).clamp(0, 1), _WINDOWS[0])
+
+
+def _moments(images: Tensor) -> Tensor:
+    """Each cell's covariance of neighbouring spins, and its variance: [B, 2, h, w]."""
+    spins = _padded_spins(images, "replicate").unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL))
+    pairs = spins[..., 1:] * spins[..., :-1], spins[:, :, :, 1:] * spins[:, :, :, :-1]
+    mean, across, down = (
+        values.sum(3, dtype=torch.int8).sum(-1) / (values.shape[3] * values.shape[5])
+        for values in (spins, *pairs)
+    )
+    variance = 1 - mean.square()
+    covariance = (across + down) / 2 - mean.square() + variance / (CELL**2 - 1)
+    # Limited, or one edge would outweigh all the dithering around it.
+    return torch.cat([covariance.minimum(0.2 * variance), variance], 1)
+
+
+def _padded_spins(images: Tensor, mode: str) -> Tensor:
+    return pad_to_multiple(2 * (images[:, None] > 0.5).to(torch.int8) - 1, CELL, mode)
 
 
 def noise_counts(images: Tensor) -> tuple[Tensor, ...]:
@@ -78,7 +122,7 @@ def noise_counts(images: Tensor) -> tuple[Tensor, ...]:
 
 
 def _count(images: Tensor) -> Tensor:
-    spins = pad_to_multiple(2 * (images[:, None] > 0.5).to(torch.int8) - 1, CELL, "constant")
+    spins = _padded_spins(images, "constant")
     sums = [spins, *(_box_sum(spins, radius) for radius in (1, 2, 3))]
     own, within_3, within_5, within_7 = (torch.cat([box, -box], 1) for box in sums)
     marked, is_ringed = own < 0, within_3 - own == 8
