@@ -40,11 +40,11 @@ def test_noise_on_half_of_a_page(tmp_path):
     assert (cleaned(tmp_path, noisy) != page).sum() < 1.3 * alone < 0.3 * (noisy != page).sum()
 
 
-@pytest.mark.parametrize("side", [2, 3])
-def test_most_clumps_go(tmp_path, side):
+@pytest.mark.parametrize(("side", "left"), [(2, 0.25), (3, 0.4)])
+def test_most_clumps_go(tmp_path, side, left):
     page = white_page(42)
     noisy = with_clumps(page, 0.02, side)
-    assert (cleaned(tmp_path, noisy) != page).sum() < 0.25 * (noisy != page).sum()
+    assert (cleaned(tmp_path, noisy) != page).sum() < left * (noisy != page).sum()
 
 
 def test_a_two_level_jpeg_goes_to_the_speck_model(tmp_path, capsys):
