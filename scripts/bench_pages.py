@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,13 +49,15 @@ def main():
     parser.add_argument("--large", action="store_true", help="8,000×8,000 with --confidence too")
     args = parser.parse_args()
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for page in write_pages(Path(folder), 3508, 2480):
+    # Another process makes the pages, since a command's peak starts at that of its parent.
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1) as maker:
+        for page in maker.submit(write_pages, Path(folder), 3508, 2480).result():
             seconds, memory = run(HERE, page)
             other, _ = run(args.against, page) if args.against else run(HERE, page, "--model=flips")
             rows.append({"page": f"A4, {page.stem}", "seconds": seconds, "GB": memory})
             rows[-1] |= {"other's seconds": other, "ratio": seconds / other}
-        for page in write_pages(Path(folder), 8000, 8000) if args.large else ():
+        large = maker.submit(write_pages, Path(folder), 8000, 8000).result() if args.large else ()
+        for page in large:
             seconds, memory = run(HERE, page, "--confidence")
             rows.append({"page": f"8,000², {page.stem}", "seconds": seconds, "GB": memory})
     print(markdown(rows))

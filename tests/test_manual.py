@@ -15,7 +15,7 @@ import torchfbp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "tensors"},
+    {"errors", "tensors", "late"},
     {"graph", "io", "ensembles"},
     {"passing"},
     {"partition"},

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from importlib.resources import files
 
 import numpy as np
@@ -152,3 +154,11 @@ def test_long_jobs_show_progress(tmp_path, capsys, monkeypatch):
     assert run_denoise(tmp_path / "in", "-o", tmp_path / "out") == 0
     said = capsys.readouterr().err
     assert "pages:" in said and "denoising:" in said and "(2 of 2)" in said
+
+
+def test_denoising_does_not_wait_for_libraries_that_it_never_uses(tmp_path):
+    code = "import sys; from torchfbp.cli import main; status = main(); print(*sys.modules); "
+    arguments = ["denoise", save(tmp_path / "a.png", 200 + GRAIN), "-o", tmp_path / "b.png"]
+    command = [sys.executable, "-c", code + "sys.exit(status)", *arguments]
+    modules = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert not {"torch_geometric", "torchvision", "matplotlib"} & set(modules)

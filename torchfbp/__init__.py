@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchfbp import late
 from torchfbp.errors import ConvergenceError, ConvergenceWarning, ReliabilityWarning, TooWideError
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from torchfbp.partition.exact import exact
     from torchfbp.partition.lambdas import ensemble_lambda, find_lambda, lambda_curve
 
+_MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
 _HOMES = {
     "denoise": ("IsingDenoiser", "NeuralDenoiser"),
     "graph.convert": ("from_matrix", "from_networkx"),
@@ -55,12 +57,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    if name in __all__:
+    if name in _MODULES:
         return import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return late.attribute(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:

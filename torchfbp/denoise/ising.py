@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchfbp.denoise.augment import FlipNoise
 from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
 from torchfbp.nn import GridFBP, GridResult, belief_loss
 from torchfbp.tensors import check_choice, check_count
@@ -82,7 +81,7 @@ class IsingDenoiser(Denoiser):
         given = [as_images(name, images) for name, images in named.items() if images is not None]
         if not given or given[0].shape != given[-1].shape:
             raise ValueError("fit needs clean images, noisy images, or both in the same shape")
-        flips = FlipNoise(noise, generator=generator)
+        flips = _flips(noise, generator)
 
         def objective(kind: str) -> Tensor:
             crops = [crop.to(self.field.device) for crop in _same_crop(given, generator)]
@@ -124,7 +123,7 @@ class IsingDenoiser(Denoiser):
         against the noisy pixel, with that pixel's input flipped with probability q, has the same
         minimiser. Only a few pixels are flipped at once, to leave their surroundings as they are.
         """
-        seen = FlipNoise(_PROBED_SHARE, generator=generator)(noisy)
+        seen = _flips(_PROBED_SHARE, generator)(noisy)
         out, differ = self(seen), 2 * self.noise * (1 - self.noise)
         kept, flipped = (
             belief_loss(out, noisy, m, "error") for m in (seen == noisy, seen != noisy)
@@ -132,7 +131,7 @@ class IsingDenoiser(Denoiser):
         return (1 - differ) * kept + differ * flipped
 
     def _hidden_pixel_loss(self, noisy: Tensor, generator: torch.Generator | None) -> Tensor:
-        hidden = FlipNoise(_HIDDEN_SHARE, generator=generator)(torch.zeros_like(noisy))
+        hidden = _flips(_HIDDEN_SHARE, generator)(torch.zeros_like(noisy))
         black, white = self(
             noisy.to(self.field.dtype).masked_fill(hidden, 0.5)
         ).node_beliefs.unbind(1)
@@ -142,6 +141,12 @@ class IsingDenoiser(Denoiser):
 
     def extra_repr(self) -> str:
         return f"coupling={self.coupling.item():.4g}, field={self.field.item():.4g}"
+
+
+def _flips(rate: float, generator: torch.Generator | None) -> Callable[[Tensor], Tensor]:
+    from torchfbp.denoise.augment import FlipNoise  # only fitting should wait for torchvision
+
+    return FlipNoise(rate, generator=generator)
 
 
 def _same_crop(stacks: list[Tensor], generator: torch.Generator | None) -> list[Tensor]:

@@ -40,7 +40,7 @@ class PageDenoiser(ScanDenoiser):
     """
 
     SURVEY_CHANNELS = 5
-    TILE = 896  # its halo is wide, and would double the work of a smaller tile
+    TILE = 640  # smaller tiles would be mostly halo, and larger ones take much memory
 
     def __init__(
         self, channels: int = 32, sweeps: int = 10, lam: float = 0.5, learn_lam: bool = True

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch_geometric.utils import scatter
 
 from torchfbp.graph.lattice import lattice_edges
+from torchfbp.late import scatter
 from torchfbp.tensors import precise_dtype
 
 

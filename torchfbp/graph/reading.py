@@ -1,11 +1,10 @@
 """From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch_geometric.data import Batch, Data
-from torch_geometric.utils import scatter
 
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.constraints import find_assignment
@@ -13,6 +12,7 @@ from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model, rho_name
 from torchfbp.graph.potentials import as_log_tables
 from torchfbp.graph.topology import Topology, prepare
+from torchfbp.late import scatter
 from torchfbp.tensors import (
     as_real,
     check_indices,
@@ -23,6 +23,9 @@ from torchfbp.tensors import (
     value_range,
     working_dtype,
 )
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
 
 _LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
 
@@ -159,8 +162,10 @@ def check_nodes(x: object) -> Tensor:
     return x
 
 
-def unpack(data: Data) -> tuple[Tensor, Tensor, Tensor | float, Tensor | None, int | None]:
+def unpack(data: "Data") -> tuple[Tensor, Tensor, Tensor | float, Tensor | None, int | None]:
     """x, edge_index, edge_attr, batch and the number of graphs."""
+    from torch_geometric.data import Batch, Data
+
     if not isinstance(data, Data):
         raise TypeError(f"data must be a PyG Data or Batch, not {type(data).__name__}")
     x, edge_index, edge_attr = check_nodes(data.x), data.edge_index, data.edge_attr
@@ -185,7 +190,7 @@ def unpack(data: Data) -> tuple[Tensor, Tensor, Tensor | float, Tensor | None, i
     return x, edge_index, edge_attr, data.batch, data.num_graphs
 
 
-def model_of(data: Data, rho: str | Tensor = "degree") -> Model:
+def model_of(data: "Data", rho: str | Tensor = "degree") -> Model:
     """The model of a `Data`; its topology carries the named ρ."""
     x, edge_index, edge_attr, batch, num_graphs = unpack(data)
     check_tensor("edge_index", edge_index, x.device)

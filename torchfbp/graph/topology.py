@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch_geometric.utils import scatter
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
+from torchfbp.late import scatter
 from torchfbp.tensors import check_indices, is_traced, precise_dtype, to_numpy
 
 

@@ -1,9 +1,19 @@
 """Reading and writing images and UAI files."""
 
+from typing import TYPE_CHECKING, Any
+
+from torchfbp import late
 from torchfbp.io.image_writer import write_image
 from torchfbp.io.images import Page, read_grey, read_image, read_pages
-from torchfbp.io.uai_reader import read_evidence, read_uai
-from torchfbp.io.uai_writer import write_evidence, write_map, write_mar, write_pr, write_uai
+
+if TYPE_CHECKING:
+    from torchfbp.io.uai_reader import read_evidence, read_uai
+    from torchfbp.io.uai_writer import write_evidence, write_map, write_mar, write_pr, write_uai
+
+_LATE = {
+    "uai_reader": ("read_evidence", "read_uai"),
+    "uai_writer": ("write_evidence", "write_map", "write_mar", "write_pr", "write_uai"),
+}
 
 __all__ = [
     "Page",
@@ -19,3 +29,11 @@ __all__ = [
     "write_pr",
     "write_uai",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    return late.attribute(__name__, name, _LATE)
+
+
+def __dir__() -> list[str]:
+    return __all__

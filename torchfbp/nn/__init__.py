@@ -1,9 +1,24 @@
 """Layers, their results, and losses."""
 
+from typing import TYPE_CHECKING, Any
+
+from torchfbp import late
 from torchfbp.graph.topology import Topology
-from torchfbp.nn.fbp import FBP
 from torchfbp.nn.grid import GridFBP
 from torchfbp.nn.losses import belief_loss, surrogate_nll
 from torchfbp.nn.results import FBPResult, GridResult
 
+if TYPE_CHECKING:
+    from torchfbp.nn.fbp import FBP
+
+_LATE = {"fbp": ("FBP",)}
+
 __all__ = ["FBP", "FBPResult", "GridFBP", "GridResult", "Topology", "belief_loss", "surrogate_nll"]
+
+
+def __getattr__(name: str) -> Any:
+    return late.attribute(__name__, name, _LATE)
+
+
+def __dir__() -> list[str]:
+    return __all__

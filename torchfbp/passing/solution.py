@@ -19,9 +19,12 @@ from torchfbp.tensors import check_range, check_tensor
 
 T = TypeVar("T")
 
+# `torch.compiler.disable`, but it imports Dynamo at the first call, as for torch's optimisers.
+_untraced = torch._disable_dynamo
+
 # Their backward passes run solvers of their own, which a tracer must not follow.
-_attach = torch.compiler.disable(FixedPoint.apply)
-_stationary_log_z = torch.compiler.disable(StationaryLogZ.apply)
+_attach = _untraced(FixedPoint.apply)
+_stationary_log_z = _untraced(StationaryLogZ.apply)
 
 
 class lazy(Generic[T]):
@@ -70,7 +73,7 @@ class Solution:
         else:
             self._end = self._search(init, rho.detach(), unique)
 
-    @torch.compiler.disable
+    @_untraced
     def _search(self, init: Tensor | None, rho: Tensor, unique: Tensor | bool) -> Iteration:
         with torch.no_grad():
             best = search(self.system.detached(), init, self.options, rho, unique)

@@ -1,0 +1,21 @@
+"""Late imports. PyG, torchvision and Dynamo take seconds to load, and denoising needs none."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def attribute(package: str, name: str, homes: dict[str, tuple[str, ...]]) -> Any:
+    """For a package's `__getattr__`: `homes` lists the names that each of its modules gives."""
+    for home, names in homes.items():
+        if name in names:
+            return getattr(import_module(f"{package}.{home}"), name)
+    raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+
+def scatter(*arguments: Any, **options: Any) -> "Tensor":
+    from torch_geometric.utils import scatter
+
+    return scatter(*arguments, **options)
