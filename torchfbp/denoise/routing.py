@@ -15,7 +15,7 @@ from torchfbp.io.images import Scan
 
 # Compiling takes some seconds, which only this many pixels of Ising sweeps earn back.
 _COMPILE_FROM_PIXELS = 100_000_000
-_FLIPS_UP_TO_PIXELS = 2_000_000  # the flips model is five times slower than the speck model
+_FLIPS_UP_TO_PIXELS = 2_000_000  # the flips model is several times slower than the speck model
 _LEAST_FLIP_RATE = 0.015  # below it the flips model leaves much of the noise
 _LEAST_SOLID_SHARE = 0.02  # of the plain area, for the rarer colour; type has no solid black
 _REGION_CELLS = 6
