@@ -1,5 +1,6 @@
 """Late imports. PyG, torchvision and Dynamo take seconds to load, and denoising needs none."""
 
+from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 
-def attribute(package: str, name: str, homes: dict[str, tuple[str, ...]]) -> Any:
+def attribute(package: str, name: str, homes: Mapping[str, tuple[str, ...]]) -> Any:
     """For a package's `__getattr__`: `homes` lists the names that each of its modules gives."""
     for home, names in homes.items():
         if name in names:

@@ -22,9 +22,11 @@ T = TypeVar("T")
 # `torch.compiler.disable`, but it imports Dynamo at the first call, as for torch's optimisers.
 _untraced = torch._disable_dynamo
 
-# Their backward passes run solvers of their own, which a tracer must not follow.
-_attach = _untraced(FixedPoint.apply)
-_stationary_log_z = _untraced(StationaryLogZ.apply)
+
+@_untraced
+def _apply(function: type[torch.autograd.Function], *arguments: Any) -> Tensor:
+    """For the functions whose backward passes run solvers, which a tracer must not follow."""
+    return function.apply(*arguments)
 
 
 class lazy(Generic[T]):
@@ -108,7 +110,7 @@ class Solution:
             return self._end.state()
         if self._traced():
             return traceable_fixed_point(self._end.state(), self.system, self.options)
-        return _attach(self._end, False, self.options, *self.system.parameters)
+        return _apply(FixedPoint, self._end, False, self.options, *self.system.parameters)
 
     def _traced(self) -> bool:
         return self.options.fixed and torch.compiler.is_compiling()
@@ -131,14 +133,14 @@ class Solution:
             return self.system.log_z(self.messages)
         if self._traced():
             return self.system.log_z(self._end.state())
-        return _stationary_log_z(self.messages, self.system, *self.system.parameters)
+        return _apply(StationaryLogZ, self.messages, self.system, *self.system.parameters)
 
     @lazy
     def fields(self) -> Tensor:
         if not self.implicit:
             return self._end.fields()
         if self.system.is_ising and not self._traced():
-            return _attach(self._end, True, self.options, *self.system.parameters)
+            return _apply(FixedPoint, self._end, True, self.options, *self.system.parameters)
         return self.system.fields(self.messages)
 
     def report(self, graph_residual: Callable[[], Tensor]) -> None:
