@@ -59,6 +59,22 @@ def test_a_colour_page_is_named_as_such_and_keeps_its_resolution(tmp_path, capsy
     assert np.median(Image.open(tmp_path / "b.confidence.png")) > 240
 
 
+@pytest.mark.parametrize(
+    ("page", "warned"),
+    [
+        (40 + 170 * cover(), True),
+        (120 + 70 * cover(60), True),
+        (90 - 70 * cover(), False),
+        ((230 - 190 * cover(60)) * (COLUMNS > 150), False),
+        (40 + 0 * cover(), False),
+    ],
+    ids=["negative", "pale negative", "dim page", "black margin", "dark and empty"],
+)
+def test_light_writing_on_a_dark_ground_gets_a_warning(tmp_path, capsys, page, warned):
+    cleaned(tmp_path, page + 8 * GRAIN)
+    assert ("dark ground" in capsys.readouterr().err) == warned
+
+
 def test_a_threshold_or_a_flip_model_splits_the_page(tmp_path):
     page = (235 - 205 * cover(28, 96, 96) + 40 * GRAIN[:96, :96]).clip(0, 255).round()
     released = files("torchfbp.denoise") / "pretrained.pt"

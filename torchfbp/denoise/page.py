@@ -22,6 +22,8 @@ _NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
 _DARKEST_CELLS = 0.01  # the share of the page that sets its contrast, so that one blot cannot
 _LEAST_CONTRAST = 0.1  # the grain of blank paper must not be stretched into writing
 _MARGIN_SOFTENING = 0.1  # of the page's brightness: keeps ratios in black margins tame
+# How much more the light marks must stand out than the dark ones. Real pages have 0.1 to 0.6.
+_NEGATIVE_RATIO = 1.3
 
 
 class PageDenoiser(ScanDenoiser):
@@ -81,6 +83,21 @@ class PageDenoiser(ScanDenoiser):
         # Both estimates agree on most of a page, so the second channel is their difference.
         pixels = torch.stack([3 * darkness[:, 0] - 0.5, darkness[:, 1] - darkness[:, 0]], 1)
         return self.backbone(pixels, enlarge(torch.cat(hints, 1), CELL // 2))
+
+
+def looks_like_a_negative(page: Tensor) -> bool:
+    """Whether the marks on a grey page [H, W] are lighter than the ground around them."""
+    light, mean, dark = by_strips(_levels, page[None]).split(1, 1)
+    ground = window_mean(mean, 2 * _NEAR_PAPER)
+    above = _among_largest(light - ground, _DARKEST_CELLS)
+    below = _among_largest(ground - dark, _DARKEST_CELLS)
+    return bool(above > _LEAST_CONTRAST and above > _NEGATIVE_RATIO * below)
+
+
+def _levels(images: Tensor) -> Tensor:
+    """Each cell's lightest 2×2 pixels, its mean, and its darkest 2×2 pixels."""
+    halved = avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+    return torch.cat([max_pool2d(halved, 4), avg_pool2d(halved, 4), -max_pool2d(-halved, 4)], 1)
 
 
 def _as_grey(images: Tensor) -> Tensor:

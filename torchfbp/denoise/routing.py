@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d
 from torchfbp.denoise.checkpoint import pretrained
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
-from torchfbp.denoise.page import PageDenoiser
+from torchfbp.denoise.page import PageDenoiser, looks_like_a_negative
 from torchfbp.denoise.specks import noise_counts
 from torchfbp.io.images import Scan
 
@@ -67,6 +67,11 @@ class Cleaner:
     def clean(self, scan: Scan, notices: list[str]) -> tuple[Tensor, Denoised]:
         """The model's input, bool or uint8, and its result. What was chosen goes to `notices`."""
         model, pixels = self._choose(scan, notices)
+        if isinstance(model, PageDenoiser) and looks_like_a_negative(pixels):
+            notices.append(
+                "warning: this looks like light marks on a dark ground, which the page model "
+                "spoils; invert it first, or split it with --threshold"
+            )
         model.to(self.device)
         return pixels, model.denoise(pixels, strength=self.strength, progress=self.progress)
 
