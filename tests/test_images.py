@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scans import run_denoise
 
 from torchfbp import io
-from torchfbp.cli import main
 
 PICTURE = np.zeros((24, 40), dtype=bool)
 PICTURE[:16, 8:] = True
@@ -21,10 +21,6 @@ def ink_on_nothing():
     pixels = np.zeros((*PICTURE.shape, 4), dtype=np.uint8)
     pixels[..., 3] = 255 * ~PICTURE
     return Image.fromarray(pixels)
-
-
-def denoise(*arguments):
-    return main(["denoise", *map(str, arguments)])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +55,7 @@ def test_exif_orientation(tmp_path, suffix):
 def test_a_photograph_is_thresholded_with_a_notice(tmp_path, capsys):
     Image.linear_gradient("L").convert("RGB").save(tmp_path / "a.png")
     for flags, level in ((("--model", "flips"), 127), (("--threshold", 50), 50)):
-        assert denoise(tmp_path / "a.png", "-o", tmp_path / "b.png", *flags) == 0
+        assert run_denoise(tmp_path / "a.png", "-o", tmp_path / "b.png", *flags) == 0
         assert f"threshold {level} " in capsys.readouterr().err
         assert io.read_image(tmp_path / "b.png")[:, 9].sum() == 255 - level
 
@@ -68,15 +64,15 @@ def test_a_photograph_is_thresholded_with_a_notice(tmp_path, capsys):
 @pytest.mark.parametrize("white", [False, True])
 def test_tiny_and_plain_images(tmp_path, shape, white):
     io.write_image(tmp_path / "a.png", torch.full(shape, white))
-    assert denoise(tmp_path / "a.png", "-o", tmp_path / "b.png") == 0
+    assert run_denoise(tmp_path / "a.png", "-o", tmp_path / "b.png") == 0
     assert torch.equal(io.read_image(tmp_path / "b.png"), torch.full(shape, white))
 
 
 def test_every_page_is_done_and_the_resolution_kept(tmp_path):
     pages = [torch.from_numpy(PICTURE), torch.ones(7, 9, dtype=torch.bool)]
     io.write_image(tmp_path / "a.tif", pages, dpi=(300, 150))
-    assert denoise(tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--confidence") == 0
-    assert denoise(tmp_path / "a.tif", "-o", tmp_path / "c.png") == 0
+    assert run_denoise(tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--confidence") == 0
+    assert run_denoise(tmp_path / "a.tif", "-o", tmp_path / "c.png") == 0
     for written in (
         io.read_pages(tmp_path / "b.tif"),
         [io.read_pages(tmp_path / f"c-{n}.png")[0] for n in (1, 2)],
@@ -97,7 +93,7 @@ def test_bad_files_get_a_line_each_and_the_rest_are_done(tmp_path, capsys, monke
     Image.new("1", (100, 100)).save(tmp_path / "big.png")
     GREY.save(tmp_path / "good.png")
     names = ["cut.png", "text\n.png", "big.png", "missing.png", "good.png"]
-    assert denoise(*(tmp_path / name for name in names), "-o", tmp_path / "out") == 1
+    assert run_denoise(*(tmp_path / name for name in names), "-o", tmp_path / "out") == 1
     lines = capsys.readouterr().err.splitlines()
     causes = ["truncated", "not an image", "limit of 5,000", "No such file", "wrote"]
     assert len(lines) == 5
@@ -113,7 +109,7 @@ def test_an_untidy_folder(tmp_path):
         (tmp_path / "in" / junk).write_bytes(b"\0\1")
     for size, name in enumerate(["A.PNG", "é b.jpg", "é b.png"], 5):
         GREY.resize((size, 8)).save(tmp_path / "in" / name)
-    assert denoise(tmp_path / "in", "-o", tmp_path / "out") == 0
+    assert run_denoise(tmp_path / "in", "-o", tmp_path / "out") == 0
     sizes = {path.name: io.read_image(path).shape[1] for path in (tmp_path / "out").iterdir()}
     assert sizes == {"A.PNG": 5, "é b.jpg.png": 6, "é b.png": 7}
 
@@ -123,13 +119,13 @@ def test_the_old_file_is_never_lost(tmp_path, monkeypatch):
     GREY.save(source)
     GREY.save(target)
     before = source.read_bytes()
-    assert denoise(source, "-o", source) == denoise(tmp_path, "-o", tmp_path) == 1
+    assert run_denoise(source, "-o", source) == run_denoise(tmp_path, "-o", tmp_path) == 1
 
     def interrupted(image, file, *_, **__):
         file.write(b"half")
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Image.Image, "save", interrupted)
-    assert denoise(source, "-o", target) == 130
+    assert run_denoise(source, "-o", target) == 130
     assert source.read_bytes() == target.read_bytes() == before
     assert len(list(tmp_path.iterdir())) == 2

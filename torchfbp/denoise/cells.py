@@ -10,6 +10,11 @@ CELL = 8
 _STRIP_PIXELS = 2**20
 
 
+def cell_count(pixels: int) -> int:
+    """How many cells cover a side of this many pixels."""
+    return -(-pixels // CELL)
+
+
 def pad_to_multiple(maps: Tensor, multiple: int, mode: str = "replicate") -> Tensor:
     """Extend [B, C, H, W] below and to the right."""
     below, right = (-size % multiple for size in maps.shape[-2:])
@@ -20,7 +25,7 @@ def by_strips(measure: Callable[[Tensor], Tensor], images: Tensor, overlap: int 
     """`measure`, from [B, H, W] to cells, a few rows at a time. It may look `overlap` cells far."""
     rows = max(_STRIP_PIXELS // (CELL * images.shape[2]), 1)
     strips = []
-    for top in range(0, -(-images.shape[1] // CELL), rows):
+    for top in range(0, cell_count(images.shape[1]), rows):
         above = min(top, overlap)
         cells = measure(images[:, CELL * (top - above) : CELL * (top + rows + overlap)])
         strips.append(cells[:, :, above : above + rows])

@@ -38,6 +38,11 @@ def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
     return images.reshape(-1, *shape[-2:])
 
 
+def unrolled_grid(sweeps: int, lam: float, learn_lam: bool) -> GridFBP:
+    """The layer behind a backbone. With no sweeps it only normalises the fields, so λ is idle."""
+    return GridFBP(lam, RHO, learn_lam and sweeps > 0, max(sweeps, 1), tol=0, backward="unrolled")
+
+
 def limited_couplings(raw: Tensor) -> Tensor:
     """2·tanh(raw / 2): a few sweeps cannot undo what stronger couplings lock in."""
     return _LARGEST_COUPLING * (raw / _LARGEST_COUPLING).tanh()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from torchfbp.denoise.denoiser import RHO, Denoiser, as_images, limited_couplings, tiles
-from torchfbp.nn import GridFBP, GridResult
+from torchfbp.denoise.denoiser import Denoiser, as_images, limited_couplings, tiles, unrolled_grid
+from torchfbp.nn import GridResult
 from torchfbp.tensors import check_count
 
 _DILATIONS = (1, 2, 3, 1)
@@ -66,9 +66,7 @@ class NeuralDenoiser(Denoiser):
         self.channels, self.sweeps, self.symmetric = channels, sweeps, symmetric
         self.reach = reach if reach is not None else 3 + sum(_DILATIONS) if backbone is None else 64
         self.halo = self.reach + sweeps + 1
-        self.grid = GridFBP(
-            lam, RHO, learn_lam and sweeps > 0, max(sweeps, 1), tol=0, backward="unrolled"
-        )
+        self.grid = unrolled_grid(sweeps, lam, learn_lam)
 
     def config(self) -> dict[str, Any]:
         sizes = {"channels": self.channels, "sweeps": self.sweeps, "reach": self.reach}

@@ -15,7 +15,7 @@ from torchfbp.denoise.cells import (
 from torchfbp.denoise.denoiser import as_images
 from torchfbp.denoise.scan import ScanDenoiser
 from torchfbp.denoise.unet import UNet
-from torchfbp.tensors import check_count, check_tensor, working_dtype
+from torchfbp.tensors import check_tensor, working_dtype
 
 # Radii in cells. The near estimate of the paper follows stains; the far one spans bold headings.
 _NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
@@ -47,7 +47,6 @@ class PageDenoiser(ScanDenoiser):
     def __init__(
         self, channels: int = 32, sweeps: int = 10, lam: float = 0.5, learn_lam: bool = True
     ) -> None:
-        check_count("channels", channels)
         super().__init__(UNet(2, 4, channels, (1, 2, 2, 2)), sweeps, lam, learn_lam)
 
     def _checked(self, noisy: Tensor) -> Tensor:
@@ -96,7 +95,7 @@ def looks_like_a_negative(page: Tensor) -> bool:
 
 def _levels(images: Tensor) -> Tensor:
     """Each cell's lightest 2×2 pixels, its mean, and its darkest 2×2 pixels."""
-    halved = avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+    halved = _halved(images)
     return torch.cat([max_pool2d(halved, 4), avg_pool2d(halved, 4), -max_pool2d(-halved, 4)], 1)
 
 
@@ -105,9 +104,14 @@ def _as_grey(images: Tensor) -> Tensor:
     return grey / 255 if images.dtype == torch.uint8 else grey
 
 
+def _halved(images: Tensor) -> Tensor:
+    """Means of 2×2 pixels, over whole cells. The averaging keeps grain out of the extremes."""
+    return avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+
+
 def _extremes(images: Tensor) -> Tensor:
-    """Each cell's lightest 4×4 and darkest 2×2 pixels; the averaging keeps grain out of them."""
-    halved = avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+    """Each cell's lightest 4×4 and darkest 2×2 pixels."""
+    halved = _halved(images)
     return torch.cat([max_pool2d(avg_pool2d(halved, 2), 2), -max_pool2d(-halved, 4)], 1)
 
 

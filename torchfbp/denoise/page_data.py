@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from torchfbp.denoise.cells import CELL
+from torchfbp.denoise.cells import CELL, cell_count
 from torchfbp.denoise.data import matched_pairs
 from torchfbp.denoise.page import PageDenoiser
 from torchfbp.io.atomic import PathLike
@@ -24,7 +24,7 @@ class Surveyed(NamedTuple):
 
     def random_crop(self, size: int, mirror: bool) -> "Surveyed":
         """A window on the grid of cells. A page that is too small is continued by its edge."""
-        cells = -(-size // CELL)
+        cells = cell_count(size)
         top, left = (int(torch.randint(max(n - cells, 0) + 1, ())) for n in self.survey.shape[1:])
         flipped = [dim for dim in (-2, -1) if mirror and torch.rand(()) < 0.5]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfbp.denoise.cells import CELL, pad_to_multiple
-from torchfbp.denoise.denoiser import RHO, Denoiser, Place, limited_couplings, tiles
+from torchfbp.denoise.cells import CELL, cell_count, pad_to_multiple
+from torchfbp.denoise.denoiser import Denoiser, Place, limited_couplings, tiles, unrolled_grid
 from torchfbp.denoise.unet import UNet
-from torchfbp.nn import GridFBP, GridResult
+from torchfbp.nn import GridResult
 from torchfbp.tensors import check_count, check_tensor
 
 
@@ -25,9 +25,7 @@ class ScanDenoiser(Denoiser):
         super().__init__()
         check_count("sweeps", sweeps, 0)
         self.backbone, self.sweeps = backbone, sweeps
-        self.grid = GridFBP(
-            lam, RHO, learn_lam and sweeps > 0, max(sweeps, 1), tol=0, backward="unrolled"
-        )
+        self.grid = unrolled_grid(sweeps, lam, learn_lam)
         # Enlarging the survey mixes in half a cell more.
         self.halo = _round_up(backbone.reach + CELL // 2 + sweeps + 1, backbone.stride)
 
@@ -50,7 +48,7 @@ class ScanDenoiser(Denoiser):
         count, height, width = images.shape
         if survey is None:
             survey = self.survey(images)
-        expected = [count, self.SURVEY_CHANNELS, -(-height // CELL), -(-width // CELL)]
+        expected = [count, self.SURVEY_CHANNELS, cell_count(height), cell_count(width)]
         if list(check_tensor("survey", survey, images.device).shape) != expected:
             raise ValueError(f"survey must have shape {expected}, not {list(survey.shape)}")
         return self._propagate(self._unpadded_maps(images, survey))

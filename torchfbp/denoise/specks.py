@@ -14,7 +14,6 @@ from torchfbp.denoise.cells import (
 )
 from torchfbp.denoise.scan import ScanDenoiser
 from torchfbp.denoise.unet import UNet
-from torchfbp.tensors import check_count
 
 # Radii in cells. The near window follows uneven noise; the far one finds 0.05 % of it.
 _WINDOWS = 3, 16
@@ -52,7 +51,6 @@ class SpeckDenoiser(ScanDenoiser):
     def __init__(
         self, channels: int = 32, sweeps: int = 4, lam: float = 0.5, learn_lam: bool = True
     ) -> None:
-        check_count("channels", channels)
         backbone = UNet(1, _RATES, channels, (2, 2, 2))
         super().__init__(backbone, sweeps, lam, learn_lam)
 

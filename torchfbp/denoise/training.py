@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
+from torchfbp import plot
 from torchfbp.denoise import checkpoint
 from torchfbp.denoise.data import SeededDraws, seed_default_generator
 from torchfbp.denoise.denoiser import Denoiser
@@ -266,8 +267,6 @@ class _Run:
             self._write()
 
     def _write(self) -> None:
-        from torchfbp import plot  # late, so that denoising does not wait for matplotlib
-
         state = {
             "settings": self.identity,
             "step": self.step,

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
+from torchfbp.tensors import check_count
+
 
 class UNet(nn.Module):
     """Maps pixels [B, P, H, W] and hints [B, Q, H / 2, W / 2] to three maps [B, 3, H, W].
@@ -15,6 +17,7 @@ class UNet(nn.Module):
 
     def __init__(self, inputs: int, hints: int, channels: int, blocks: tuple[int, ...]) -> None:
         super().__init__()
+        check_count("channels", channels)
         self.first = nn.Conv2d(4 * inputs + hints, channels, 3, padding=1)
         self.down = nn.ModuleList(_level(channels, count) for count in blocks)
         self.up = nn.ModuleList(_level(channels, count) for count in blocks[:-1])
