@@ -1,4 +1,8 @@
-"""Open rectangular lattices: listing their edges, and recognising them in an edge list."""
+"""Rectangular lattices: listing their edges, and recognising the open planar ones."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -6,16 +10,58 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.tensors import check_count
+
+# By the number of neighbours: along how many axes an edge may step at once.
+_AXES_AT_ONCE = {2: {4: 1, 8: 2}, 3: {6: 1, 18: 2, 26: 3}}
 
 
 def lattice_edges(
-    height: int, width: int, count: int = 1, device: torch.device | str | None = None
+    height: int,
+    width: int,
+    count: int = 1,
+    device: torch.device | str | None = None,
+    *,
+    depth: int | None = None,
+    neighbours: int | None = None,
+    periodic: bool | Sequence[bool] = False,
 ) -> Tensor:
-    """Edges [2, E] of `count` lattices with nodes row by row: horizontal, then vertical."""
-    node = torch.arange(count * height * width, device=device).view(count, height, width)
-    first = torch.cat([node[..., :-1].flatten(), node[:, :-1].flatten()])
-    second = torch.cat([node[..., 1:].flatten(), node[:, 1:].flatten()])
-    return torch.stack([first, second])
+    """Edges [2, E] of `count` lattices, each listed once.
+
+    The nodes are numbered as the entries of [count, H, W], or of [count, D, H, W] with a `depth`.
+    The horizontal edges come first, then the vertical ones, those in depth, and the diagonals.
+
+    Args:
+        neighbours: 4 or 8; with a depth 6, 18 or 26. By default the fewest.
+        periodic: join opposite sides, for all axes or for each of (D,) H, W. An axis shorter than
+            3 stays open, since its ends are one node or neighbours already.
+    """
+    if depth is not None:
+        check_count("depth", depth)
+    sizes = (height, width) if depth is None else (depth, height, width)
+    choices = _AXES_AT_ONCE[len(sizes)]
+    if neighbours is not None and neighbours not in choices:
+        allowed = " or ".join(map(str, choices))
+        raise ValueError(f"neighbours must be {allowed} in {len(sizes)}D, not {neighbours!r}")
+    wraps = list(periodic) if isinstance(periodic, Sequence) else [periodic] * len(sizes)
+    if len(wraps) != len(sizes):
+        raise ValueError(f"periodic must be one flag or {len(sizes)}, not {len(wraps)}")
+
+    node = torch.arange(count * math.prod(sizes), device=device).view(count, *sizes)
+    families = []
+    for steps in _forward_steps(len(sizes), 1 if neighbours is None else choices[neighbours]):
+        ends = torch.stack([node, node.roll([-step for step in steps], list(range(1, node.dim())))])
+        for axis, (step, size, wrap) in enumerate(zip(steps, sizes, wraps), 2):
+            if step and size and not (wrap and size > 2):
+                ends = ends.narrow(axis, int(step < 0), size - 1)
+        families.append(ends.flatten(1))
+    return torch.cat(families, 1)
+
+
+def _forward_steps(axes: int, at_once: int) -> list[tuple[int, ...]]:
+    """One of each two opposite steps to a neighbour, the straight ones first."""
+    forward = [steps for steps in product((-1, 0, 1), repeat=axes) if steps > (0,) * axes]
+    return [steps for n in range(at_once) for steps in forward if axes - steps.count(0) == n + 1]
 
 
 def find_lattices(graph: HostGraph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
