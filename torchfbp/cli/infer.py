@@ -17,7 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, parser.epilog = parser.add_argument, _LIMITS
     add("model", type=Path, metavar="MODEL.uai")
     add("--evidence", type=Path, metavar="FILE")
-    add("--task", type=str.upper, choices=("PR", "MAR", "MAP"), default="PR", help="(default: PR)")
+    add(
+        "--task",
+        type=str.upper,
+        choices=("PR", "MAR", "MAP", "MPE"),
+        default="PR",
+        help="MPE is the newer name of MAP (default: PR)",
+    )
     add(
         "--method",
         choices=("auto", "exact", "smc", "importance", "fbp", "bp", "trw"),
@@ -48,13 +54,14 @@ def run(args: argparse.Namespace) -> int:
     report, nodes = answer(data, args.task, args.method, args.lam, args.effort, generator)
     if args.task == "MAR":
         report["marginals"] = [row[:n] for row, n in zip(nodes.tolist(), data.num_states.tolist())]
-    elif args.task == "MAP":
+    elif args.task != "PR":
         report["assignment"] = nodes.tolist()
     if args.out:
         writers: dict[str, Any] = {
             "PR": lambda: io.write_pr(args.out, report["log_z"]),
             "MAR": lambda: io.write_mar(args.out, nodes, data.num_states),
             "MAP": lambda: io.write_map(args.out, nodes),
+            "MPE": lambda: io.write_map(args.out, nodes, "MPE"),
         }
         writers[args.task]()
     if args.json:

@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 
 from torchfbp.graph.reading import model_of
 from torchfbp.io.atomic import PathLike, atomic_write, write_text
+from torchfbp.tensors import check_choice
 
 _WIDE_RANGE = Context(prec=17, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
@@ -54,9 +55,10 @@ def write_mar(path: PathLike, node_beliefs: Tensor, num_states: Tensor | None = 
     write_text(path, f"MAR\n{_join([len(rows), *rows])}\n")
 
 
-def write_map(path: PathLike, assignment: Tensor) -> None:
-    """An assignment [N] of states."""
-    write_text(path, f"MAP\n{_join([len(assignment), *assignment.tolist()])}\n")
+def write_map(path: PathLike, assignment: Tensor, task: str = "MAP") -> None:
+    """An assignment [N] of states, under the heading "MAP", or "MPE" as since 2022."""
+    check_choice("task", task, ("MAP", "MPE"))
+    write_text(path, f"{task}\n{_join([len(assignment), *assignment.tolist()])}\n")
 
 
 def _sizes(values: Tensor, num_states: Tensor | None) -> list[int]:

@@ -15,7 +15,7 @@ from torchfbp.partition.exact import exact
 def answer(
     data: Data, task: str, method: str, lam: float, effort: float, generator: torch.Generator
 ) -> tuple[dict[str, Any], Tensor]:
-    """A report, and the marginals [N, K] for MAR or the assignment [N] for MAP."""
+    """A report, and the marginals [N, K] for MAR or the assignment [N] for MAP or MPE."""
     lam = {"bp": 1.0, "trw": 0.0}.get(method, lam)
     # Sampling is right from any beliefs, converged or not.
     layer = FBP(lam, on_nonconvergence="warn" if method in ("fbp", "bp", "trw") else "ignore")
@@ -28,7 +28,7 @@ def answer(
                 raise
     report: dict[str, Any] = {"task": task, "method": "exact", "exact": solved is not None}
 
-    if task == "MAP":
+    if task in ("MAP", "MPE"):
         if method in ("smc", "importance"):
             raise ValueError(f"the method {method} gives no MAP assignment")
         best = solved.decode() if solved else layer.decode(data)
