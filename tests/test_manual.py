@@ -15,7 +15,7 @@ import torchfbp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "tensors", "late"},
+    {"errors", "tracing", "tensors", "containers", "late"},
     {"graph", "io", "ensembles"},
     {"passing"},
     {"partition"},

@@ -4,6 +4,8 @@
 `field` is "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
 """
 
+from numbers import Real
+
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -90,7 +92,7 @@ def _model(
         if isinstance(law, str):
             check_choice(name, law, named)
             law = named[law]
-        low, high = (law, law) if isinstance(law, int | float) else law
+        low, high = (law, law) if isinstance(law, Real) else law
         values = torch.rand(count, generator=generator, dtype=dtype, device=edges.device)
         return low + (high - low) * values
 

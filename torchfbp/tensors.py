@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from torchfbp.errors import NotFiniteError
+from torchfbp.tracing import in_transform, is_traced, outside_transforms, unwrapped
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
@@ -27,18 +28,13 @@ def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def working_dtype(*values: Tensor | float) -> torch.dtype:
+def working_dtype(*values: object) -> torch.dtype:
     """The promoted dtype of the inputs, at least float32. Scalars do not promote, as in torch."""
     dtype = torch.float32
     for value in values:
         if isinstance(value, Tensor) and value.dim() > 0:
             dtype = torch.promote_types(dtype, value.dtype)
     return dtype
-
-
-def is_traced(tensor: Tensor) -> bool:
-    """Whether the tensor has a shape but no values to read."""
-    return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -51,6 +47,9 @@ def value_range(tensor: Tensor, may_sync: bool) -> tuple[float, float] | None:
         return None
     if tensor.numel() == 0:
         return 0.0, 0.0
+    if in_transform():
+        with outside_transforms():
+            return value_range(unwrapped(tensor), may_sync)
     low, high = to_numpy(torch.stack(tensor.detach().aminmax()))
     return float(low), float(high)
 
@@ -68,6 +67,23 @@ def check_range(
             kind = ValueError if math.isfinite(bad) else NotFiniteError
             raise kind(f"{name} must be {expected}, but holds {bad:g}")
     return found
+
+
+def enforce_range(
+    name: str, tensor: Tensor, low: float, high: float, expected: str, may_sync: bool
+) -> None:
+    """`check_range`, for values that would give a plausible wrong answer if they went unchecked."""
+    if check_range(name, tensor, low, high, expected, may_sync) is None:
+        refuse_any((tensor < low) | (tensor > high), f"{name} must be {expected}", may_sync)
+
+
+def refuse_any(wrong: Tensor, message: str, may_sync: bool) -> None:
+    """Where the mask cannot be read, the device itself asserts, as torch does for an index."""
+    found = value_range(wrong.byte(), may_sync)
+    if found is None and not (is_traced(wrong) or in_transform() or wrong.is_mps):
+        torch._assert_async(~wrong.any(), message)
+    elif found is not None and found[1]:
+        raise ValueError(message)
 
 
 def check_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
@@ -88,9 +104,27 @@ def check_indices(name: str, value: object, device: torch.device | None = None) 
     return tensor.long()
 
 
+def without_channel(
+    name: str, value: object, shape: list[int], device: torch.device, alternatives: str = ""
+) -> Tensor:
+    """One value a node, in `shape`. It may come with a second dimension of size 1."""
+    tensor = check_tensor(name, value, device)
+    if list(tensor.shape) not in (shape, [shape[0], 1, *shape[1:]]):
+        raise ValueError(f"{name} must have shape {shape}{alternatives}, not {list(tensor.shape)}")
+    return tensor.reshape(shape)
+
+
+def as_number(value: Any) -> Any:
+    """NumPy's scalars as Python's; anything else as it is."""
+    return value.item() if isinstance(value, (np.generic, np.ndarray)) and not value.ndim else value
+
+
 def as_real(name: str, value: object, like: Tensor) -> Tensor:
     """A number or tensor, as a tensor with the dtype and device of `like`."""
-    if isinstance(value, int | float):
+    value = as_number(value)
+    if isinstance(value, Tensor) and value.is_cpu and not like.is_cpu and value.dim() == 0:
+        return like.new_zeros(()) + check_tensor(name, value).to(like.dtype)  # a copy would stall
+    if isinstance(value, (int, float)):  # Dynamo in torch 2.9 cannot follow a union
         return torch.full((), value, dtype=like.dtype, device=like.device)
     return check_tensor(name, value, like.device).to(like.device, like.dtype)
 

@@ -3,6 +3,7 @@
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
+from torchfbp.graph.data import edges_of
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import prepare
 from torchfbp.tensors import check_choice, working_dtype
@@ -11,7 +12,7 @@ __all__ = ["AddRho"]
 
 
 class AddRho(BaseTransform):
-    """Stores ρ as `edge_rho` [E], which `FBP(rho="auto")` then uses in place of its own.
+    """Stores ρ as `edge_rho` [E], which `rho="auto"` then means, in `FBP` and every function.
 
     It survives batching, and a valid ρ stays valid on any subgraph.
     """
@@ -21,7 +22,8 @@ class AddRho(BaseTransform):
         self.rho = rho
 
     def forward(self, data: Data) -> Data:
-        topology = prepare(data.edge_index, data.num_nodes, rho_name=self.rho)
+        edge_index, _ = edges_of(data, followed=True)
+        topology = prepare(edge_index, data.num_nodes, rho_name=self.rho)
         rho = topology.on_columns(topology.rho.expand(topology.layout.num_edges), self_loop=1.0)
         data.edge_rho = rho.to(working_dtype(data.x))
         return data

@@ -1,5 +1,6 @@
 """Binarising and noise, as `torchvision.transforms.v2` transforms."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class FlipNoise(v2.Transform):
 
 
 def _range(rate: Rate) -> tuple[float, float]:
-    return (rate, rate) if isinstance(rate, int | float) else (rate[0], rate[1])
+    return (rate, rate) if isinstance(rate, Real) else (rate[0], rate[1])
 
 
 def _is_annotation(value: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfbp.containers import Container
 from torchfbp.denoise.progress import progress_bar
 from torchfbp.nn import GridFBP, GridResult
 from torchfbp.tensors import check_count, check_range, check_tensor
@@ -21,7 +22,7 @@ Place = tuple[slice, slice, slice]
 
 
 @dataclass(frozen=True)
-class Denoised:
+class Denoised(Container):
     """`image` is bool. `confidence`, in [½, 1], is the model's belief in each pixel of it."""
 
     image: Tensor

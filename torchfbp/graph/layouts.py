@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfbp.graph.lattice import lattice_edges
 from torchfbp.late import scatter
 from torchfbp.tensors import precise_dtype
+from torchfbp.tracing import is_transformed
 
 
 @dataclass
@@ -135,10 +137,19 @@ class LatticeLayout:
         return torch.cat([horizontal.flatten(-3), vertical.flatten(-3)], -1)
 
     def collect(self, values: Tensor) -> Tensor:
-        return _Collect.apply(values, self)
+        if not is_transformed(values):
+            return _Collect.apply(values, self)
+        horizontal, vertical = self.split(values)
+        across = pad(horizontal[:, 0], (0, 1)) + pad(horizontal[:, 1], (1, 0))
+        down = pad(vertical[:, 0], (0, 0, 0, 1)) + pad(vertical[:, 1], (0, 0, 1, 0))
+        return (across + down).flatten(1)
 
     def spread(self, values: Tensor) -> Tensor:
-        return _Spread.apply(values, self)
+        if not is_transformed(values):
+            return _Spread.apply(values, self)
+        pixels = self.pixels(values)
+        first = self.join(pixels[..., :-1], pixels[..., :-1, :])
+        return torch.stack([first, self.join(pixels[..., 1:], pixels[..., 1:, :])], 1)
 
     def shifted_pairs(self, nodes: Tensor, ends: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Matching views of node values and of the values at left, right, top, bottom ends."""
@@ -187,7 +198,8 @@ class LatticeLayout:
         return EdgeLayout(ends, self.on_nodes(parts), self.on_edges(parts), self.num_parts)
 
 
-# Each is the other's transpose. Autograd would zero-fill a full tensor for every slice.
+# Each is the other's transpose. In the plain forms, which `torch.func` needs, autograd zero-fills
+# a full tensor for every slice.
 class _Collect(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, layout: LatticeLayout) -> Tensor:

@@ -7,13 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
-from torchfbp.graph.rho import RHO_NAMES
+from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.tensors import (
-    as_real,
-    check_choice,
-    check_range,
-)
+from torchfbp.tensors import as_real, check_choice, enforce_range
 
 Rho = str | float | Tensor
 
@@ -62,18 +58,6 @@ class Model:
             graphs.append((Model(alone, self.field[:, own], coupling, offset), own, links))
         return graphs
 
-    def on_columns(self, edge_beliefs: Tensor, node_beliefs: Tensor) -> Tensor:
-        """Edge beliefs [K, K, E] as [C, K, K], for the caller's columns; node beliefs [N, K]."""
-        topology, beliefs = self.topology, edge_beliefs.permute(2, 0, 1)
-        if topology.listing == "once":
-            return beliefs.contiguous()
-        beliefs = topology.on_columns(beliefs, 0.0)
-        beliefs = torch.where(topology.column_flipped[:, None, None], beliefs.mT, beliefs)
-        if topology.listing == "both":
-            return beliefs
-        loop = topology.column_edge == topology.layout.num_edges
-        return beliefs + torch.diag_embed(node_beliefs[topology.column_source] * loop[:, None])
-
 
 def _groups(labels: Tensor, count: int) -> tuple[Tensor, ...]:
     return labels.argsort(stable=True).split(torch.bincount(labels, minlength=count).tolist())
@@ -89,7 +73,7 @@ def rho_name(rho: Rho) -> str:
 
 def check_rho(rho: float | Tensor, may_sync: bool = True) -> None:
     if isinstance(rho, Tensor):
-        check_range("rho", rho, math.ulp(0), 1, "in (0, 1]", may_sync)
+        enforce_range("rho", rho, math.ulp(0), 1, "in (0, 1]", may_sync)
     elif not 0 < rho <= 1:
         raise ValueError(f"rho must be in (0, 1], not {rho}")
 
@@ -100,6 +84,7 @@ def edge_rho(model: Model, rho: Rho, may_sync: bool = True) -> Tensor:
     if isinstance(rho, str):
         return topology.rho.to(model.field.dtype)
     rho = as_real("rho", rho, model.field)
+    rho = rho.reshape(()) if rho.shape == (1,) else rho  # as a dataset returns a scalar
     if rho.shape not in ((), (topology.num_columns,)):
         raise ValueError(f"rho must have shape [{topology.num_columns}], not {list(rho.shape)}")
     check_rho(rho, may_sync)
@@ -118,7 +103,7 @@ def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
 
 def is_convex(model: Model, rho: Rho, lam: Tensor | float) -> Tensor | bool:
     """Which parts have a convex free energy, and so one fixed point."""
-    valid = isinstance(rho, str) and rho != "uniform"
+    valid = isinstance(rho, str) and rho in RHO_VALID
     if valid and not isinstance(lam, Tensor) and lam == 0:
         return True
     return model.topology.at_most_one_cycle

@@ -1,15 +1,25 @@
 """From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchfbp.errors import ReliabilityWarning, warn
+from torchfbp.graph.adjacency import is_sparse
 from torchfbp.graph.constraints import find_assignment
+from torchfbp.graph.data import (
+    Inputs,
+    beside_adjacency,
+    check_nodes,
+    from_adjacency,
+    is_shared,
+    unpack,
+)
 from torchfbp.graph.layouts import Layout
-from torchfbp.graph.model import Model, rho_name
+from torchfbp.graph.model import Model, Rho, rho_name
 from torchfbp.graph.potentials import as_log_tables
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.late import scatter
@@ -18,9 +28,11 @@ from torchfbp.tensors import (
     check_indices,
     check_range,
     check_tensor,
+    enforce_range,
     precise_dtype,
     to_numpy,
     value_range,
+    without_channel,
     working_dtype,
 )
 
@@ -30,9 +42,9 @@ if TYPE_CHECKING:
 _LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
 
 
-def as_field(name: str, x: Tensor, coupling: object, may_sync: bool) -> Tensor:
+def as_field(name: str, x: Tensor, couplings: list[object], may_sync: bool) -> Tensor:
     """A checked private copy of [K, N]: outputs are computed late, after `x` may have changed."""
-    dtype = working_dtype(x, *([coupling] if isinstance(coupling, Tensor) else []))
+    dtype = working_dtype(x, *couplings)
     field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
     largest = math.inf if len(field) == 1 else torch.finfo(dtype).max
     check_range(name, field, -math.inf, largest, "finite or -inf", may_sync)
@@ -66,7 +78,7 @@ def observe(field: Tensor, evidence: Tensor, may_sync: bool) -> tuple[Tensor, Te
     """Clamp the nodes whose `evidence` [N] is a state. Also returns what each adds to log Z."""
     states = max(len(field), 2)
     expected = f"-1 (free) or a state below {states}"
-    check_range("evidence", evidence, -1, states - 1, expected, may_sync)
+    enforce_range("evidence", evidence, -1, states - 1, expected, may_sync)
     if len(field) > 1:
         other = torch.arange(states, device=field.device)[:, None] != evidence
         return field.masked_fill(other & (evidence >= 0), -math.inf), torch.zeros_like(field[0])
@@ -79,19 +91,19 @@ def observe(field: Tensor, evidence: Tensor, may_sync: bool) -> tuple[Tensor, Te
     return clamped, torch.where(gain == math.inf, 0.0, gain)
 
 
-def build_model(
+def _build_model(
     topology: Topology,
     x: Tensor,
     edge_attr: Tensor | float,
-    log_offset: Tensor | float | None = None,
-    evidence: Tensor | None = None,
-    may_sync: bool = True,
+    log_offset: Tensor | float | None,
+    evidence: Tensor | None,
+    may_sync: bool,
 ) -> Model:
     layout = topology.layout
     if x.shape[0] != layout.num_nodes:
         raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
     check_tensor("edge_index", layout.ends, x.device)
-    field = as_field("x", x.T if x.dim() == 2 else x[None], edge_attr, may_sync)
+    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr], may_sync)
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, len(field))
     coupling, loops = _merge_columns(columns, topology, len(field))
 
@@ -110,10 +122,8 @@ def build_model(
         else:
             field = field + loops
     if evidence is not None:
-        evidence = check_indices("evidence", evidence, field.device)
-        if evidence.shape != (layout.num_nodes,):
-            raise ValueError(f"evidence must have shape [N], not {list(evidence.shape)}")
-        field, gain = observe(field, evidence, may_sync)
+        evidence = without_channel("evidence", evidence, [layout.num_nodes], field.device)
+        field, gain = observe(field, check_indices("evidence", evidence), may_sync)
         offset = offset + topology.sum_parts(layout.sum_nodes(gain))
     check_coupling("edge_attr", layout, field, coupling, may_sync)
     return Model(topology, field, coupling, offset)
@@ -126,6 +136,8 @@ def _as_columns(values: Tensor, topology: Topology, states: int) -> Tensor:
         return values
     if shape in ((), (count,), (count, 1)):
         return values.reshape(shape[:1])
+    if shape == (1,):  # as a dataset returns a scalar
+        return values.reshape(())
     tables = f", [{count}, {states}, {states}] or [{states}, {states}]" if states > 1 else ""
     raise ValueError(f"edge_attr must be a scalar or of shape [{count}]{tables}, not {list(shape)}")
 
@@ -155,44 +167,30 @@ def _merge_columns(values: Tensor, topology: Topology, states: int) -> tuple[Ten
     return values.clone(memory_format=torch.contiguous_format), loops
 
 
-def check_nodes(x: object) -> Tensor:
-    x = check_tensor("x", x)
-    if x.dim() not in (1, 2) or (x.dim() == 2 and x.shape[1] == 0):
-        raise ValueError(f"x must have shape [N], [N, 1] or [N, K], not {list(x.shape)}")
-    return x
+def read_model(
+    inputs: Inputs, rho: Rho, may_sync: bool = True, prepare: Callable[..., Topology] = prepare
+) -> tuple[Model, Rho]:
+    """The model, and the ρ to use on it: for "auto", the stored `edge_rho` if there is one."""
+    x, edge_index, edge_attr = check_nodes(inputs.x), inputs.edge_index, inputs.edge_attr
+    if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
+        rho = inputs.edge_rho
+    if is_sparse(edge_index):
+        followed = not (is_shared(edge_attr) and is_shared(rho))
+        edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], followed)
+        edge_attr = beside_adjacency(edge_attr, stored)
+    if edge_attr is None:
+        raise TypeError("edge_attr is missing: give the couplings")
+    if isinstance(edge_index, Topology):
+        topology = edge_index
+        if isinstance(rho, str) and rho != topology.rho_name:
+            raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
+    else:
+        edge_index = check_tensor("edge_index", edge_index, x.device)
+        batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
+        topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
+    return _build_model(topology, x, edge_attr, inputs.log_offset, inputs.evidence, may_sync), rho
 
 
-def unpack(data: "Data") -> tuple[Tensor, Tensor, Tensor | float, Tensor | None, int | None]:
-    """x, edge_index, edge_attr, batch and the number of graphs."""
-    from torch_geometric.data import Batch, Data
-
-    if not isinstance(data, Data):
-        raise TypeError(f"data must be a PyG Data or Batch, not {type(data).__name__}")
-    x, edge_index, edge_attr = check_nodes(data.x), data.edge_index, data.edge_attr
-    if data.num_nodes != x.shape[0]:
-        raise ValueError(f"x has {x.shape[0]} rows, but num_nodes is {data.num_nodes}")
-    if edge_index is None:
-        edge_index = torch.zeros(2, 0, dtype=torch.long, device=x.device)
-    if edge_attr is None and edge_index.numel() == 0:
-        edge_attr = 0.0
-    if not isinstance(data, Batch):
-        return x, edge_index, edge_attr, data.batch, None
-    # Batching stacks the couplings that each graph shared among its edges.
-    slices = getattr(data, "_slice_dict", {})
-    if isinstance(edge_attr, Tensor) and "edge_attr" in slices and "edge_index" in slices:
-        states = x.shape[1] if x.dim() == 2 else 1
-        if states > 1 and edge_attr.shape == (data.num_graphs * states, states):
-            edge_attr = edge_attr.view(-1, states, states)[data.batch[edge_index[0]]]
-        elif edge_attr.shape == (data.num_graphs,) and not torch.equal(
-            slices["edge_attr"], slices["edge_index"]
-        ):
-            edge_attr = edge_attr[data.batch[edge_index[0]]]
-    return x, edge_index, edge_attr, data.batch, data.num_graphs
-
-
-def model_of(data: "Data", rho: str | Tensor = "degree") -> Model:
-    """The model of a `Data`; its topology carries the named ρ."""
-    x, edge_index, edge_attr, batch, num_graphs = unpack(data)
-    check_tensor("edge_index", edge_index, x.device)
-    topology = prepare(edge_index, x.shape[0], batch, num_graphs, rho_name(rho))
-    return build_model(topology, x, edge_attr, data.get("log_offset"), data.get("evidence"))
+def model_of(data: "Data") -> Model:
+    """For what needs no ρ."""
+    return read_model(unpack(data), "degree")[0]

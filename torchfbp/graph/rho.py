@@ -11,6 +11,7 @@ from torchfbp.graph.host import HostGraph
 from torchfbp.graph.lattice import find_lattices
 
 RHO_NAMES = ("auto", "uniform", "resistance", "degree")
+RHO_VALID = ("auto", "degree", "resistance")  # on every graph
 AUTO_RESISTANCE_NODES = 256
 MAX_RESISTANCE_NODES = 10_000
 _ENTRIES_AT_ONCE = 1 << 22

@@ -1,5 +1,6 @@
 """From the caller's `edge_index` to a simple undirected graph, and back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
 from torchfbp.late import scatter
-from torchfbp.tensors import check_indices, is_traced, precise_dtype, to_numpy
+from torchfbp.tensors import check_indices, precise_dtype, to_numpy
+from torchfbp.tracing import in_transform, is_traced, outside_transforms, unwrapped
 
 
 @dataclass(repr=False)
@@ -63,6 +65,18 @@ class Topology:
         spare = values.new_full((1, *values.shape[1:]), self_loop)
         return torch.cat([values, spare])[self.column_edge]
 
+    def pairs_on_columns(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
+        """Edge beliefs [K, K, E] as [C, K, K]. Only self-loops need the `nodes` beliefs [K, N]."""
+        beliefs = pairs.permute(2, 0, 1)
+        if self.listing == "once":
+            return beliefs.contiguous()
+        beliefs = self.on_columns(beliefs, 0.0)
+        beliefs = torch.where(self.column_flipped[:, None, None], beliefs.mT, beliefs)
+        if self.listing == "both":
+            return beliefs
+        loop = self.column_edge == self.layout.num_edges
+        return beliefs + torch.diag_embed(nodes().T[self.column_source] * loop[:, None])
+
     def __repr__(self) -> str:
         return (
             f"Topology(graphs={self.num_graphs}, nodes={self.layout.num_nodes}, "
@@ -77,6 +91,8 @@ def prepare(
     num_graphs: int | None = None,
     rho_name: str = "auto",
 ) -> Topology:
+    if in_transform() and not is_traced(edge_index):
+        return _untransformed(prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
     edge_index = check_indices("edge_index", edge_index)
     if edge_index.dim() != 2 or edge_index.shape[0] != 2:
         raise ValueError(f"edge_index must have shape [2, E], not {list(edge_index.shape)}")
@@ -98,6 +114,15 @@ def prepare(
     # Tensors made in inference mode could not be reused for training.
     with torch.inference_mode(False):
         return _prepare_on_host(edge_index, batch, num_graphs, rho_name)
+
+
+def _untransformed(function: Callable[..., Topology], *arguments: Any) -> Topology:
+    """To `torch.func` a graph is a constant."""
+    plain = [unwrapped(value) if isinstance(value, Tensor) else value for value in arguments]
+    if any(isinstance(a, Tensor) and a.dim() != b.dim() for a, b in zip(arguments, plain)):
+        raise ValueError("vmap cannot map over edge_index or batch; put the graphs in a PyG Batch")
+    with outside_transforms():
+        return function(*plain)
 
 
 def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> Topology:
@@ -199,6 +224,8 @@ class TopologyCache:
     ) -> Topology:
         if is_traced(edge_index):
             return prepare(edge_index, num_nodes, batch, num_graphs, rho_name)
+        if in_transform():
+            return _untransformed(self.prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
         tensors = [edge_index] if batch is None else [edge_index, batch]
         key = num_nodes, num_graphs, rho_name, [(t.device, t.dtype, t.shape) for t in tensors]
         entry = self._entry

@@ -66,9 +66,9 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
                 )
             x[variable, np.arange(states) != state] = -math.inf
     return Data(
-        x=torch.from_numpy(x),
+        x=torch.as_tensor(x),
         edge_index=torch.tensor(list(pairs), dtype=torch.long).view(-1, 2).T.contiguous(),
-        edge_attr=torch.from_numpy(tables),
+        edge_attr=torch.as_tensor(tables),
         num_nodes=count,
         num_states=torch.tensor(sizes),
         log_offset=torch.tensor([offset], dtype=torch.float64),

@@ -4,17 +4,20 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.graph.adjacency import is_sparse
+from torchfbp.graph.data import Inputs, from_adjacency, unpack
 from torchfbp.graph.model import Model, Rho, edge_rho, fractional_weight, is_convex, rho_name
-from torchfbp.graph.reading import build_model, check_nodes, unpack
+from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
+from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
+from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import FBPResult
 from torchfbp.partition.estimate import Estimate, estimate
 from torchfbp.passing.decode import Decoding, decode
 from torchfbp.passing.solution import Solution
 from torchfbp.passing.system import System
-from torchfbp.tensors import check_tensor
 
 
 class FBP(FractionalLayer):
@@ -43,6 +46,7 @@ class FBP(FractionalLayer):
         Ising: `x` holds fields [N] or [N, 1]; `edge_attr` couplings [E], [E, 1] or a scalar.
         K states: `x` holds log-potentials [N, K]; `edge_attr` log-tables [E, K, K], one shared
         [K, K], or Potts weights [E]. An edge may be listed once or in both directions.
+        `edge_index` may be a sparse `adj_t`, whose values are the default `edge_attr`.
     """
 
     _RHO_NAMES = RHO_NAMES
@@ -55,6 +59,8 @@ class FBP(FractionalLayer):
         num_graphs: int | None = None,
     ) -> Topology:
         """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
+        if is_sparse(edge_index):
+            edge_index = from_adjacency("edge_index", edge_index, num_nodes, followed=True)[0]
         return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
 
     def forward(
@@ -74,14 +80,15 @@ class FBP(FractionalLayer):
         `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
         for a free node. `num_graphs` saves reading it from `batch`. `lam` overrides the layer's.
         """
-        model, rho = self._read(x, edge_index, edge_attr, batch, evidence, num_graphs)
-        options = self._options()
-        may_sync = not options.fixed
-        lam = self._lam_like(lam, model.field)
-        values = edge_rho(model, rho, may_sync)
-        system = System.of(model, fractional_weight(values, lam), may_sync)
-        solution = Solution(system, options, values, is_convex(model, rho, lam), init)
-        return FBPResult(solution, model)
+        if not isinstance(x, Data):
+            inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs)  # type: ignore[arg-type]
+        elif any(given is not None for given in (edge_index, edge_attr, batch)):
+            raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
+        else:
+            inputs = unpack(x)
+        if evidence is not None:
+            inputs.evidence = evidence
+        return FBPResult(self._solve(*self._read(inputs), init, lam))
 
     def estimate(
         self,
@@ -98,9 +105,10 @@ class FBP(FractionalLayer):
         repeats with more work until its error is small; `effort` scales the most it may spend.
         """
         with torch.no_grad():
-            out = self(data)
-            beliefs, log_z = out.logits.T, out._log_z()
-            return estimate(out._model, beliefs, log_z, method, num_samples, generator, effort)
+            model, rho = self._read(unpack(data))
+            outputs = self._solve(model, rho)
+            beliefs, log_z = outputs.logits().T, outputs.precise_log_z()
+            return estimate(model, beliefs, log_z, method, num_samples, generator, effort)
 
     def decode(self, data: Data, sweeps: int = 200) -> Decoding:
         """A likely assignment and its score, by max-product with the weights r.
@@ -108,38 +116,20 @@ class FBP(FractionalLayer):
         It is the most likely one on a tree; elsewhere that is not guaranteed.
         """
         with torch.no_grad():
-            model, rho = self._read(data, None, None, None, None, None)
+            model, rho = self._read(unpack(data))
             lam = self._lam_like(None, model.field)
             return decode(model, fractional_weight(edge_rho(model, rho), lam), sweeps)
 
-    def _read(
-        self,
-        x: Tensor | Data,
-        edge_index: Tensor | Topology | None,
-        edge_attr: Tensor | float | None,
-        batch: Tensor | None,
-        evidence: Tensor | None,
-        num_graphs: int | None,
-    ) -> tuple[Model, Rho]:
-        rho, log_offset = self.rho, None
-        if isinstance(x, Data):
-            if any(given is not None for given in (edge_index, edge_attr, batch)):
-                raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
-            data = x
-            x, edge_index, edge_attr, batch, num_graphs = unpack(data)
-            log_offset = data.get("log_offset")
-            evidence = data.get("evidence") if evidence is None else evidence
-            if isinstance(rho, str) and rho == "auto":
-                rho = data.get("edge_rho", rho)
-        x = check_nodes(x)
-        if edge_attr is None:
-            raise TypeError("edge_attr is missing: give the couplings")
-        if isinstance(edge_index, Topology):
-            topology = edge_index
-            if isinstance(rho, str) and rho != topology.rho_name:
-                raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
-        else:
-            edge_index = check_tensor("edge_index", edge_index, x.device)
-            batch = None if batch is None else check_tensor("batch", batch, x.device)
-            topology = self._cache.prepare(edge_index, x.shape[0], batch, num_graphs, rho_name(rho))
-        return build_model(topology, x, edge_attr, log_offset, evidence, self.tol != 0), rho
+    def _read(self, inputs: Inputs) -> tuple[Model, Rho]:
+        return read_model(inputs, self.rho, self.tol != 0, self._cache.prepare)
+
+    def _solve(
+        self, model: Model, rho: Rho, init: Tensor | None = None, lam: float | Tensor | None = None
+    ) -> Outputs:
+        options = self._options()
+        may_sync = not options.fixed
+        lam = self._lam_like(lam, model.field)
+        values = edge_rho(model, rho, may_sync)
+        system = System.of(model, fractional_weight(values, lam), may_sync)
+        solution = Solution(system, options, values, is_convex(model, rho, lam), init)
+        return Outputs(solution, Graphs(model.topology), model.offset)

@@ -1,5 +1,6 @@
 """What `FBP` and `GridFBP` share: the solver's options, λ and ρ."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 
 import torch
@@ -8,13 +9,15 @@ from torch import Tensor
 from torchfbp.graph.model import Rho, check_rho
 from torchfbp.graph.topology import TopologyCache
 from torchfbp.passing.solver import Options
-from torchfbp.tensors import as_real, check_choice, check_range
+from torchfbp.tensors import as_number, as_real, check_choice, enforce_range
+from torchfbp.tracing import in_transform
 
 
 class FractionalLayer(torch.nn.Module):
     _RHO_NAMES: tuple[str, ...]
     rho: Rho
     _lam: float | Tensor
+    _initial: Mapping[str, float | Tensor] = {"learned_lam": 0.5}  # for pickles that have none
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class FractionalLayer(torch.nn.Module):
         self._compile_sweeps = compile  # `compile` is a method of every module
         self._options()
         self._cache = TopologyCache()
-        _check_lam(lam)
+        lam, rho = _checked_lam(lam), as_number(rho)
         self.learn_lam = learn_lam
         if learn_lam:
             start = lam.detach().clone() if isinstance(lam, Tensor) else torch.tensor(float(lam))
@@ -47,6 +50,16 @@ class FractionalLayer(torch.nn.Module):
         else:
             check_choice("rho", rho, self._RHO_NAMES)
         self._keep("rho", rho)
+        self._initial = {name: value.detach().clone() for name, value in self.named_parameters()}
+        if learn_lam and not isinstance(lam, Tensor):  # a number outlives the meta device
+            self._initial["learned_lam"] = lam
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Put a learned λ, and any parameter given as `lam` or `rho`, back to where it began."""
+        for name, parameter in self.named_parameters():
+            if name in self._initial:
+                parameter.copy_(torch.as_tensor(self._initial[name], dtype=parameter.dtype))
 
     def _options(self) -> Options:
         return Options(
@@ -72,24 +85,21 @@ class FractionalLayer(torch.nn.Module):
             return self._lam
         # Projected gradient descent: the gradient stays whole at the ends, so λ can leave them.
         raw = self.learned_lam
-        if not torch.compiler.is_compiling():
+        if not (torch.compiler.is_compiling() or in_transform()):
             raw.data.clamp_(0, 1)
         return raw.detach().clamp(0, 1) + (raw - raw.detach())
 
     @lam.setter
     def lam(self, lam: float) -> None:
-        _check_lam(lam)
+        checked = _checked_lam(lam)
         held = self.learned_lam if self.learn_lam else self._lam
         if isinstance(held, Tensor):
-            held.data.fill_(lam)
+            held.data.fill_(checked)
         else:
-            self._lam = lam
+            self._lam = checked
 
     def _lam_like(self, lam: float | Tensor | None, like: Tensor) -> float | Tensor:
-        if lam is None:
-            lam = self.lam
-        else:
-            _check_lam(lam, self.tol != 0)
+        lam = self.lam if lam is None else _checked_lam(lam, self.tol != 0)
         return as_real("lam", lam, like).reshape(()) if isinstance(lam, Tensor) else lam
 
     def extra_repr(self) -> str:
@@ -102,10 +112,12 @@ class FractionalLayer(torch.nn.Module):
         return ", ".join(shown)
 
 
-def _check_lam(lam: float | Tensor, may_sync: bool = True) -> None:
+def _checked_lam(lam: float | Tensor, may_sync: bool = True) -> float | Tensor:
+    lam = as_number(lam)
     if isinstance(lam, Tensor):
         if lam.numel() != 1:
             raise ValueError(f"lam must be one number, not of shape {list(lam.shape)}")
-        check_range("lam", lam, 0, 1, "in [0, 1]", may_sync)
+        enforce_range("lam", lam, 0, 1, "in [0, 1]", may_sync)
     elif not 0 <= lam <= 1:
         raise ValueError(f"lam must be in [0, 1], not {lam}")
+    return lam

@@ -1,7 +1,9 @@
 """Losses on the result of `FBP` or `GridFBP`.
 
 `target` holds a state for each node: [N], or [B, H, W] on a grid. For Ising, 0 is spin −1 and 1 is
-spin +1. `mask`, of the same shape, marks the labelled nodes; the other targets are not read.
+spin +1. In the shape of the beliefs, [N, K] or [B, K, H, W], it holds probabilities instead.
+A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its target is
+`ignore_index`, and in a grid's padding.
 """
 
 import math
@@ -11,64 +13,121 @@ from torch import Tensor
 
 from torchfbp.graph.reading import observe
 from torchfbp.nn.results import Result
-from torchfbp.tensors import check_choice, check_range, check_tensor
+from torchfbp.nn.targets import Targets, check_weights, read_targets
+from torchfbp.passing.logspace import weighted
+from torchfbp.passing.system import System
+from torchfbp.tensors import check_choice, check_tensor, enforce_range, refuse_any, value_range
 
 _ERROR_SHARPNESS = 4.0
+_REDUCTIONS = "mean", "sum", "none"
 
 
 def belief_loss(
-    out: Result, target: Tensor, mask: Tensor | None = None, kind: str = "cross_entropy"
+    out: Result,
+    target: Tensor,
+    mask: Tensor | None = None,
+    kind: str = "cross_entropy",
+    *,
+    weight: Tensor | None = None,
+    ignore_index: int | None = -100,
+    reduction: str = "mean",
 ) -> Tensor:
-    """The mean over labelled nodes of a loss on the belief B of the true state.
+    """The mean over labelled nodes of a loss ℓ on the belief B of the true state.
 
     "cross_entropy" is −log B(target). "error" is a smoothed count of mistakes,
     1 − B(target)⁴ / Σ_x B(x)⁴. Learn λ with these: see `surrogate_nll` for why.
+
+    With node weights m as `mask` and class weights w [K] as `weight`, the mean is that of torch's
+    `cross_entropy`: Σ m_a w(y_a) ℓ_a(y_a) / Σ m_a w(y_a) for states y, and
+    Σ m_a Σ_x w(x) t_a(x) ℓ_a(x) / Σ m_a for probabilities t. It is 0 if no node is labelled.
+    `reduction="sum"` gives the numerator, and "none" its terms in the nodes' shape.
     """
     check_choice("kind", kind, ("cross_entropy", "error"))
-    labels = _labels(out, target, mask)
-    logits = out.logits if kind == "cross_entropy" else (_ERROR_SHARPNESS * out.logits).softmax(1)
-    true = logits.gather(1, labels.clamp(min=0).unsqueeze(1)).squeeze(1)
-    losses = torch.where(labels >= 0, -true if kind == "cross_entropy" else 1 - true, 0.0)
-    return losses.sum() / (labels >= 0).sum().clamp(min=1)
+    check_choice("reduction", reduction, _REDUCTIONS)
+    targets, logits = read_targets(out, target, mask, ignore_index), out.logits
+    values, weights = targets.values, targets.weights
+    if weight is not None:
+        weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
+        if weight.shape != logits.shape[1:2]:
+            raise ValueError(
+                f"weight must have shape [{logits.shape[1]}], not {list(weight.shape)}"
+            )
+        check_weights("weight", weight, out._may_sync)
+        if targets.soft:
+            values = (values.movedim(1, -1) * weight).movedim(-1, 1)
+        else:
+            weights = weights * weight[values]
+
+    costs = -logits if kind == "cross_entropy" else 1 - (_ERROR_SHARPNESS * logits).softmax(1)
+    if targets.soft:
+        losses = weighted(costs, values).sum(1)
+    else:
+        losses = costs.gather(1, values.unsqueeze(1)).squeeze(1)
+    losses = weighted(losses, weights)
+    if reduction == "none":
+        return losses
+    total = weights.sum()
+    return losses.sum() if reduction == "sum" else losses.sum() / (total + (total == 0))
 
 
 def surrogate_nll(
-    out: Result, target: Tensor, mask: Tensor | None = None, reduction: str = "mean"
+    out: Result,
+    target: Tensor,
+    mask: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    ignore_index: int | None = -100,
 ) -> Tensor:
     """log Z^(λ) − score(target) for each graph; `reduction` is "mean", "sum" or "none".
 
     With every node labelled, λ = 0, a valid ρ and a converged solve, it is an upper bound on
     −log p(target). At λ > 0 it is no bound, and it can be negative where the solver has missed
-    the target's mode. With a mask, the score becomes log Z^(λ) with the labelled nodes clamped:
-    a second solve, and a difference of two approximations, which is no bound at any λ.
+    the target's mode. With unlabelled nodes, the score becomes log Z^(λ) with the others clamped:
+    a second solve, and a difference of two approximations, which is no bound at any λ. With tol=0
+    off the CPU, only `ignore_index=None` can rule that out and save the second solve.
+
+    For probabilities, the score is its mean over states drawn from them node by node. It takes no
+    weights, since a likelihood has no term for each node.
 
     Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to 1.
     """
-    check_choice("reduction", reduction, ("mean", "sum", "none"))
-    labels, solution = _labels(out, target, mask).flatten(), out._solution
-    system = solution.system
-    if mask is None:
-        score = system.score(labels)
+    check_choice("reduction", reduction, _REDUCTIONS)
+    solved = out._solved
+    if solved is None:
+        raise ValueError(
+            "surrogate_nll needs the model, which a result does not carry out of DataParallel or "
+            "an exported program; compute the loss inside the module"
+        )
+    system, frame = solved.system()
+    targets, log_z = read_targets(out, target, mask, ignore_index), solved.part_log_z
+    unlabelled = targets.weights == 0
+    if mask is not None and mask.dtype != torch.bool and mask.numel() > 0:
+        uneven = (targets.weights < targets.weights.max()) & ~unlabelled
+        refuse_any(uneven, "surrogate_nll takes no node weights as its mask", system.may_sync)
+    if out._padding is not None:  # each such pixel is free, and counts as labelled with state 0
+        unlabelled = unlabelled & ~out._padding
+        log_z = log_z - out._padding.sum((1, 2)).to(log_z.dtype) * math.log(out.logits.shape[1])
+
+    if targets.soft:
+        score = _expected_score(system, targets, unlabelled)
+    elif (mask is None and ignore_index is None) or _is_known_empty(unlabelled, system.may_sync):
+        score = system.score(targets.values.flatten())
     else:
+        labels = targets.values.masked_fill(unlabelled, -1).flatten()
         field, gain = observe(system.field, labels, system.may_sync)
-        clamped = solution.with_field(field)
-        clamped.report(clamped.residual)
+        clamped = solved.solve_again(system.with_parameters(field, *system.parameters[1:]))
         score = clamped.log_z() + system.layout.sum_nodes(gain)
-    losses = out._sum_graphs(solution.log_z() - score).to(system.field.dtype)
+    losses = frame.sum_parts(log_z - score).to(system.field.dtype)
     return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]
 
 
-def _labels(out: Result, target: Tensor, mask: Tensor | None) -> Tensor:
-    """The targets as integers, with −1 where there is no label."""
-    logits = out.logits
-    shape, states = [logits.shape[0], *logits.shape[2:]], logits.shape[1]
-    for name, tensor in (("target", target), ("mask", mask)):
-        if tensor is not None and list(check_tensor(name, tensor, logits.device).shape) != shape:
-            raise ValueError(f"{name} must have shape {shape}, not {list(tensor.shape)}")
-    read = target if mask is None else target.masked_fill(~mask.bool(), 0)
-    read = read if read.dtype != torch.bool else read.long()
-    may_sync = out._solution.system.may_sync
-    check_range("target", read, 0, states - 1, f"a state from 0 to {states - 1}", may_sync)
-    if read.is_floating_point():
-        check_range("target", read.frac(), 0, math.ulp(0), "whole numbers", may_sync)
-    return read.long() if mask is None else read.long().masked_fill(~mask.bool(), -1)
+def _is_known_empty(mask: Tensor, may_sync: bool) -> bool:
+    return value_range(mask.byte(), may_sync) == (0, 0)
+
+
+def _expected_score(system: System, targets: Targets, unlabelled: Tensor) -> Tensor:
+    totals = targets.values.sum(1).masked_fill((targets.weights == 0) & ~unlabelled, 1)
+    expected = "probabilities that sum to 1 at every node, with none masked"
+    enforce_range("target", totals, 0.99, 1.01, expected, system.may_sync)  # as half precision does
+    shares = (targets.values / totals.unsqueeze(1)).transpose(0, 1).flatten(1)
+    return system.expected_score(shares.to(system.field.dtype))

@@ -1,69 +1,85 @@
-"""What a layer returns. Each tensor is computed when it is first read."""
+"""What a layer returns."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchfbp.containers import Deferring, deferred
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.model import Model
-from torchfbp.passing.solution import Solution, lazy
+from torchfbp.nn.outputs import Outputs, Solved
+
+_PER_ROW = "log_z", "node_beliefs", "logits", "edge_beliefs", "residual", "converged", "_padding"
 
 
-class Result:
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
-        self._system = solution.system
-        solution.report(lambda: self.residual)
+@dataclass(init=False, eq=False, repr=False)
+class Result(Deferring):
+    """A pytree of tensors, with `to` and `detach`. Each is computed when it is first read.
 
-    def _nodes(self, values: Tensor) -> Tensor:
-        """[K, N] in the caller's shape."""
+    Attributes:
+        log_z: log Z^(λ), [G].
+        node_beliefs: [N, K], or [B, K, H, W] on a grid. For Ising, index 0 is spin −1.
+        logits: the logarithms of `node_beliefs`, computed without underflow.
+        edge_beliefs: [E, K, K] for the caller's columns, source state first. On a grid, the
+            horizontal [B, H, W − 1, K, K] and the vertical [B, H − 1, W, K, K].
+        residual: the largest undamped change of a message (relative, above a size of 10), [G].
+        converged: residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used.
+        messages: the state to pass as `init` on the same graph. Its layout is not public.
+        iterations: sweeps and Newton steps, summed over all starts.
+    """
+
+    _STATIC = ("iterations", "_may_sync")
+
+    log_z: Tensor = deferred()
+    node_beliefs: Tensor = deferred()
+    logits: Tensor = deferred()
+    edge_beliefs: Any = deferred()
+    residual: Tensor = deferred()
+    converged: Tensor = deferred()
+    messages: Tensor = deferred()
+    iterations: int = 0
+    _may_sync: bool = False
+    _padding: Tensor | None = None  # [B, H, W], where a grid was given a mask
+    _solved: Solved | None = deferred()
+
+    def __init__(self, source: Outputs | Solved | Iterator | None = None, **given: Any) -> None:
+        if isinstance(source, Outputs):
+            given["iterations"] = source.solution.iterations
+            given["_may_sync"] = source.system.may_sync
+        elif isinstance(source, Iterator):  # from DataParallel: see __iter__
+            *rows, messages, iterations = source
+            given = dict(zip(_PER_ROW, rows), iterations=int(iterations.max()), _solved=None)
+            source, given["messages"] = None, self._joined(messages)
+        super().__init__(source, **given)
+
+    def __iter__(self) -> Iterator[Any]:
+        """For `DataParallel`, which concatenates these and passes them to the constructor."""
+        yield from (getattr(self, name) for name in _PER_ROW)
+        yield self._message_rows()
+        yield torch.full((1,), self.iterations, device=self.log_z.device)
+
+    def _message_rows(self) -> Any:
+        """The messages, in a form that can be concatenated along the first dimension."""
         raise NotImplementedError
 
-    def _sum_graphs(self, values: Tensor) -> Tensor:
-        return values
+    @staticmethod
+    def _joined(message_rows: Any) -> Tensor:
+        raise NotImplementedError
 
-    def _max_graphs(self, values: Tensor) -> Tensor:
-        return values
-
-    def _log_z(self) -> Tensor:
-        return self._solution.log_z()
-
-    @lazy
-    def log_z(self) -> Tensor:
-        """log Z^(λ), [G]."""
-        return self._log_z().to(self._system.field.dtype)
-
-    @lazy
-    def node_beliefs(self) -> Tensor:
-        """[N, K], or [B, K, H, W] on a grid. For Ising, index 0 is spin −1."""
-        return self._nodes(self._system.rule.beliefs(self._solution.fields))
-
-    @lazy
-    def logits(self) -> Tensor:
-        """The logarithms of `node_beliefs`, computed without underflow."""
-        return self._nodes(self._system.rule.log_beliefs(self._solution.fields))
-
-    @lazy
-    def residual(self) -> Tensor:
-        """The largest undamped change of a message (relative, above a size of 10), [G]."""
-        return self._max_graphs(self._solution.residual())
-
-    @lazy
-    def converged(self) -> Tensor:
-        """residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used."""
-        return self.residual <= self._solution.tol
-
-    @property
-    def iterations(self) -> int:
-        """Sweeps and Newton steps, summed over all starts."""
-        return self._solution.iterations
-
-    @property
-    def messages(self) -> Tensor:
-        """The state to pass as `init` on the same graph. Its layout is not public."""
-        return self._solution.messages.detach()
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        if "edge_beliefs" in vars(self) or self._solved is None:
+            return super()._map(function)
+        # The edge beliefs are the largest output, so they stay deferred in the copy.
+        others = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "edge_beliefs"}
+        copy = type(self)(edge_beliefs=None, **others)._map(function)
+        del copy.edge_beliefs
+        copy._source = copy._solved
+        return copy
 
     def __repr__(self) -> str:
-        graphs, converged = len(self.converged), int(torch.sum(self.converged))
+        graphs, converged = self.converged.numel(), int(torch.sum(self.converged))
         return (
             f"{type(self).__name__}(graphs={graphs}, converged={converged}, "
             f"iterations={self.iterations})"
@@ -73,43 +89,22 @@ class Result:
 class FBPResult(Result):
     """The result of `FBP`."""
 
-    def __init__(self, solution: Solution, model: Model) -> None:
-        self._model = model
-        super().__init__(solution)
+    def _message_rows(self) -> Tensor:
+        return self.messages.movedim(2, 0)
 
-    def _nodes(self, values: Tensor) -> Tensor:
-        return values.T.contiguous()
-
-    def _sum_graphs(self, values: Tensor) -> Tensor:
-        return self._model.topology.sum_parts(values)
-
-    def _log_z(self) -> Tensor:
-        return self._model.per_graph(self._solution.log_z())
-
-    def _max_graphs(self, values: Tensor) -> Tensor:
-        return self._model.topology.max_parts(values)
-
-    @lazy
-    def edge_beliefs(self) -> Tensor:
-        """[E, K, K] for the caller's columns: source state first, then target state."""
-        beliefs = self._system.edge_beliefs(self._solution.messages)
-        return self._model.on_columns(beliefs, self.node_beliefs)
+    @staticmethod
+    def _joined(message_rows: Tensor) -> Tensor:
+        return message_rows.movedim(0, 2)
 
 
 class GridResult(Result):
     """The result of `GridFBP`."""
 
-    def __init__(self, solution: Solution, layout: LatticeLayout) -> None:
-        self._layout = layout
-        super().__init__(solution)
+    def _message_rows(self) -> tuple[Tensor, ...]:
+        count, _, height, width = self.logits.shape
+        layout = LatticeLayout(count, height, width, self.logits.device)
+        return tuple(family.movedim(2, 0) for family in layout.split(self.messages))
 
-    def _nodes(self, values: Tensor) -> Tensor:
-        return self._layout.pixels(values).transpose(0, 1).contiguous()
-
-    @lazy
-    def edge_beliefs(self) -> tuple[Tensor, Tensor]:
-        """Horizontal [B, H, W − 1, K, K] and vertical [B, H − 1, W, K, K]."""
-        horizontal, vertical = self._layout.split(
-            self._system.edge_beliefs(self._solution.messages)
-        )
-        return horizontal.permute(2, 3, 4, 0, 1), vertical.permute(2, 3, 4, 0, 1)
+    @staticmethod
+    def _joined(message_rows: tuple[Tensor, ...]) -> Tensor:
+        return LatticeLayout.join(*(family.movedim(0, 2) for family in message_rows))

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.containers import Container
+from torchfbp.graph.data import unpack
 from torchfbp.graph.host import HostGraph
-from torchfbp.graph.model import Model
-from torchfbp.graph.reading import model_of
+from torchfbp.graph.model import Model, Rho, edge_rho
+from torchfbp.graph.reading import read_model
+from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
 from torchfbp.partition.variational import (
     is_attractive,
     log_beliefs,
@@ -21,16 +24,19 @@ from torchfbp.passing.solution import Solution
 from torchfbp.tensors import check_choice, check_count, to_numpy
 
 _ROUNDING = 1e-12
+_FLOAT32_ROUNDING = 1e-6  # of a stored ρ
 _LARGEST_RHO_STEP = 0.5
 
 
 @dataclass(frozen=True)
-class Bounds:
+class Bounds(Container):
     """`lower` ≤ log Z ≤ `upper`, each [G], with the method behind each graph's value.
 
     `lower_method` is "bethe" or "mean-field". `upper_method` is "trw", or "trw-dual" if the solve
     stopped early: the value is then a looser bound, which holds at any messages.
     """
+
+    _STATIC = ("lower_method", "upper_method")
 
     lower: Tensor
     upper: Tensor
@@ -45,16 +51,20 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     The upper one is tree-reweighted. `optimize_rho` tightens it by that many conditional-gradient
     steps towards maximum spanning trees (20 for True). The lower one is mean field, or Bethe
     where that is proved: on forests, and on two-state models that are attractive after flips.
+
+    Like `FBP`, "auto" takes a stored `edge_rho`, but only in the components where it is at most a ρ
+    that is known to be valid. Elsewhere it might give no bound, so the usual "auto" replaces it.
     """
-    check_choice("rho", rho, ("auto", "resistance", "degree"))
+    check_choice("rho", rho, RHO_VALID)
     steps = 20 * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho
     check_count("optimize_rho", steps, 0)
-    given = model_of(data, rho)
+    given, chosen = read_model(unpack(data), rho)
     model, topology = given.precise(), given.topology
+    valid = _provably_valid(model, chosen)
 
-    trw = solve(model, topology.rho, 0.0, True)
+    trw = solve(model, valid, 0.0, True)
     upper, settled = _tighten(model, trw, steps)
-    bethe = solve(model, topology.rho, 1.0, topology.at_most_one_cycle)
+    bethe = solve(model, valid, 1.0, topology.at_most_one_cycle)
     field_bound = mean_field(model, [log_beliefs(trw), log_beliefs(bethe)])
     layout = topology.layout
     is_tree = layout.edge_counts() < layout.sum_nodes(torch.ones_like(model.field[0]))
@@ -72,6 +82,26 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
         ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
         ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
     )
+
+
+def _provably_valid(model: Model, rho: Rho) -> Tensor:
+    layout, stored = model.topology.layout, edge_rho(model, rho)
+    if isinstance(rho, str):
+        return stored
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    valid = stored.new_tensor(edge_probabilities(graph, "auto"))
+    unproved = torch.ones_like(valid, dtype=torch.bool)
+    for name in RHO_VALID:
+        if name == "resistance" and layout.num_nodes > MAX_RESISTANCE_NODES:
+            continue
+        known = stored.new_tensor(edge_probabilities(graph, name))
+        excess = layout.max_edges((stored / known - 1).clamp(min=0))
+        proved = unproved & layout.on_edges(excess <= _FLOAT32_ROUNDING)
+        valid = torch.where(proved, stored.minimum(known), valid)
+        unproved = unproved & ~proved
+        if not bool(unproved.any()):
+            break
+    return valid
 
 
 def _round(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:

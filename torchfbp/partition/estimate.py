@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchfbp.containers import Container
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.model import Model
 from torchfbp.partition.importance import DEFAULT_SAMPLES, importance
@@ -20,7 +21,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Container):
     """`log_z`, `log_correction` (log Z̃), `std_error`, `ess` and `reliable`, each [G].
 
     `ess` is that of the final weights. `node_beliefs` [N, K] are the corrected marginals, and

@@ -1,11 +1,13 @@
 """Exact inference, where the graph allows it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.containers import Deferring, deferred
 from torchfbp.errors import TooWideError
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import model_of
@@ -13,15 +15,42 @@ from torchfbp.partition.elimination import Elimination
 from torchfbp.partition.kac_ward import MAX_SIDE, KacWard
 from torchfbp.partition.ordering import MAX_TABLE
 from torchfbp.passing.decode import Decoding
-from torchfbp.passing.solution import lazy
 from torchfbp.passing.system import System
 from torchfbp.tensors import check_choice, check_count
 
 _NARROW_LATTICE = 12
 
 
-class ExactResult:
-    """`log_z` [G], and `method`, the name of each graph's solver. The rest is computed on use."""
+@dataclass(init=False, eq=False, repr=False)
+class ExactResult(Deferring):
+    """`log_z` [G], and `method`, the name of each graph's solver.
+
+    The marginals are computed when they are first read: `node_beliefs` [N, K], and `edge_beliefs`
+    [E, K, K] for the caller's columns.
+    """
+
+    _STATIC = ("method", "_model", "_max_table")
+
+    log_z: Tensor
+    method: list[str]
+    _model: Model
+    _max_table: int
+    node_beliefs: Tensor = deferred()
+    edge_beliefs: Tensor = deferred()
+
+    def decode(self) -> Decoding:
+        """A most likely assignment and its score, always by elimination."""
+        model, graphs = self._model, self._model.graphs()
+        found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in graphs)
+        states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in graphs))
+        return Decoding(states, model.per_graph(System.of(model).score(states))).to(self.log_z)
+
+    def __repr__(self) -> str:
+        return f"ExactResult(log_z={self.log_z.tolist()}, method={self.method})"
+
+
+class ExactSolution:
+    """Each graph of a model with its solver."""
 
     def __init__(self, model: Model, method: str = "auto", max_table: int = MAX_TABLE) -> None:
         self._dtype, self._max_table = model.field.dtype, max_table
@@ -30,8 +59,7 @@ class ExactResult:
         self._graphs = self._model.graphs()
         self._solvers = [_choose(graph, method, max_table) for graph, _, _ in self._graphs]
         values = [self._solve(number, method) for number in range(len(self._graphs))]
-        self._log_z = torch.stack(values) + model.offset
-        self.log_z = self._log_z.to(self._dtype)
+        self.log_z = (torch.stack(values) + model.offset).to(self._dtype)
         self.method = [
             "kac-ward" if isinstance(s, KacWard) else "elimination" for s in self._solvers
         ]
@@ -48,33 +76,19 @@ class ExactResult:
                 raise TooWideError(f"{wide} Also, {lost}") from None
             return self._solvers[number].log_z()
 
-    @lazy
+    @cached_property
     def _marginals(self) -> tuple[Tensor, Tensor]:
         nodes, edges = zip(*(solver.marginals() for solver in self._solvers))
         _, node_index, edge_index = zip(*self._graphs)
         dtype = self._dtype
         return _in_order(nodes, node_index).to(dtype), _in_order(edges, edge_index).to(dtype)
 
-    @lazy
     def node_beliefs(self) -> Tensor:
-        """The marginals [N, K]."""
-        return self._marginals[0].T.contiguous()
+        return self._marginals[0].T.clone(memory_format=torch.contiguous_format)
 
-    @lazy
     def edge_beliefs(self) -> Tensor:
-        """The pair marginals [E, K, K], for the caller's columns."""
-        return self._model.on_columns(self._marginals[1], self.node_beliefs)
-
-    def decode(self) -> Decoding:
-        """A most likely assignment and its score, always by elimination."""
-        model = self._model.precise()
-        found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in self._graphs)
-        states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in self._graphs))
-        score = model.per_graph(System.of(model).score(states))
-        return Decoding(states, score.to(self._dtype))
-
-    def __repr__(self) -> str:
-        return f"ExactResult(log_z={self.log_z.tolist()}, method={self.method})"
+        nodes, edges = self._marginals
+        return self._model.topology.pairs_on_columns(edges, lambda: nodes)
 
 
 def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> ExactResult:
@@ -86,7 +100,15 @@ def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> Exact
     """
     check_choice("method", method, ("auto", "elimination", "kac-ward"))
     check_count("max_table", max_table)
-    return ExactResult(model_of(data), method, max_table)
+    model = model_of(data)
+    solved = ExactSolution(model, method, max_table)
+    return ExactResult(
+        solved,
+        log_z=solved.log_z,
+        method=solved.method,
+        _model=model.precise(),
+        _max_table=max_table,
+    )
 
 
 def _in_order(values: tuple[Tensor, ...], indices: tuple[Tensor, ...]) -> Tensor:

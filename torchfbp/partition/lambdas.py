@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
+from torchfbp.containers import Container
 from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconvergence, warn
+from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model, edge_rho, is_convex
-from torchfbp.graph.reading import model_of
+from torchfbp.graph.reading import read_model
 from torchfbp.partition.estimate import estimate
-from torchfbp.partition.exact import ExactResult
+from torchfbp.partition.exact import ExactSolution
 from torchfbp.partition.variational import log_beliefs, mutual_information, solve
 from torchfbp.tensors import as_real, check_choice, check_range
 
@@ -21,7 +23,7 @@ _CHEAP_TABLE = 1 << 21
 
 
 @dataclass(frozen=True)
-class LambdaCurve:
+class LambdaCurve(Container):
     """`log_z` (log Z^(λ)), `slope` (its derivative) and `converged`, each [L, G], at `lam` [L]."""
 
     lam: Tensor
@@ -31,7 +33,7 @@ class LambdaCurve:
 
 
 @dataclass(frozen=True)
-class LambdaStar:
+class LambdaStar(Container):
     """`lam`, its `std_error`, `found`, and the true or estimated `log_z`, each [G].
 
     `status` holds, for each graph:
@@ -42,6 +44,8 @@ class LambdaStar:
     `found` is true for the first two.
     """
 
+    _STATIC = ("status",)
+
     lam: Tensor
     found: Tensor
     log_z: Tensor
@@ -50,7 +54,7 @@ class LambdaStar:
 
 
 @dataclass(frozen=True)
-class EnsembleLambda:
+class EnsembleLambda(Container):
     """The mean `lam` and standard deviation `std` of the λ* that were found.
 
     `lams` and `found` [M] are those of every model. With one λ*, `std` is NaN.
@@ -66,9 +70,9 @@ class _Curve:
     """Evaluates log Z^(λ), with one λ a graph, each solve starting from the last."""
 
     def __init__(self, data: Data, rho: str | Tensor) -> None:
-        self.given = model_of(data, rho)
-        self.model, self.rho_choice = self.given.precise(), rho
-        self.rho = edge_rho(self.model, rho).detach()
+        self.given, self.rho_choice = read_model(unpack(data), rho)
+        self.model = self.given.precise()
+        self.rho = edge_rho(self.model, self.rho_choice).detach()
         self.messages: Tensor | None = None
 
     def at(self, lam: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
@@ -205,9 +209,9 @@ def _true_log_z(
 
 def _exact_log_z(model: Model, method: str) -> Tensor | None:
     if method != "auto":
-        return ExactResult(model).log_z if method == "exact" else None
+        return ExactSolution(model).log_z if method == "exact" else None
     try:
-        return ExactResult(model, max_table=_CHEAP_TABLE).log_z
+        return ExactSolution(model, max_table=_CHEAP_TABLE).log_z
     except TooWideError:
         return None
 

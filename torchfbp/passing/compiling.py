@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.errors import warn
-from torchfbp.tensors import is_traced
+from torchfbp.tracing import is_traced
 
 _compiled: dict[tuple, Callable] = {}
 _broken_devices: set[str] = set()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfbp.containers import Container
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
@@ -18,7 +19,7 @@ _DECODE_EVERY = 5
 
 
 @dataclass(frozen=True)
-class Decoding:
+class Decoding(Container):
     """`assignment` [N] holds states (for Ising, 0 is spin −1).
 
     `score` [G] is its unnormalised log-probability, `log_offset` included.

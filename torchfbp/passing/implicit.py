@@ -82,10 +82,13 @@ class StationaryLogZ(torch.autograd.Function):
     def forward(ctx: Any, messages: Tensor, system: System, *parameters: Tensor) -> Tensor:
         ctx.layout, ctx.may_sync = system.layout, system.may_sync
         ctx.save_for_backward(messages, *parameters)
+        ctx.set_materialize_grads(False)
         return system.log_z(messages)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad is None:  # DDP runs backward through outputs that the loss did not use
+            return (None,) * 5
         messages, *parameters = ctx.saved_tensors
         keep_graph = torch.is_grad_enabled()
         with torch.enable_grad():

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfbp.passing.logspace import finite_or_zero, logsumexp, needs_grad
+from torchfbp.tracing import is_transformed
 
 # With |J / r| and the exponents so limited, no product of ratios overflows float32, and the
 # clipped exponents move a message by less than the rounding error of their dtype.
@@ -27,8 +28,8 @@ def log_message(cavity: Tensor, coupling: Tensor) -> Tensor:
     """u = ½ [logcosh(c + K) − logcosh(c − K)], without cancellation at any size of c or K."""
     size = coupling.abs()
     # Past 40 the term is lost in the 1 beside it; stopping there avoids slow subnormals.
-    above = (cavity + coupling).abs_().clamp_(max=20).mul_(-2).exp_().add_(1)
-    below = (cavity - coupling).abs_().clamp_(max=20).mul_(-2).exp_().add_(1)
+    above = (cavity + coupling).abs_().clamp_max_(20).mul_(-2).exp_().add_(1)
+    below = (cavity - coupling).abs_().clamp_max_(20).mul_(-2).exp_().add_(1)
     linear = cavity.clamp(-size, size).mul_(coupling.sign())
     return linear.add_(above.div_(below).log_(), alpha=0.5)
 
@@ -38,6 +39,15 @@ def derivatives(cavity: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
     above, below = (cavity + coupling).tanh(), (cavity - coupling).tanh()
     by_coupling = torch.lerp(above, below, 0.5)
     return above - by_coupling, by_coupling
+
+
+def _plain_message(cavity: Tensor, coupling: Tensor) -> Tensor:
+    """`_Message` for `torch.func`: `log_message`, with the derivatives of a form that is smooth."""
+    saturated = 2 * coupling.detach().abs() + 40  # beyond it the message is constant, also at ±inf
+    cavity = cavity.clamp(-saturated, saturated)
+    below, above = logsigmoid(2 * (cavity - coupling)), logsigmoid(2 * (cavity + coupling))
+    smooth = coupling + (below - above) / 2
+    return log_message(cavity.detach(), coupling.detach()) + (smooth - smooth.detach())
 
 
 class _Message(torch.autograd.Function):
@@ -70,6 +80,8 @@ class IsingRule:
 
     def send(self, cavity: Tensor) -> Tensor:
         """The message that leaves each edge end, from the cavity field [1, 2, E] there."""
+        if is_transformed(cavity, self.pair):
+            return _plain_message(cavity, self.pair)
         if needs_grad(cavity, self.pair):
             return _Message.apply(cavity, self.pair)
         return log_message(cavity, self.pair)

@@ -5,9 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchfbp.tracing import is_transformed
+
 
 def needs_grad(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return recorded or is_transformed(*tensors)
 
 
 def finite_or_zero(values: Tensor) -> Tensor:
@@ -24,6 +27,11 @@ def scale(values: Tensor, factor: Tensor) -> Tensor:
     if needs_grad(factor):
         return torch.where(values.isinf(), values.detach(), finite_or_zero(values) * factor)
     return values * factor
+
+
+def weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """values · weights, where 0 · ∞ is 0."""
+    return values.masked_fill(values.isinf() & (weights == 0), 0) * weights
 
 
 def logsumexp(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,32 +16,13 @@ from torchfbp.passing.solver import CHECK_EVERY, Options
 from torchfbp.passing.starts import is_symmetric, polarised_starts, search
 from torchfbp.passing.system import System, residual
 from torchfbp.tensors import check_range, check_tensor
-
-T = TypeVar("T")
-
-# `torch.compiler.disable`, but it imports Dynamo at the first call, as for torch's optimisers.
-_untraced = torch._disable_dynamo
+from torchfbp.tracing import is_traced, is_transformed, untraced
 
 
-@_untraced
+@untraced
 def _apply(function: type[torch.autograd.Function], *arguments: Any) -> Tensor:
     """For the functions whose backward passes run solvers, which a tracer must not follow."""
     return function.apply(*arguments)
-
-
-class lazy(Generic[T]):
-    """A cached property that keeps its gradient even if first read under `no_grad`."""
-
-    def __init__(self, function: Callable[[Any], T]) -> None:
-        self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        with torch.enable_grad():
-            value = self.function(instance)
-        setattr(instance, self.name, value)
-        return value
 
 
 class Solution:
@@ -55,10 +36,14 @@ class Solution:
         unique: Tensor | bool = False,
         init: Tensor | None = None,
     ) -> None:
-        self.system, self.options, self._guides = system, options, (rho, unique)
+        _check_can_be_followed(system, options)
+        self.system, self.options, self.rho, self.unique = system, options, rho, unique
         self.tol = options.tolerance(system.field.dtype)
         self.iterations = options.max_iter
+        # Cached by hand: a tracer cannot follow the lock in functools.cached_property.
         self._residual: Tensor | None = None
+        self._messages: Tensor | None = None
+        self._fields: Tensor | None = None
         init = None if init is None else _checked_start(init, system)
         differentiate = needs_grad(*system.parameters)
         self.implicit = differentiate and options.backward == "implicit"
@@ -75,7 +60,7 @@ class Solution:
         else:
             self._end = self._search(init, rho.detach(), unique)
 
-    @_untraced
+    @untraced
     def _search(self, init: Tensor | None, rho: Tensor, unique: Tensor | bool) -> Iteration:
         with torch.no_grad():
             best = search(self.system.detached(), init, self.options, rho, unique)
@@ -104,8 +89,13 @@ class Solution:
                 break
         return iteration
 
-    @lazy
+    @property
     def messages(self) -> Tensor:
+        if self._messages is None:
+            self._messages = self._final_messages()
+        return self._messages
+
+    def _final_messages(self) -> Tensor:
         if not self.implicit:
             return self._end.state()
         if self._traced():
@@ -114,10 +104,6 @@ class Solution:
 
     def _traced(self) -> bool:
         return self.options.fixed and torch.compiler.is_compiling()
-
-    def with_field(self, field: Tensor) -> "Solution":
-        system = self.system.with_parameters(field, *self.system.parameters[1:])
-        return Solution(system, self.options, *self._guides)
 
     def residual(self) -> Tensor:
         """[P]."""
@@ -135,8 +121,13 @@ class Solution:
             return self.system.log_z(self._end.state())
         return _apply(StationaryLogZ, self.messages, self.system, *self.system.parameters)
 
-    @lazy
+    @property
     def fields(self) -> Tensor:
+        if self._fields is None:
+            self._fields = self._final_fields()
+        return self._fields
+
+    def _final_fields(self) -> Tensor:
         if not self.implicit:
             return self._end.fields()
         if self.system.is_ising and not self._traced():
@@ -157,6 +148,24 @@ class Solution:
                 "or float64.",
                 self.options.on_nonconvergence,
             )
+
+
+def _check_can_be_followed(system: System, options: Options) -> None:
+    """The solver's steps depend on values, and its implicit backward pass is another solve."""
+    if is_transformed(*system.parameters) and not (
+        options.fixed and options.backward == "unrolled"
+    ):
+        raise RuntimeError(
+            'under torch.func and forward-mode AD, FBP needs tol=0 and backward="unrolled", '
+            "with max_iter set to the number of sweeps"
+        )
+    # torch.compile alone can leave the solver out of its graph.
+    may_break_graph = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    if not options.fixed and is_traced(system.field) and not may_break_graph:
+        raise RuntimeError(
+            "the solver stops when the values have converged, so it cannot be exported or run on "
+            "tensors without values; give FBP tol=0, with max_iter set to the number of sweeps"
+        )
 
 
 def _checked_start(init: Tensor, system: System) -> Tensor:

@@ -147,6 +147,9 @@ def follow_couplings(system: System) -> Tensor:
     # Only the interaction counts, not what a table adds to either node alone.
     plain = finite_or_zero(tables)
     tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
+    # An edge without any, as in a grid's padding, hands its state on unchanged.
+    idle = take_edges(rule.strength().reshape(-1), edges) == 0
+    tables = tables + idle * torch.eye(len(tables), device=tables.device)[..., None]
     first, second = layout.ends[:, edges]
     downward = parent[second] == first
     follow = torch.arange(len(tables), device=parent.device)[:, None].repeat(1, layout.num_nodes)

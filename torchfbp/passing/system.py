@@ -10,7 +10,7 @@ from torchfbp.graph.layouts import LatticeLayout, Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.passing.ising import IsingRule
-from torchfbp.passing.logspace import floored, logsumexp, normalise_pairs, scale
+from torchfbp.passing.logspace import floored, logsumexp, normalise_pairs, scale, weighted
 from torchfbp.passing.states import PottsRule, TableRule
 from torchfbp.tensors import value_range
 
@@ -33,7 +33,7 @@ def difference(new: Tensor, old: Tensor) -> Tensor:
 
 def residual(layout: Layout, new: Tensor, old: Tensor) -> Tensor:
     """The largest change of a message in each part."""
-    size = floored(old).abs_().div_(_ABSOLUTE_UP_TO).clamp_(min=1)
+    size = floored(old).abs_().div_(_ABSOLUTE_UP_TO).clamp_min_(1)
     change = difference(new, old).abs_().div_(size).amax((0, 1))
     return layout.max_edges(change.nan_to_num_(math.inf, math.inf))
 
@@ -132,6 +132,18 @@ class System:
             edge_terms = torch.where(first == second, coupling, -coupling if self.is_ising else 0.0)
         node_terms = as_log_potentials(self.field).gather(0, states[None])[0]
         return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
+
+    def expected_score(self, shares: Tensor) -> Tensor:
+        """The mean `score` of independent nodes with the probabilities [K, N], for each part."""
+        first, second = self.layout.spread(shares).unbind(1)
+        if self.coupling.dim() == 3:
+            edge_terms = weighted(self.coupling, first[:, None] * second).sum((0, 1))
+        elif self.is_ising:
+            edge_terms = self.coupling * (first[1] - first[0]) * (second[1] - second[0])
+        else:
+            edge_terms = weighted(self.coupling, (first * second).sum(0))
+        node_terms = weighted(as_log_potentials(self.field), shares).sum(0)
+        return self.layout.sum_nodes(node_terms) + self.layout.sum_edges(edge_terms)
 
     def edge_beliefs(self, messages: Tensor) -> Tensor:
         """[K, K, E]."""

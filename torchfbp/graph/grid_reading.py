@@ -1,0 +1,118 @@
+"""From the caller's maps to a model on lattices: checks, padding, evidence."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.potentials import as_log_tables
+from torchfbp.graph.reading import as_field, check_coupling, observe
+from torchfbp.tensors import as_real, check_indices, check_tensor, refuse_any, without_channel
+
+Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
+
+
+class GridModel(NamedTuple):
+    layout: LatticeLayout
+    field: Tensor  # [K, N], with K = 1 for Ising
+    coupling: Tensor  # [], [E], [K, K, 1] or [K, K, E]
+    offset: Tensor | float  # [B], to add to log Z
+    padding: Tensor | None  # [B, H, W]
+
+
+def read_grid(
+    field: Tensor, coupling: Coupling, evidence: Tensor | None, mask: Tensor | None, may_sync: bool
+) -> GridModel:
+    field = check_tensor("field", field)
+    if field.dim() not in (3, 4) or field.numel() == 0:
+        shape = list(field.shape)
+        raise ValueError(f"field must be a non-empty [B, H, W] or [B, K, H, W], not {shape}")
+    planes = field[None] if field.dim() == 3 else field.transpose(0, 1)
+    states, count, height, width = planes.shape
+    layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]
+
+    # Padding becomes free pixels without fields or couplings, whose share of log Z is taken off.
+    padding = None
+    offset: Tensor | float = 0.0
+    if mask is not None:
+        padding = _padding(mask, shape, field.device, may_sync)
+        planes = planes.masked_fill(padding, 0)
+        offset = -math.log(max(states, 2)) * layout.sum_nodes(padding.flatten())
+    maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
+    nodes = as_field("field", planes, maps, may_sync).flatten(1)
+    edges = _edge_values(coupling, nodes, layout)
+    if padding is not None:
+        edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
+
+    if evidence is not None:
+        evidence = without_channel("evidence", evidence, shape, field.device)
+        observed = check_indices("evidence", evidence)
+        observed = observed if padding is None else observed.masked_fill(padding, -1)
+        nodes, gain = observe(nodes, observed.flatten(), may_sync)
+        offset = offset + layout.sum_nodes(gain)
+    check_coupling("coupling", layout, nodes, edges, may_sync)
+    return GridModel(layout, nodes, edges, offset, padding)
+
+
+def _padding(mask: Tensor, shape: list[int], device: torch.device, may_sync: bool) -> Tensor:
+    mask = without_channel("mask", mask, shape, device)
+    if mask.dtype != torch.bool:
+        refuse_any((mask != 0) & (mask != 1), "mask must be bool, or hold only 0 and 1", may_sync)
+    return (mask == 0).contiguous()
+
+
+def _edge_values(coupling: Coupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
+    count, height, width, states = layout.num_parts, layout.height, layout.width, len(nodes)
+    if isinstance(coupling, (tuple, list)):
+        if len(coupling) != 2:
+            raise ValueError(
+                f"coupling must be two maps (horizontal, vertical), not {len(coupling)}"
+            )
+        return _joined([as_real("coupling", values, nodes) for values in coupling], states, layout)
+    values = as_real("coupling", coupling, nodes)
+    if values.shape in ((), (1,)):
+        return values.reshape(()).clone()
+    if states > 1 and values.shape == (states, states):
+        return values[..., None].clone()
+    if values.shape not in ((count, 2, height, width), (1, 2, height, width)):
+        raise ValueError(
+            f"coupling must be a scalar, a pair of maps or of shape "
+            f"[{count}, 2, {height}, {width}], not {list(values.shape)}"
+        )
+    return _joined([values[:, 0, :, :-1], values[:, 1, :-1]], states, layout)
+
+
+def _joined(maps: list[Tensor], states: int, layout: LatticeLayout) -> Tensor:
+    """[E] from a horizontal and a vertical map, or [K, K, E] if either holds tables."""
+    count, height, width = layout.num_parts, layout.height, layout.width
+    shapes = (count, height, width - 1), (count, height - 1, width)
+    table = (states, states) if states > 1 and any(values.dim() == 5 for values in maps) else ()
+    full = []
+    for values, shape in zip(maps, shapes):
+        as_weights = _broadcasts(values, shape)
+        table_like = values.dim() > 3 or values.shape[-2:] == table
+        as_tables = bool(table) and table_like and _broadcasts(values, shape + table)
+        if as_weights and as_tables:
+            raise ValueError(
+                f"a coupling map of shape {list(values.shape)} could hold Potts weights or a table; "
+                "give a table map all five dimensions"
+            )
+        if as_tables:
+            full.append(values.expand(shape + table).movedim((3, 4), (0, 1)))
+        elif as_weights and table:
+            full.append(as_log_tables(values.expand(shape).flatten(), states).view(table + shape))
+        elif as_weights:
+            full.append(values.expand(shape))
+        else:
+            raise ValueError(
+                f"coupling maps must broadcast to {[*shapes[0], *table]} and "
+                f"{[*shapes[1], *table]}, not {list(maps[0].shape)} and {list(maps[1].shape)}"
+            )
+    return layout.join(*full)
+
+
+def _broadcasts(values: Tensor, shape: tuple[int, ...]) -> bool:
+    sizes = zip(values.shape[::-1], shape[::-1])
+    return values.dim() <= len(shape) and all(have in (1, want) for have, want in sizes)

@@ -1,0 +1,63 @@
+"""From the solver's arrays to the shapes that the caller of a layer expects.
+
+A frame sums the solver's parts into graphs, and lays out node values [K, N] and edge beliefs.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
+from torchfbp.graph.topology import Topology
+from torchfbp.passing.system import System
+
+
+@dataclass
+class Graphs:
+    topology: Topology
+
+    @property
+    def layout(self) -> EdgeLayout:
+        return self.topology.layout
+
+    def to(self, device: torch.device) -> "Graphs":
+        return Graphs(self.topology.to(device))
+
+    def sum_parts(self, values: Tensor) -> Tensor:
+        return self.topology.sum_parts(values)
+
+    def max_parts(self, values: Tensor) -> Tensor:
+        return self.topology.max_parts(values)
+
+    def nodes(self, values: Tensor) -> Tensor:
+        return values.T.contiguous()
+
+    def edge_beliefs(self, system: System, messages: Tensor) -> Tensor:
+        return self.topology.pairs_on_columns(
+            system.edge_beliefs(messages), lambda: system.rule.beliefs(system.fields(messages))
+        )
+
+
+@dataclass
+class Images:
+    layout: LatticeLayout
+
+    def to(self, device: torch.device) -> "Images":
+        return Images(replace(self.layout, device=device))
+
+    def sum_parts(self, values: Tensor) -> Tensor:
+        return values
+
+    def max_parts(self, values: Tensor) -> Tensor:
+        return values.clone()
+
+    def nodes(self, values: Tensor) -> Tensor:
+        return self.layout.pixels(values).transpose(0, 1).contiguous()
+
+    def edge_beliefs(self, system: System, messages: Tensor) -> tuple[Tensor, Tensor]:
+        horizontal, vertical = self.layout.split(system.edge_beliefs(messages))
+        return horizontal.permute(2, 3, 4, 0, 1), vertical.permute(2, 3, 4, 0, 1)
+
+
+Frame = Graphs | Images

@@ -1,0 +1,72 @@
+"""Tensors that are not plain arrays: those of a tracer, of `torch.func` and of forward-mode AD.
+
+torch has no public way to ask about these, so its private calls are kept to this file.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+# `torch.compiler.disable`, but it imports Dynamo at the first call, as for torch's optimisers.
+untraced = torch._disable_dynamo
+in_transform = torch._C._are_functorch_transforms_active
+outside_transforms = temporarily_clear_interpreter_stack
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether the tensor has a shape but no values to read."""
+    return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether `torch.func` or forward-mode AD follows any of them, which takes plain operators."""
+    if torch.compiler.is_compiling():
+        return in_transform()
+    return any(
+        _functorch.is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The values under `torch.func`'s wrappers. Under `vmap` they are those of the whole batch."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+class AutogradModes:
+    """How autograd records operations now, so that work which is put off is recorded alike."""
+
+    def __init__(self) -> None:
+        self.grad = torch.is_grad_enabled()
+        self.inference = self.transformed = False
+        self.hooks = None
+        if not torch.compiler.is_compiling():
+            self.inference, self.transformed = torch.is_inference_mode_enabled(), in_transform()
+            self.hooks = _saving_hooks()
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        with ExitStack() as modes:
+            if in_transform() and not self.transformed:
+                modes.enter_context(outside_transforms())
+            if torch.is_inference_mode_enabled() != self.inference:
+                modes.enter_context(torch.inference_mode(self.inference))
+            # A checkpoint would count on the work being repeated, and it is done only once.
+            if _saving_hooks() not in (None, self.hooks):
+                keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+                modes.enter_context(keep)
+            modes.enter_context(torch.set_grad_enabled(self.grad))
+            yield
+
+
+def _saving_hooks() -> tuple | None:
+    return torch._C._autograd._top_saved_tensors_default_hooks(True)  # type: ignore[attr-defined]
