@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchfbp import denoise, ensembles, io, nn, plot, transforms
     from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
-    from torchfbp.graph.convert import from_matrix, from_networkx
+    from torchfbp.graph.convert import from_matrix, from_networkx, from_qubo
     from torchfbp.graph.lattice import lattice_edges
     from torchfbp.nn import FBP, GridFBP
     from torchfbp.partition.bounds import bounds
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
 _HOMES = {
     "denoise": ("IsingDenoiser", "NeuralDenoiser"),
-    "graph.convert": ("from_matrix", "from_networkx"),
+    "graph.convert": ("from_matrix", "from_networkx", "from_qubo"),
     "graph.lattice": ("lattice_edges",),
     "nn": ("FBP", "GridFBP"),
     "partition.bounds": ("bounds",),
@@ -47,6 +47,7 @@ __all__ = [
     "find_lambda",
     "from_matrix",
     "from_networkx",
+    "from_qubo",
     "io",
     "lambda_curve",
     "lattice_edges",
