@@ -1,14 +1,16 @@
 """The lattice layout and its fast kernels, tied to the edge list."""
 
+import itertools
 import os
 import subprocess
 import sys
 
 import pytest
 import torch
-from reference import F64, close, grid
+from reference import F64, close, enumerate_model, grid, model
 
 from torchfbp import FBP, GridFBP
+from torchfbp.nn import belief_loss, surrogate_nll
 
 SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (3, 4), (4, 5), (6, 6)]
 
@@ -145,3 +147,79 @@ def test_float32_potts_kernels_equal_tables(weight, size):
 def test_warm_start_on_the_grid(shape):
     field, layer = torch.randn(shape), GridFBP()
     assert layer(field, 0.5, init=layer(field, 0.5).messages).iterations == 1
+
+
+def grid_coupling(kind, height, width):
+    if kind == "maps":
+        return torch.randn(1, 2, height, width, dtype=F64)
+    return 0.7 * torch.randn(3, 3, dtype=F64) if kind == "table" else 0.9
+
+
+@pytest.mark.parametrize(
+    ("states", "kind"), [((), "one"), ((), "maps"), ((3,), "one"), ((3,), "maps"), ((3,), "table")]
+)
+@pytest.mark.parametrize("options", [{}, {"tol": 0, "max_iter": 3, "backward": "unrolled"}])
+def test_a_padded_image_is_the_image_alone(states, kind, options):
+    field, coupling = torch.randn(1, *states, 6, 5, dtype=F64), grid_coupling(kind, 6, 5)
+    real, layer = torch.zeros(1, 6, 5, dtype=torch.bool), GridFBP(0.3, 0.5, **options)
+    window = ..., slice(2, 5), slice(1, 5)
+    real[window] = True
+    evidence, target = torch.full((1, 6, 5), -1), torch.randint(2, (1, 6, 5))
+    evidence[0, 3, 2], evidence[0, 0, 0], target[0, 3, 2], target[0, 0] = 1, 7, 1, 7
+    field.requires_grad_()
+    inner = coupling[window] if kind == "maps" else coupling
+    outer = coupling.masked_fill(~real, torch.nan) if kind == "maps" else coupling
+    alone = layer(field[window], inner, evidence=evidence[window])
+    padded = layer(field.masked_fill(~real, torch.nan), outer, evidence=evidence, mask=real)
+    close(padded.node_beliefs[window], alone.node_beliefs)
+    close(padded.node_beliefs[..., 0, :], 1 / alone.node_beliefs.shape[1])
+    partial = target.masked_fill(torch.rand(1, 6, 5) < 0.3, -100)
+    soft = torch.nn.functional.one_hot(target.clamp(max=1), alone.logits.shape[1]).movedim(-1, 1)
+    pairs = [(padded.log_z, alone.log_z)]
+    for loss, labels in itertools.product((belief_loss, surrogate_nll), (target, partial, soft)):
+        pairs.append((loss(padded, labels), loss(alone, labels[window])))
+    for pair in pairs:
+        close(*pair)
+        close(*(torch.autograd.grad(value, field, retain_graph=True)[0] for value in pair))
+
+
+def test_padding_hides_no_fixed_point_from_the_search():
+    field, real = torch.zeros(1, 6, 6, dtype=F64), torch.zeros(1, 6, 6, dtype=torch.bool)
+    real[:, 2:, 2:] = True
+    for state, lean in itertools.product((2, 3), (0.0, 0.05, -0.05)):
+        field[0, state, 2] = lean
+        padded, alone = GridFBP(1)(field, -1.2, mask=real), GridFBP(1)(field[:, 2:, 2:], -1.2)
+        close(padded.log_z, alone.log_z)
+
+
+@pytest.mark.parametrize("kind", ["ising", "potts"])
+def test_evidence_on_a_row_is_exact(kind):
+    data, evidence = model(grid(1, 5), kind), torch.tensor([-1, 1, -1, -1, 0])
+    truth = enumerate_model(data)
+    agrees = ((truth.states == evidence) | (evidence < 0)).all(1)
+    field = data.x.movedim(0, -1)[None, ..., None, :]
+    out = GridFBP()(field, (data.edge_attr, 0.0), evidence=evidence.view(1, 1, 5))
+    close(out.log_z, truth.scores[agrees].logsumexp(0))
+    chances = truth.scores[agrees].softmax(0)
+    close(out.node_beliefs[0, 1, 0], chances @ (truth.states[agrees] == 1).double())
+
+
+def test_a_table_map_beside_potts_weights():
+    out = GridFBP()(torch.zeros(1, 3, 2, 1), (torch.zeros(1, 2, 0, 3, 3), 2.0))
+    close(out.log_z, 3.338157, 1e-6)
+    field, tables, weights = torch.randn(1, 3, 4, 3), torch.randn(1, 3, 3, 3, 3), torch.rand(4, 2)
+    expected = GridFBP(0)(field, (weights[None, ..., None, None] * torch.eye(3), tables))
+    close(GridFBP(0)(field, (weights, tables)).log_z, expected.log_z)
+    with pytest.raises(ValueError, match="Potts weights or a table"):
+        GridFBP()(field, (torch.zeros(1, 4, 2, 3, 3), torch.eye(3)))
+
+
+def test_bad_masks_and_evidence():
+    field = torch.zeros(1, 2, 2)
+    for message, given in (
+        ("only 0 and 1", {"mask": field + 0.5}),
+        ("mask must have shape", {"mask": field[0] == 0}),
+        ("evidence must be -1", {"evidence": field.long() + 2}),
+    ):
+        with pytest.raises(ValueError, match=message):
+            GridFBP()(field, 0.3, **given)

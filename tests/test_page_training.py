@@ -3,9 +3,10 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from launching import under_torchrun
 from reference import ROOT, close
 from scans import cover, save
-from test_training import assert_same_weights, under_torchrun
+from test_training import assert_same_weights
 
 from torchfbp import denoise, io
 from torchfbp.cli import main
@@ -66,7 +67,7 @@ def test_an_interrupted_run_and_two_processes_match_a_plain_one(truth, monkeypat
     assert main(command(truth, "cut.pt", "--resume")) == 0
     assert_same_weights(truth, "whole.pt", "cut.pt", 0)
     assert main(command(truth, "one.pt", "--steps", "4")) == 0
-    under_torchrun(command(truth, "two.pt", "--steps", "4"))
+    under_torchrun("-m", "torchfbp", *command(truth, "two.pt", "--steps", "4"))
     assert_same_weights(truth, "one.pt", "two.pt", 1e-5)
 
 

@@ -99,6 +99,8 @@ def test_from_networkx():
     assert data.edge_index.tolist() == path(3).tolist()
     with pytest.raises(ValueError, match="no attribute 'J'"):
         torchfbp.from_networkx(graph, "J")
+    with pytest.raises(ValueError, match="no node has the attribute 'h'"):
+        torchfbp.from_networkx(graph, field="h")
 
 
 @pytest.mark.parametrize(
@@ -117,3 +119,53 @@ def test_from_matrix(form):
         Data(x=field, edge_index=clique(4), edge_attr=upper[tuple(clique(4))])
     )
     close(torchfbp.exact(torchfbp.from_matrix(form(upper + upper.T), field)).log_z, expected.log_z)
+
+
+@pytest.mark.parametrize("form", [lambda m: m, torch.Tensor.to_sparse])
+def test_a_matrix_is_symmetric_or_triangular(form):
+    upper = torch.rand(4, 4, dtype=F64).add(0.1).triu(1)
+    almost = upper.clone()
+    almost[2, 1] = 1e-12
+    for matrix in (almost, upper + 0.9 * upper.T):
+        with pytest.raises(ValueError, match="neither symmetric nor triangular"):
+            torchfbp.from_matrix(form(matrix))
+    rounded = torchfbp.from_matrix(form(upper + upper.T.float()))
+    close(torchfbp.exact(rounded).log_z, torchfbp.exact(torchfbp.from_matrix(upper)).log_z, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "form", [lambda m: m, torch.Tensor.long, lambda m: sparse.coo_array(m.numpy())]
+)
+def test_from_qubo(form):
+    matrix = torch.randint(-3, 4, (5, 5), dtype=F64)
+    z = torch.cartesian_prod(*[torch.tensor([0, 1], dtype=F64)] * 5)
+    energies = ((z @ matrix) * z).sum(1) + 1.5
+    solved = torchfbp.exact(torchfbp.from_qubo(form(matrix), 1.5))
+    close(solved.log_z, (-energies).logsumexp(0))
+    close(solved.node_beliefs[:, 1], (-energies).softmax(0) @ z)
+    best = solved.decode()
+    chosen = best.assignment.double()
+    close(-best.score, energies.min())
+    close(chosen @ matrix @ chosen + 1.5, energies.min())
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (1, 5), (2, 2), (3, 2, 4), (4, 3, 3)])
+@pytest.mark.parametrize("periodic", [False, True, "last"])
+def test_lattices_join_the_nodes_one_step_apart(sizes, periodic):
+    axes = len(sizes)
+    wraps = [False] * (axes - 1) + [True] if periodic == "last" else [periodic] * axes
+    places = torch.cartesian_prod(*map(torch.arange, sizes))
+    gaps = (places[:, None] - places).abs()
+    gaps = torch.where(torch.tensor(wraps), gaps.minimum(torch.tensor(sizes) - gaps), gaps)
+    for reach, neighbours in enumerate((4, 8) if axes == 2 else (6, 18, 26), 1):
+        near = ((gaps.amax(2) == 1) & (gaps.sum(2) <= reach)).triu().int()
+        depth, flags = sizes[0] if axes == 3 else None, wraps if periodic == "last" else periodic
+        found = torchfbp.lattice_edges(
+            *sizes[-2:], 2, depth=depth, neighbours=neighbours, periodic=flags
+        )
+        assert (
+            sorted(found.sort(0).values.T.tolist())
+            == torch.block_diag(near, near).nonzero().tolist()
+        )
+    with pytest.raises(ValueError, match="neighbours must be 4 or 8"):
+        torchfbp.lattice_edges(3, 3, neighbours=6)

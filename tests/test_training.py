@@ -1,13 +1,12 @@
-import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
 
 import pytest
 import torch
+from launching import under_torchrun
 from reference import ROOT, close
 
 from torchfbp import IsingDenoiser, NeuralDenoiser, denoise, io
@@ -82,25 +81,9 @@ def test_a_stored_version_1_run_resumes(folder):
     assert [row["step"] for row in metrics] == [5, 10, 15]
 
 
-def under_torchrun(flags):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = [
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    arguments = [sys.executable, "-m", *launch, "-m", "torchfbp", *flags]
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    done = subprocess.run(arguments, capture_output=True, text=True, timeout=200, env=env)
-    assert done.returncode == 0, done.stderr
-
-
 def test_two_processes_match_one(folder):
     assert main(command(folder, "one.pt", "--steps", "10")) == 0
-    under_torchrun(command(folder, "two.pt", "--steps", "10"))
+    under_torchrun("-m", "torchfbp", *command(folder, "two.pt", "--steps", "10"))
     assert_same_weights(folder, "one.pt", "two.pt", 1e-5)
 
 

@@ -123,6 +123,9 @@ def test_infer_tasks_and_competition_files(file, capsys, tmp_path):
     for method in ("auto", "trw"):
         report = infer(capsys, source, "--task", "MAP", "--method", method)
         assert report["assignment"] == [0, 2] and report["exact"] == (method == "auto")
+    for task in ("MAP", "MPE"):
+        assert infer(capsys, source, "--task", task, "-o", out)["assignment"] == [0, 2]
+        assert out.read_text() == f"{task}\n2 0 2\n"
     assert main(["infer", str(source), "-o", str(source)]) == 1 and source.read_text() == TEXT
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Container:
             lambda children, rest: cls(**dict(zip(rest.names, children)), **rest.values),
             flatten_with_keys_fn=_flatten_with_keys,
             serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
-            to_dumpable_context=lambda rest: json.dumps([rest.names, rest.values]),
+            to_dumpable_context=json.dumps,
             from_dumpable_context=lambda text: _Rest(*json.loads(text)),
         )
 
@@ -49,18 +49,21 @@ class Container:
         return pytree.tree_map_only(Tensor, function, self)
 
 
-class _Rest:
+class _Rest(NamedTuple):
     """What a flattened container keeps beside its tensors.
 
     Only the names are compared, so that two results with other numbers of iterations, say, are
     trees of one structure.
     """
 
-    def __init__(self, names: list[str], values: dict[str, Any]) -> None:
-        self.names, self.values = names, values
+    names: list[str]
+    values: dict[str, Any]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Rest) and self.names == other.names
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
     def __hash__(self) -> int:
         return hash(tuple(self.names))

@@ -4,14 +4,12 @@
 `field` is "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
 """
 
-from numbers import Real
-
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.graph.lattice import lattice_edges
-from torchfbp.tensors import check_choice, check_count
+from torchfbp.tensors import as_number, check_choice, check_count
 
 __all__ = ["complete", "lattice", "random_graph"]
 
@@ -89,10 +87,11 @@ def _model(
     dtype: torch.dtype | None,
 ) -> Data:
     def draw(name: str, law: Law, named: dict[str, tuple[float, float]], count: int) -> Tensor:
+        law = as_number(law)
         if isinstance(law, str):
             check_choice(name, law, named)
             law = named[law]
-        low, high = (law, law) if isinstance(law, Real) else law
+        low, high = (law, law) if isinstance(law, int | float) else law
         values = torch.rand(count, generator=generator, dtype=dtype, device=edges.device)
         return low + (high - low) * values
 

@@ -28,6 +28,13 @@ def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype for a matrix product that must not be rounded to TF32 or bfloat16."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    rounds = any(backend.fp32_precision not in ("none", "ieee") for backend in backends)
+    return precise_dtype(device) if rounds else dtype
+
+
 def working_dtype(*values: object) -> torch.dtype:
     """The promoted dtype of the inputs, at least float32. Scalars do not promote, as in torch."""
     dtype = torch.float32

@@ -25,7 +25,7 @@ def is_traced(tensor: Tensor) -> bool:
 
 
 def is_transformed(*tensors: Tensor) -> bool:
-    """Whether `torch.func` or forward-mode AD follows any of them, which takes plain operators."""
+    """Whether `torch.func` or forward-mode AD follows any of them."""
     if torch.compiler.is_compiling():
         return in_transform()
     return any(
@@ -33,6 +33,11 @@ def is_transformed(*tensors: Tensor) -> bool:
         or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
     )
+
+
+def allows_functions(*tensors: Tensor) -> bool:
+    """Whether an `autograd.Function` may take them. An export would lose its backward pass."""
+    return not (in_transform() or torch.compiler.is_exporting() or is_transformed(*tensors))
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

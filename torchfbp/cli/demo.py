@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     args.out.mkdir(parents=True, exist_ok=True)
     photo = Image.fromarray(skimage.data.page())  # at about 75 dpi; the model wants 150 or more
     doubled = photo.resize((2 * photo.width, 2 * photo.height), Image.Resampling.BICUBIC)
-    scan = torch.tensor(np.asarray(doubled))
+    scan = torch.tensor(np.asarray(doubled), device="cpu")
     cleaned = pretrained("page").to(device).denoise(scan).image
     write_image(args.out / "page.png", torch.cat([scan, 255 * cleaned.byte()], 1))
 

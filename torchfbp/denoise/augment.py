@@ -1,6 +1,5 @@
 """Binarising and noise, as `torchvision.transforms.v2` transforms."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfbp.io.levels import grey_levels
+from torchfbp.tensors import as_number
 
 Rate = float | tuple[float, float]
 
@@ -82,7 +82,8 @@ class FlipNoise(v2.Transform):
 
 
 def _range(rate: Rate) -> tuple[float, float]:
-    return (rate, rate) if isinstance(rate, Real) else (rate[0], rate[1])
+    rate = as_number(rate)
+    return (rate, rate) if isinstance(rate, int | float) else (rate[0], rate[1])
 
 
 def _is_annotation(value: Any) -> bool:

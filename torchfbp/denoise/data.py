@@ -5,7 +5,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -13,6 +12,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
+from torchfbp.denoise.seeds import own_random_state, seed_generators
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import list_images, read_image, read_scan
 from torchfbp.tensors import check_count
@@ -119,10 +119,7 @@ class SeededDraws(Dataset[tuple[Tensor, ...]]):
         self.dataset, self.items, self.seed = dataset, items, seed
 
     def __getitem__(self, draw: int) -> tuple[Tensor, ...]:
-        with torch.random.fork_rng(devices=[]):
-            seed_default_generator(self.seed, draw)
+        host = torch.device("cpu")
+        with own_random_state(host), host:
+            seed_generators(host, self.seed, draw)
             return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]
-
-
-def seed_default_generator(*keys: int) -> None:
-    torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchfbp.containers import Container
 from torchfbp.denoise.progress import progress_bar
 from torchfbp.nn import GridFBP, GridResult
-from torchfbp.tensors import check_count, check_range, check_tensor
+from torchfbp.tensors import check_count, check_tensor, enforce_range
 
 # Valid on every lattice, and unlike the uniform ρ the same for a tile as for its image.
 RHO = 0.5
@@ -29,13 +30,13 @@ class Denoised(Container):
     confidence: Tensor
 
 
-def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
+def as_images(name: str, images: Tensor, white: int = 1, may_sync: bool = False) -> Tensor:
     """[H, W], [B, H, W] or [B, 1, H, W] with values from 0 to `white`, as [B, H, W]."""
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
     if images.dtype != torch.bool:
-        check_range(name, images, 0, white, f"0 for black and {white} for white", may_sync=False)
+        enforce_range(name, images, 0, white, f"0 for black and {white} for white", may_sync)
     return images.reshape(-1, *shape[-2:])
 
 
@@ -53,6 +54,11 @@ def check_strength(name: str, strength: float) -> None:
     least, most = STRENGTHS
     if not least <= strength <= most:
         raise ValueError(f"{name} must be from {least:g} to {most:g}, not {strength:g}")
+
+
+def reset_children(module: torch.nn.Module) -> None:
+    for child in module.children():
+        getattr(child, "reset_parameters", partial(reset_children, child))()
 
 
 def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, Place, Place]]:
@@ -81,15 +87,24 @@ class Denoiser(torch.nn.Module):
         lam = self.grid.lam
         return lam.item() if isinstance(lam, Tensor) else lam
 
+    def reset_parameters(self) -> None:
+        """Draw the backbone's weights afresh, and put the other parameters back to their start."""
+        reset_children(self)
+
     def spins(self, images: Tensor) -> Tensor:
-        return 2 * images.to(next(self.parameters()).dtype) - 1
+        return 2 * images.to(self._first_parameter().dtype) - 1
+
+    def _first_parameter(self) -> Tensor:
+        # A replica made by DataParallel has no parameters(), and keeps its copies apart.
+        held = (vars(m).get("_former_parameters", m._parameters) for m in self.modules())
+        return next(p for parameters in held for p in parameters.values() if p is not None)
 
     def for_tiles(self, images: Tensor) -> Callable[[Tensor], GridResult]:
         """`forward`, with anything that depends on the whole images settled beforehand."""
         return self
 
-    def _checked(self, noisy: Tensor) -> Tensor:
-        return as_images("noisy", noisy)
+    def _checked(self, noisy: Tensor, may_sync: bool = False) -> Tensor:
+        return as_images("noisy", noisy, may_sync=may_sync)
 
     def _noise_side(self, pixels: Tensor) -> Tensor | float:
         """+1 where calling a pixel noise makes it white, and −1 where that makes it black."""
@@ -97,7 +112,7 @@ class Denoiser(torch.nn.Module):
 
     def _white_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, Place]]:
         """The belief in white of each tile of one image [1, H, W], with its place."""
-        run, device = self.for_tiles(image), next(self.parameters()).device
+        run, device = self.for_tiles(image), self._first_parameter().device
         for piece, core, place in tiles(image, tile, self.halo):
             yield run(piece.to(device)).node_beliefs[:, 1][core], place
 
@@ -120,7 +135,7 @@ class Denoiser(torch.nn.Module):
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)
         check_strength("strength", strength)
-        images = self._checked(noisy)
+        images = self._checked(noisy, may_sync=True)
         image = torch.empty_like(images, dtype=torch.bool)
         confidence = torch.empty_like(images, dtype=torch.float32)
         was_training = self.training

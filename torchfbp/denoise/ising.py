@@ -25,6 +25,8 @@ class IsingDenoiser(Denoiser):
     `field` (h) and `lam` are starting values; FBP runs `sweeps` parallel sweeps.
     """
 
+    _initial = 0.4, 1.0  # J and h, for pickles that have none
+
     def __init__(
         self,
         coupling: float = 0.4,
@@ -40,7 +42,12 @@ class IsingDenoiser(Denoiser):
         self.coupling = torch.nn.Parameter(torch.tensor(float(coupling)))
         self.field = torch.nn.Parameter(torch.tensor(float(field)))
         self.grid = GridFBP(lam, RHO, learn_lam, max_iter=sweeps, tol=0, compile=compile)
-        self.halo = sweeps
+        self.halo, self._initial = sweeps, (float(coupling), float(field))
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        for parameter, value in zip((self.coupling, self.field), self._initial):
+            torch.nn.init.constant_(parameter, value)
 
     def config(self) -> dict[str, Any]:
         return {"lam": self.lam, "learn_lam": self.grid.learn_lam, "sweeps": self.halo}
@@ -78,7 +85,7 @@ class IsingDenoiser(Denoiser):
         check_count("steps", steps)
         check_choice("loss", loss, ("error", "cross_entropy"))
         named = {"clean": clean, "noisy": noisy}
-        given = [as_images(name, images) for name, images in named.items() if images is not None]
+        given = [as_images(k, v, may_sync=True) for k, v in named.items() if v is not None]
         if not given or given[0].shape != given[-1].shape:
             raise ValueError("fit needs clean images, noisy images, or both in the same shape")
         flips = _flips(noise, generator)
@@ -150,7 +157,7 @@ def _flips(rate: float, generator: torch.Generator | None) -> Callable[[Tensor],
 
 
 def _same_crop(stacks: list[Tensor], generator: torch.Generator | None) -> list[Tensor]:
-    device = None if generator is None else generator.device
+    device = "cpu" if generator is None else generator.device
     window = []
     for size, most in zip(stacks[0].shape, (_MOST_IMAGES, _CROP, _CROP)):
         start = int(torch.randint(max(size - most, 0) + 1, (), generator=generator, device=device))

@@ -74,7 +74,7 @@ class NeuralDenoiser(Denoiser):
         return sizes | lam | {"symmetric": self.symmetric}
 
     def for_tiles(self, images: Tensor) -> Callable[[Tensor], GridResult]:
-        return partial(self, noise=measure_noise(images).to(next(self.parameters()).device))
+        return partial(self, noise=measure_noise(images).to(self._first_parameter().device))
 
     def forward(self, noisy: Tensor, noise: Tensor | None = None) -> GridResult:
         """Beliefs for [B, H, W]. `noise` [B] replaces the measured flip rates."""

@@ -49,9 +49,9 @@ class PageDenoiser(ScanDenoiser):
     ) -> None:
         super().__init__(UNet(2, 4, channels, (1, 2, 2, 2)), sweeps, lam, learn_lam)
 
-    def _checked(self, noisy: Tensor) -> Tensor:
+    def _checked(self, noisy: Tensor, may_sync: bool = False) -> Tensor:
         in_bytes = check_tensor("noisy", noisy).dtype == torch.uint8
-        return as_images("noisy", noisy, 255 if in_bytes else 1)
+        return as_images("noisy", noisy, 255 if in_bytes else 1, may_sync)
 
     def _noise_side(self, pixels: Tensor) -> Tensor | float:
         return 1.0

@@ -32,7 +32,8 @@ def joined(device: torch.device) -> Iterator[Processes]:
     starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     if device.type == "cuda":
         if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+            index = os.environ.get("LOCAL_RANK") or torch.cuda.current_device()
+            device = torch.device("cuda", int(index))
         torch.cuda.set_device(device)
     if starts_group:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")

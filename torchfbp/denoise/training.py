@@ -16,13 +16,14 @@ from tqdm.auto import tqdm
 
 from torchfbp import plot
 from torchfbp.denoise import checkpoint
-from torchfbp.denoise.data import SeededDraws, seed_default_generator
+from torchfbp.denoise.data import SeededDraws
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.metrics import f_measure_of, ink_counts
 from torchfbp.denoise.optimiser import make_optimiser
 from torchfbp.denoise.processes import Processes, joined
 from torchfbp.denoise.scan import ScanDenoiser
+from torchfbp.denoise.seeds import own_random_state, seed_generators
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
@@ -91,7 +92,7 @@ def train(
     Raises `FloatingPointError` when the loss or the weights stop being finite.
     """
     check_count("checkpoint_every", checkpoint_every)
-    with joined(choose_device(device)) as processes, torch.random.fork_rng(devices=[]):
+    with joined(choose_device(device)) as processes, own_random_state(processes.device):
         settings = settings or TrainSettings()
         draws = _split(dataset, validation_set, settings)
         run = _Run(model, draws, Path(path), settings, processes, amp, notes)
@@ -118,7 +119,7 @@ def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[Seeded
     if len(dataset) == 0 or (held_out is not None and len(held_out) == 0):
         raise ValueError(f"the {'validation_set' if len(dataset) else 'dataset'} is empty")
     generator = torch.Generator().manual_seed(settings.seed)
-    order = torch.randperm(len(dataset), generator=generator).tolist()
+    order = torch.randperm(len(dataset), generator=generator, device="cpu").tolist()
     if held_out is None:
         held = min(math.ceil(settings.validation * len(order)), len(order) - 1)
         held_out, held_items, order = dataset, order[:held] or order, order[held:]
@@ -129,7 +130,7 @@ def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[Seeded
 
 
 class _Objective(torch.nn.Module):
-    """The model with its loss, since `DistributedDataParallel` must see a tensor come out."""
+    """The model with its loss."""
 
     def __init__(self, model: Denoiser, kind: str) -> None:
         super().__init__()
@@ -141,7 +142,7 @@ class _Objective(torch.nn.Module):
         target = clean.reshape(out.logits[:, 0].shape) > 0.5
         counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
         if self.kind == "balanced":
-            losses = -out.logits[:, 1].where(target, out.logits[:, 0]).mean((1, 2))
+            losses = belief_loss(out, target, reduction="none").mean((1, 2))
             loss = (losses + _SMALLEST_LOSS).sqrt().mean()
         else:
             loss = belief_loss(out, target, kind=self.kind)
@@ -215,13 +216,14 @@ class _Run:
 
     def _descend(self, objective: torch.nn.Module, batch: Sequence[Tensor]) -> float:
         settings, processes = self.settings, self.processes
-        seed_default_generator(settings.seed, self.step, processes.rank, 1)  # for dropout
+        # Dropout draws from these.
+        seed_generators(processes.device, settings.seed, self.step, processes.rank, 1)
         decay = (1 + math.cos(math.pi * self.step / settings.steps)) / 2
         for group in self.optimiser.param_groups:
             group["lr"] = self.lr * decay * min(1, (self.step + 1) / _WARM_UP_STEPS)
         try:
             with torch.autocast(processes.device.type, enabled=self.amp):
-                loss, _ = objective(*(values.to(processes.device) for values in batch))
+                loss, _ = objective(*self._on_device(batch))
         except NotFiniteError as error:
             raise self._stop(f"the loss is not finite ({error})") from error
         mean = processes.mean(loss).item()
@@ -236,6 +238,11 @@ class _Run:
         self.step += 1
         return mean
 
+    def _on_device(self, batch: Sequence[Tensor]) -> list[Tensor]:
+        if self.processes.device.type != "cpu":  # there, wrong pixels would be a fatal assertion
+            self.model._checked(batch[0], may_sync=True)
+        return [values.to(self.processes.device) for values in batch]
+
     def _stop(self, reason: str) -> FloatingPointError:
         kept = "no checkpoint was written"
         if self.metrics:
@@ -249,8 +256,7 @@ class _Run:
         self.objective.eval()
         try:
             with torch.no_grad():
-                device = self.processes.device
-                scores = [self.objective(*(values.to(device) for values in b)) for b in batches]
+                scores = [self.objective(*self._on_device(batch)) for batch in batches]
         except NotFiniteError as error:
             raise self._stop(f"the validation loss is not finite ({error})") from error
         self.objective.train()

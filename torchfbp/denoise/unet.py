@@ -21,11 +21,7 @@ class UNet(nn.Module):
         self.first = nn.Conv2d(4 * inputs + hints, channels, 3, padding=1)
         self.down = nn.ModuleList(_level(channels, count) for count in blocks)
         self.up = nn.ModuleList(_level(channels, count) for count in blocks[:-1])
-        self.last = nn.Conv2d(channels, 4 * 3, 1)
-        # Training starts from weak fields and couplings; strong couplings at the start lock it.
-        with torch.no_grad():
-            for weights in self.last.parameters():
-                weights.mul_(0.1)
+        self.last = _Faint(channels, 4 * 3, 1)
         self.stride = 2 ** len(blocks)
         passes = [2 * count for count in blocks[:-1]] + [blocks[-1]]
         self.reach = 2 + self.stride + sum(n * 2**level for level, n in enumerate(passes, 1))
@@ -43,6 +39,16 @@ class UNet(nn.Module):
         for level, skipped in zip(reversed(self.up), reversed(finer[:-1])):
             features = level(interpolate(features, scale_factor=2).add_(skipped))
         return pixel_shuffle(self.last(features).contiguous(), 2)
+
+
+class _Faint(nn.Conv2d):
+    """Training starts from weak fields and couplings; strong couplings at the start lock it."""
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        for weights in self.parameters():
+            weights.mul_(0.1)
 
 
 class _Residual(nn.Conv2d):

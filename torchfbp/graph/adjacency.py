@@ -12,7 +12,7 @@ _SYMMETRY_TOLERANCE = 1e-4
 
 
 class Entries(NamedTuple):
-    index: Tensor  # [2, E], row by row
+    ends: Tensor  # [2, E], row by row
     values: Tensor  # [E, ...]
     as_stored: bool  # whether they were stored in this order, so that other lists can follow it
 

@@ -42,6 +42,8 @@ def unpack(data: "Data") -> Inputs:
 
     if not isinstance(data, Data):
         raise TypeError(f"data must be a PyG Data or Batch, not {type(data).__name__}")
+    if isinstance(data, Batch) and data.batch is None:
+        raise ValueError("data has no batch vector; collate it with PyG's DataLoader")
     x = check_nodes(data.x)
     if data.num_nodes != x.shape[0]:
         raise ValueError(f"x has {x.shape[0]} rows, but num_nodes is {data.num_nodes}")
@@ -51,8 +53,6 @@ def unpack(data: "Data") -> Inputs:
     couplings, rho, offset = data.get(name), data.get("edge_rho"), data.get("log_offset")
     batch, num_graphs = data.batch, None
     if isinstance(data, Batch):
-        if batch is None:
-            raise ValueError("data has no batch vector; collate it with PyG's DataLoader")
         batch, num_graphs = batch.to(x.device), data.num_graphs
         couplings, rho = (_on_edges(data, key, edge_index, batch) for key in (name, "edge_rho"))
         offset = _collated(offset, x.device, torch.float64)
@@ -132,7 +132,7 @@ def _read_matrix(data: "Data", name: str, followed: bool) -> tuple[Tensor, Tenso
 
 def _check_holds_no_more(data: "Data", name: str, first: str, edge_index: Tensor) -> None:
     """A second form of the graph, such as a normalised one for a GCN, may only add self-loops."""
-    other = entries_of(name, data[name], data.num_nodes).index.to(edge_index.device)
+    other = entries_of(name, data[name], data.num_nodes).ends.to(edge_index.device)
     keys = [ends.amin(0) * data.num_nodes + ends.amax(0) for ends in (other, edge_index.long())]
     if not bool((torch.isin(*keys) | (other[0] == other[1])).all()):
         raise ValueError(f"{name} has edges that {first} lacks; keep one of the two")

@@ -96,7 +96,7 @@ def _joined(maps: list[Tensor], states: int, layout: LatticeLayout) -> Tensor:
         as_tables = bool(table) and table_like and _broadcasts(values, shape + table)
         if as_weights and as_tables:
             raise ValueError(
-                f"a coupling map of shape {list(values.shape)} could hold Potts weights or a table; "
+                f"a coupling map of shape {list(values.shape)} could be Potts weights or a table; "
                 "give a table map all five dimensions"
             )
         if as_tables:

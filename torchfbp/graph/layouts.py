@@ -14,7 +14,11 @@ from torch.nn.functional import pad
 from torchfbp.graph.lattice import lattice_edges
 from torchfbp.late import scatter
 from torchfbp.tensors import precise_dtype
-from torchfbp.tracing import is_transformed
+from torchfbp.tracing import allows_functions
+
+# CUDA's scatter adds in a new order on each call. In float32, a longer sum then jitters by more
+# than the tolerance, and the sweeps never settle.
+_LONGEST_NARROW_SUM = 128
 
 
 @dataclass
@@ -35,7 +39,10 @@ class EdgeLayout:
 
     def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
-        return scatter(values.flatten(1), self.ends.flatten(), 1, dim_size=self.num_nodes)
+        terms = values.flatten(1)
+        if (self.max_degree or 0) > _LONGEST_NARROW_SUM:
+            terms = terms.to(precise_dtype(values.device))
+        return scatter(terms, self.ends.flatten(), 1, dim_size=self.num_nodes).to(values.dtype)
 
     def collect_product(self, values: Tensor) -> Tensor:
         """Multiply values [2, E] into their nodes, [1, N]."""
@@ -137,7 +144,7 @@ class LatticeLayout:
         return torch.cat([horizontal.flatten(-3), vertical.flatten(-3)], -1)
 
     def collect(self, values: Tensor) -> Tensor:
-        if not is_transformed(values):
+        if allows_functions(values):
             return _Collect.apply(values, self)
         horizontal, vertical = self.split(values)
         across = pad(horizontal[:, 0], (0, 1)) + pad(horizontal[:, 1], (1, 0))
@@ -145,7 +152,7 @@ class LatticeLayout:
         return (across + down).flatten(1)
 
     def spread(self, values: Tensor) -> Tensor:
-        if not is_transformed(values):
+        if allows_functions(values):
             return _Spread.apply(values, self)
         pixels = self.pixels(values)
         first = self.join(pixels[..., :-1], pixels[..., :-1, :])

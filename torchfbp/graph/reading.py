@@ -1,7 +1,7 @@
 """From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
 
 
-def as_field(name: str, x: Tensor, couplings: list[object], may_sync: bool) -> Tensor:
+def as_field(name: str, x: Tensor, couplings: Sequence[object], may_sync: bool) -> Tensor:
     """A checked private copy of [K, N]: outputs are computed late, after `x` may have changed."""
     dtype = working_dtype(x, *couplings)
     field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)

@@ -52,7 +52,7 @@ class FractionalLayer(torch.nn.Module):
         self._keep("rho", rho)
         self._initial = {name: value.detach().clone() for name, value in self.named_parameters()}
         if learn_lam and not isinstance(lam, Tensor):  # a number outlives the meta device
-            self._initial["learned_lam"] = lam
+            self._initial = {**self._initial, "learned_lam": lam}
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

@@ -49,9 +49,7 @@ def belief_loss(
     if weight is not None:
         weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
         if weight.shape != logits.shape[1:2]:
-            raise ValueError(
-                f"weight must have shape [{logits.shape[1]}], not {list(weight.shape)}"
-            )
+            raise ValueError(f"weight must have one value a state, not shape {list(weight.shape)}")
         check_weights("weight", weight, out._may_sync)
         if targets.soft:
             values = (values.movedim(1, -1) * weight).movedim(-1, 1)

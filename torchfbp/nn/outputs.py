@@ -35,8 +35,8 @@ class Solved(Container):
     def system(self) -> tuple[System, Frame]:
         """On the device that the tensors have been moved to."""
         frame, dtype = self.frame.to(self.field.device), working_dtype(self.field)
-        parameters = (tensor.to(dtype) for tensor in (self.field, self.coupling, self.weight))
-        return System(frame.layout, *parameters, may_sync=not self.options.fixed), frame  # type: ignore[misc]
+        field, coupling, weight = (t.to(dtype) for t in (self.field, self.coupling, self.weight))
+        return System(frame.layout, field, coupling, weight, not self.options.fixed), frame
 
     def solve_again(self, system: System) -> Solution:
         """Another model on the same graph, with the same options."""

@@ -18,7 +18,7 @@ class Noise:
     def __init__(self, generator: torch.Generator | None, like: Tensor) -> None:
         self.host = np.random.default_rng(int(uniform((), like, generator) * 2**53))
         self.generator = generator
-        self.pool = self.fresh = torch.empty(0)
+        self.pool = self.fresh = torch.empty(0, device="cpu")
 
     def __call__(self, like: Tensor) -> Tensor:
         """In the shape of `like`: a vector, or [..., P] with one particle a column.

@@ -21,7 +21,7 @@ from torchfbp.partition.noise import Noise
 from torchfbp.partition.sampling import draw_states
 from torchfbp.partition.variational import is_attractive
 from torchfbp.passing.logspace import finite_or_zero
-from torchfbp.tensors import to_numpy
+from torchfbp.tensors import product_dtype, to_numpy
 
 _DENSE_ABOVE = 0.1
 _PENALTY = 15.0
@@ -59,6 +59,7 @@ class Particles:
         self.pull = abs(matrix).sum(1).max()  # the most that its neighbours can move a field
         largest = max(float(linear.abs().max()), self.pull)
         dtype = torch.float32 if largest < _SINGLE_PRECISION_UP_TO else base.dtype
+        dtype = product_dtype(dtype, base.device)
         self.base, self.linear = base.to(dtype)[:, None], linear.to(dtype)[:, None]
         self.rows = [_on_device(matrix[block], self.base) for block in self.blocks]
         # Each edge once, under its later end.

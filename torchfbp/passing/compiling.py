@@ -39,7 +39,7 @@ def fused(function: Callable, example: list[Tensor]) -> Callable:
         from torch.fx.experimental.proxy_tensor import make_fx
 
         with torch.inference_mode(False), torch.no_grad():
-            inputs = [torch.ones((_TRACED_LENGTH,) * t.dim(), dtype=t.dtype) for t in arguments]
+            inputs = [t.new_ones((_TRACED_LENGTH,) * t.dim()) for t in arguments]
             graph = make_fx(lambda *tensors: function(*tensors) or (), tracing_mode="symbolic")(
                 *inputs
             )

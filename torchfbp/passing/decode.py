@@ -41,7 +41,7 @@ def best_assignment(model: Model, weight: Tensor, sweeps: int) -> Tensor:
     """The best of the assignments that the sweeps suggest, improved by single flips."""
     system, layout = System.of(model, weight), model.topology.layout
     # Tied max-marginals could pick the halves of two different optima.
-    noise = torch.rand(system.field.shape, generator=torch.Generator().manual_seed(0))
+    noise = torch.rand(system.field.shape, generator=torch.Generator().manual_seed(0), device="cpu")
     tilted = system.with_parameters(
         system.field + _TIE_BREAK * noise.to(system.field), system.coupling, weight
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfbp.passing.logspace import finite_or_zero, logsumexp, needs_grad
-from torchfbp.tracing import is_transformed
+from torchfbp.tracing import allows_functions
 
 # With |J / r| and the exponents so limited, no product of ratios overflows float32, and the
 # clipped exponents move a message by less than the rounding error of their dtype.
@@ -42,7 +42,7 @@ def derivatives(cavity: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _plain_message(cavity: Tensor, coupling: Tensor) -> Tensor:
-    """`_Message` for `torch.func`: `log_message`, with the derivatives of a form that is smooth."""
+    """`_Message` in plain operators: `log_message`, with the derivatives of a smooth form."""
     saturated = 2 * coupling.detach().abs() + 40  # beyond it the message is constant, also at ±inf
     cavity = cavity.clamp(-saturated, saturated)
     below, above = logsigmoid(2 * (cavity - coupling)), logsigmoid(2 * (cavity + coupling))
@@ -80,11 +80,11 @@ class IsingRule:
 
     def send(self, cavity: Tensor) -> Tensor:
         """The message that leaves each edge end, from the cavity field [1, 2, E] there."""
-        if is_transformed(cavity, self.pair):
-            return _plain_message(cavity, self.pair)
-        if needs_grad(cavity, self.pair):
+        if not needs_grad(cavity, self.pair):
+            return log_message(cavity, self.pair)
+        if allows_functions(cavity, self.pair):
             return _Message.apply(cavity, self.pair)
-        return log_message(cavity, self.pair)
+        return _plain_message(cavity, self.pair)
 
     def as_ratios(self, messages: Tensor) -> Tensor:
         """exp(2u), [2, E]."""

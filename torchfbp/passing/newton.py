@@ -59,9 +59,9 @@ class _Jacobian:
     def solver(self, messages: Tensor, shift: Tensor, transpose: bool) -> Callable:
         system, k = self.system, self.states
         slopes = system.rule.slopes(system.cavities(messages)).permute(2, 3, 0, 1)
-        send = torch.zeros(self.edges, 2 * k, 2 * k, dtype=torch.float64)
+        send = slopes.new_zeros(self.edges, 2 * k, 2 * k)
         send[:, :k, k:], send[:, k:, :k] = slopes[1], slopes[0]
-        diagonal = system.layout.on_edges(shift)[:, None, None] * torch.eye(2 * k)
+        diagonal = system.layout.on_edges(shift)[:, None, None] * torch.eye(2 * k, device="cpu")
         inverse = torch.linalg.inv_ex(send + diagonal).inverse
         local, left = self._block_diagonal(inverse), self._block_diagonal(inverse @ send)
         left, right = left @ self.spread, self.collect @ local
@@ -129,7 +129,7 @@ def solve_adjoint(
     host, edges = system.on_host(parts)
     messages, source = (tensor[..., edges].cpu().double() for tensor in (messages, source))
     # Saturated edges make the unshifted blocks singular.
-    shift = torch.full((host.layout.num_parts,), 1 + 1 / _LONGEST_STEP, dtype=torch.float64)
+    shift = source.new_full((host.layout.num_parts,), 1 + 1 / _LONGEST_STEP)
     solve = _Jacobian(host).solver(messages, shift, True)
     with torch.enable_grad():
         swept = host.sweep(messages.requires_grad_())

@@ -14,7 +14,7 @@ from torchfbp.passing.logspace import finite_or_zero, needs_grad
 from torchfbp.passing.problem import Problem
 from torchfbp.passing.solver import CHECK_EVERY, Options
 from torchfbp.passing.starts import is_symmetric, polarised_starts, search
-from torchfbp.passing.system import System, residual
+from torchfbp.passing.system import System
 from torchfbp.tensors import check_range, check_tensor
 from torchfbp.tracing import is_traced, is_transformed, untraced
 
@@ -109,8 +109,7 @@ class Solution:
         """[P]."""
         if self._residual is None:
             with torch.no_grad():
-                messages = self._end.state().detach()
-                self._residual = residual(self.system.layout, self.system.sweep(messages), messages)
+                self._residual = self.system.residual(self._end.state().detach()).detach()
         return self._residual
 
     def log_z(self) -> Tensor:

@@ -19,6 +19,7 @@ from torchfbp.tensors import to_numpy
 _POLARISATION = 20.0
 _CONTINUATION = (0.0, 0.25, 0.5, 0.75)
 _CONTINUATION_SWEEPS = 12
+_REORDERED_SUM = 1e-12  # how far a long float64 sum moves with the order of its terms, relatively
 
 
 def search(
@@ -82,7 +83,8 @@ class _Rivals:
                 self.score = to_numpy(system.log_z(best.state))
             score = to_numpy(system.log_z(rival.state))
             # Mirror images tie; rounding must not choose between them.
-            margin = 4 * torch.finfo(best.state.dtype).eps * (1 + np.abs(self.score))
+            rounding = max(4 * torch.finfo(best.state.dtype).eps, _REORDERED_SUM)
+            margin = rounding * (1 + np.abs(self.score))
             won = contest & (score > self.score + margin)
             self.score = None if wins.any() else np.where(won, score, self.score)
             wins = wins | won

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from torchfbp.graph.potentials import as_log_tables
 from torchfbp.passing.logspace import floored, log_normalise, logsumexp, needs_grad, peak_at_zero
+from torchfbp.tensors import product_dtype
+from torchfbp.tracing import is_traced
 
 # Within this range exp neither overflows float32 nor loses the small terms of a sum.
 _EXP_LIMIT = 30.0
+_FLOAT64_HALF_RANGE = 350.0  # the product of two such exponentials is still a normal float64
 
 
 class StatesRule:
@@ -86,6 +89,8 @@ class TableRule(StatesRule):
         super().__init__(pair, span, states)
         self.moderate = span is not None and span[1] - span[0] <= 2 * _EXP_LIMIT - 10
         self.factors = (pair - span[1]).exp() if span is not None and self.moderate else pair
+        if self.moderate and pair.shape[2] == 1:
+            self.factors = self.factors.to(product_dtype(pair.dtype, pair.device))
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         forward = logsumexp(self.pair + log_weights[:, None, 0], 0)
@@ -96,15 +101,53 @@ class TableRule(StatesRule):
         if factors.shape[2] != 1:
             forward = (factors * weights[:, None, 0]).sum(0)
             return torch.stack([forward, (factors * weights[None, :, 1]).sum(1)], 1)
-        with torch.autocast(weights.device.type, enabled=False):
-            shared = factors.flatten(1)
-            return torch.stack([shared.T @ weights[:, 0], shared @ weights[:, 1]], 1)
+        shared = factors.flatten(1)
+        return _products(shared.T, shared, weights.to(shared.dtype)).to(weights.dtype)
 
     def strength(self) -> Tensor:
         """A bound on each edge's contraction ratio (Birkhoff), from its largest cross ratio."""
         by_rows = (self.pair.amax(0) - self.pair.amin(0)).amax(0)
         by_columns = (self.pair.amax(1) - self.pair.amin(1)).amax(0)
         return (torch.minimum(by_rows, by_columns) / 2).tanh().nan_to_num(1.0)
+
+
+def _products(forward: Tensor, backward: Tensor, weights: Tensor) -> Tensor:
+    """Each direction's matrix [K, K] times the weights [K, 2, E] at its sending end."""
+    with torch.autocast(weights.device.type, enabled=False):
+        return torch.stack([forward @ weights[:, 0], backward @ weights[:, 1]], 1)
+
+
+class UnreadTableRule(TableRule):
+    """One table whose range cannot be read without a stall, by matrix products in float64.
+
+    The logs of table and cavity are cut off 350 below their peaks, so that no product underflows;
+    −inf stays exact. That changes a message only where both span more than 350.
+    """
+
+    @staticmethod
+    def suits(pair: Tensor) -> bool:
+        shared = pair.dim() == 3 and pair.shape[2] == 1
+        # With fewer states the log domain's K × K terms take no more memory.
+        return shared and len(pair) > 4 and not (is_traced(pair) or pair.is_mps)
+
+    def __init__(self, pair: Tensor, span: None, states: int) -> None:
+        super().__init__(pair, span, states)
+        table = pair.flatten(1)
+        self.factors, self.peaks = _cut_off_exp(torch.stack([table, table.T], 1))
+
+    def send(self, cavity: Tensor) -> Tensor:
+        forward, backward = self.factors.permute(1, 2, 0)
+        sums = _products(forward, backward, _cut_off_exp(cavity)[0])
+        forbidden = sums == 0
+        logs = (sums + forbidden).log().to(cavity.dtype).masked_fill(forbidden, -math.inf)
+        return peak_at_zero(logs + self.peaks.permute(2, 1, 0))
+
+
+def _cut_off_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """exp(logs − peak) in float64, and the peak over the first dimension."""
+    peak = floored(logs.detach().amax(0, keepdim=True))
+    below = (logs - peak).clamp(min=-_FLOAT64_HALF_RANGE)
+    return below.masked_fill(logs == -math.inf, -math.inf).double().exp(), peak
 
 
 class PottsRule(StatesRule):

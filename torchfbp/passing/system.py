@@ -11,7 +11,7 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.passing.ising import IsingRule
 from torchfbp.passing.logspace import floored, logsumexp, normalise_pairs, scale, weighted
-from torchfbp.passing.states import PottsRule, TableRule
+from torchfbp.passing.states import PottsRule, TableRule, UnreadTableRule
 from torchfbp.tensors import value_range
 
 Rule = IsingRule | PottsRule | TableRule
@@ -23,6 +23,8 @@ _ABSOLUTE_UP_TO = 10.0
 def _make_rule(pair: Tensor, states: int, span: tuple[float, float] | None) -> Rule:
     if states == 1:
         return IsingRule(pair, span)
+    if span is None and UnreadTableRule.suits(pair):
+        return UnreadTableRule(pair, span, states)
     return (TableRule if pair.dim() == 3 else PottsRule)(pair, span, states)
 
 
@@ -98,6 +100,13 @@ class System:
     def sweep(self, messages: Tensor) -> Tensor:
         """g(u): every message updated at once."""
         return self.rule.send(self.cavities(messages)).flip(1)
+
+    def residual(self, messages: Tensor) -> Tensor:
+        """Of each part, under the exact rule."""
+        rule = self.rule
+        if isinstance(rule, UnreadTableRule):
+            rule = TableRule(rule.pair, None, rule.states)
+        return residual(self.layout, rule.send(self.cavities(messages)).flip(1), messages)
 
     def log_z(self, messages: Tensor, upper_bound: bool = False) -> Tensor:
         """log Z^(λ) of each part: Σ_a log z_a + Σ_ab r_ab log(z_ab / z_a z_b).
