@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -118,6 +119,26 @@ def test_compiled_sweeps_agree_and_are_reused_across_sizes():
             close(fused, eager, 1e-4)
         made.append((len(compiling._compiled), counters["stats"]["unique_graphs"]))
     assert made[0] == made[1] and made[0][0] >= 3
+
+
+def test_dynamo_compiles_each_kernel_once(monkeypatch):
+    """Off the CPU all kernels go through Dynamo, which guards on sizes and storage offsets."""
+    from torchfbp.passing import adjoint, compiling, iteration
+
+    graphs = []
+
+    def counting(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=counting))
+    monkeypatch.setattr(compiling, "_compiled", {})
+    for module in (iteration, adjoint):
+        monkeypatch.setattr(module, "fused", lambda f, like: compiling.compiled(f, like[-1], ()))
+    for size in [(2, 9, 12), (1, 8, 8), (3, 2, 5)]:
+        field = torch.randn(size, requires_grad=True)
+        GridFBP(compile=True)(field, 0.3).node_beliefs[:, 0].square().sum().backward()
+        assert len(graphs) == len(compiling._compiled) == 3
 
 
 def test_without_a_compiler_it_says_so_once_and_runs(tmp_path):

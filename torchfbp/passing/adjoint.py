@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.passing import kernels, newton
-from torchfbp.passing.board import Chain
+from torchfbp.passing.board import Chain, new_vectors
 from torchfbp.passing.compiling import fused
 from torchfbp.passing.ising import derivatives
 from torchfbp.passing.iteration import Alternating, Iteration, Start
@@ -111,7 +111,8 @@ class _OnBoard(Alternating):
     def __init__(self, forward: Alternating, grad: Tensor) -> None:
         self.forward, board = forward, forward.terms.board
         nodes = kernels.clipped_exp_(board.pack_nodes(forward.fields()[0], 0.0).mul_(2))
-        self.by_cavity, self.by_coupling = (nodes.new_empty(2, 4, board.length) for _ in range(2))
+        self.by_cavity = new_vectors(nodes, 2, 4, board.length)
+        self.by_coupling = new_vectors(nodes, 2, 4, board.length)
         for colour, decays in enumerate(forward.terms.decays):
             for direction, reverse in enumerate(forward.chain.received[colour]):
                 arguments = [nodes[colour], reverse, decays[direction % len(decays)]]

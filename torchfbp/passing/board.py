@@ -5,12 +5,21 @@ of its position and its neighbours sit at fixed offsets. A half-sweep is then a 
 contiguous vectors, the same for every image size. Padding pixels send neutral messages.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import LatticeLayout
+
+# Dynamo compiles anew for a view that starts at 0 or 1, so storages begin with unused entries.
+_LEAD = 16
+
+
+def new_vectors(like: Tensor, *shape: int) -> Tensor:
+    """Uninitialised, for rows that are passed to a kernel in turn."""
+    return like.new_empty(_LEAD + math.prod(shape))[_LEAD:].view(shape)
 
 
 class Board:
@@ -26,7 +35,8 @@ class Board:
         """[..., N], or one value, to [2, ..., n]."""
         canvas = values.new_full((*values.shape[:-1], 2 * self.length), fill)
         self._images(canvas).copy_(self.layout.pixels(values) if values.dim() else values)
-        return torch.stack([canvas[..., 0::2], canvas[..., 1::2]])
+        colours = new_vectors(values, 2, *values.shape[:-1], self.length)
+        return torch.stack([canvas[..., 0::2], canvas[..., 1::2]], out=colours)
 
     def unpack_nodes(self, colours: list[Tensor]) -> Tensor:
         """To [..., B, H, W]."""
@@ -78,7 +88,7 @@ class Chain:
         self, board: Board, kernel: Callable, constants: list[list[Tensor]], neutral: float
     ) -> None:
         self.board, self.kernel, self.neutral = board, kernel, neutral
-        n, margin, like = board.length, board.pitch // 2 + 1, constants[0][0]
+        n, margin, like = board.length, board.pitch // 2 + 1 + _LEAD, constants[0][0]
         shape = *like.shape[:-1], n + 2 * margin
         # Separate storages, so that a compiled kernel sees no aliases among its arguments.
         store = [[like.new_full(shape, neutral) for _ in range(4)] for _ in range(2)]

@@ -19,8 +19,17 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
     """`torch.compile` for any sizes. Each `variant` gets its own allowance of recompilations."""
 
     def build(*_: Any) -> Callable:
+        from torch.fx.experimental import _config
+
         twin = types.FunctionType(function.__code__.replace(), function.__globals__)
-        return torch.compile(twin, dynamic=True)
+        optimised = torch.compile(twin, dynamic=True)
+
+        def call(*arguments: Any) -> Any:
+            # Otherwise sizes and offsets that are equal by chance would have to stay so.
+            with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+                return optimised(*arguments)
+
+        return call
 
     return _cached(function, like, variant, build)
 
