@@ -42,7 +42,7 @@ def main():
             return layer(0.5, tol=0, max_iter=sweeps, compile=compile)(*inputs)
 
         row = {"case": name, "K": states}
-        sweeps = max(8, min(200, int(2e8 / (messages * states**1.5))))
+        sweeps = max(8, min(8 if args.quick else 200, int(2e8 / (messages * states**1.5))))
         for mode in modes(args):
             time = sweep_seconds(lambda n, mode=mode: run(n, mode == "compiled"), sweeps, args)
             row[f"{mode} ns"] = bars[f"{name}, K={states}, {mode}"] = 1e9 * time / messages

@@ -84,9 +84,8 @@ def test_rho_is_stored_for_every_form_that_orders_its_edges(form):
         with pytest.raises(ValueError, match="cannot be matched"):
             AddRho()(FORMS[form](data))
     else:
-        close(
-            FBP(0)(AddRho("degree")(FORMS[form](data.clone()))).log_z, FBP(0, "degree")(data).log_z
-        )
+        stored = AddRho("degree")(FORMS[form](data.clone()))
+        close(FBP(0)(stored).log_z, FBP(0, "degree")(data).log_z)
 
 
 def test_two_spins_keep_their_edge():

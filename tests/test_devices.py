@@ -1,46 +1,74 @@
-"""Fake CUDA tensors check placement and the absence of host reads; real ones check values."""
+"""The same cases on a simulated device and, where there is one, on CUDA."""
 
+import importlib
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+
+import device_cases
 import pytest
 import torch
 from reference import close, grid, model
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils import backend_registration
 
 import torchfbp
 from torchfbp import FBP, GridFBP
+from torchfbp.denoise.processes import joined
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+CASES = [*device_cases.ANSWERS, *device_cases.BEHAVIOURS]
 SCAN_MODELS = torchfbp.denoise.PageDenoiser, torchfbp.denoise.SpeckDenoiser
 SHAPES = [((9,), (12,)), ((9,), ()), ((9, 3), (12,)), ((9, 3), (3, 3)), ((9, 3), (12, 3, 3))]
 
 
-def outputs(out):
-    pairs = out.edge_beliefs if isinstance(out.edge_beliefs, tuple) else (out.edge_beliefs,)
-    return out.log_z, out.node_beliefs, out.logits, out.residual, out.messages, *pairs
+def call_simulated(name, *arguments):
+    for category in (torchfbp.ConvergenceWarning, torchfbp.ReliabilityWarning):
+        warnings.simplefilter("error", category)
+    torch.manual_seed(0)
+    try:
+        getattr(importlib.import_module("simulated_checks"), name)(*arguments)
+    except pytest.fail.Exception as failure:  # it cannot be pickled
+        raise AssertionError(str(failure)) from failure
 
 
-@pytest.mark.parametrize(("nodes", "pairs"), SHAPES)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_fake_cuda_edge_list(nodes, pairs, dtype):
-    with FakeTensorMode():
-        x, attr = (torch.empty(shape, dtype=dtype, device="cuda") for shape in (nodes, pairs))
-        index = torch.empty(2, 12, dtype=torch.long, device="cuda")
-        out = FBP(tol=0, max_iter=2, damping=0.5)(x, index, attr)
-        assert {(t.device.type, t.dtype) for t in outputs(out)} == {("cuda", dtype)}
+@pytest.fixture(scope="session")
+def simulate():
+    """Calls a function of `simulated_checks` in the process that has the device."""
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot have a device written in Python")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        yield lambda *call: process.submit(call_simulated, *call).result()
 
 
-@pytest.mark.parametrize("shape", [(2, 4, 5), (2, 3, 4, 5)])
-def test_fake_cuda_grid(shape):
-    with FakeTensorMode():
-        field, maps = torch.empty(shape, device="cuda"), torch.empty(2, 2, 4, 5, device="cuda")
-        for coupling in (0.3, maps):
-            assert all(t.is_cuda for t in outputs(GridFBP(tol=0, max_iter=2)(field, coupling)))
+@pytest.mark.parametrize("name", CASES)
+def test_simulated(name, simulate, tmp_path):
+    simulate("case", name, tmp_path)
+
+
+@pytest.mark.parametrize("name", device_cases.STEPS)
+def test_simulated_training_step_never_synchronises(name, simulate):
+    simulate("step", name)
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        "the_device_keeps_the_rules_of_cuda",
+        "convergence_is_not_tested_every_sweep",
+        "launches_grow_with_the_sweeps_and_not_with_the_size",
+        "a_shared_table_makes_no_array_of_k_squared_an_edge",
+        "a_table_that_is_cut_off_does_not_count_as_converged",
+        "what_cannot_be_read_is_asserted_by_the_device",
+    ],
+)
+def test_simulated_counts(claim, simulate):
+    simulate(claim)
 
 
 @pytest.mark.parametrize("backward", ["implicit", "unrolled"])
 @pytest.mark.parametrize(("nodes", "pairs"), SHAPES)
-def test_backward_stays_on_the_device(backward, nodes, pairs):
-    # Autograd needs a real device's streams for CUDA, so the meta device stands in.
+def test_fixed_sweeps_need_no_values(backward, nodes, pairs):
     x, attr = (torch.empty(shape, device="meta", requires_grad=True) for shape in (nodes, pairs))
     layer = FBP(learn_lam=True, tol=0, max_iter=2, backward=backward).to("meta")
     out = layer(x, grid(3, 3).to("meta"), attr)
@@ -48,69 +76,52 @@ def test_backward_stays_on_the_device(backward, nodes, pairs):
     assert x.grad.is_meta and attr.grad.is_meta and layer.learned_lam.grad.is_meta
 
 
-@pytest.mark.parametrize("kind", [torchfbp.IsingDenoiser, torchfbp.NeuralDenoiser, *SCAN_MODELS])
-def test_denoisers_on_fake_cuda(kind):
-    with FakeTensorMode(), torch.no_grad(), torch.device("cuda"):
-        denoiser, noisy = kind(sweeps=2), torch.empty(2, 9, 9)
-        with torch.device("cpu"):
-            assert denoiser(noisy).node_beliefs.is_cuda
+@pytest.mark.parametrize(("local_rank", "index"), [(None, 1), ("2", 2)])
+def test_training_takes_the_current_gpu_unless_torchrun_names_one(local_rank, index, monkeypatch):
+    chosen = []
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
+    monkeypatch.delenv("LOCAL_RANK", raising=False)
+    if local_rank:
+        monkeypatch.setenv("LOCAL_RANK", local_rank)
+    with joined(torch.device("cuda")) as processes:
+        assert [processes.device] == chosen == [torch.device("cuda", index)]
 
 
-def test_convergence_is_not_tested_every_sweep():
-    class Count(TorchDispatchMode):
-        maxima = 0
+@needs_cuda
+@pytest.mark.parametrize("name", CASES)
+def test_cuda(name, tmp_path):
+    device_cases.check(name, torch.device("cuda"), tmp_path)
 
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            self.maxima += func is torch.ops.aten.nan_to_num_.default
-            return func(*args, **(kwargs or {}))
 
-    with Count() as count:
-        out = FBP(0)(model(grid(6, 6)))
-    assert 0 < count.maxima <= out.iterations / 5
+@needs_cuda
+@pytest.mark.parametrize("name", device_cases.STEPS)
+def test_cuda_training_step_never_synchronises(name):
+    @contextmanager
+    def without_synchronising():
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            yield
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+
+    device_cases.check_step(name, torch.device("cuda"), without_synchronising)
 
 
 @needs_cuda
 @pytest.mark.parametrize("kind", ["ising", "tables", "potts"])
-@pytest.mark.parametrize(("scale", "compile"), [(1, False), (1, True), (5, False)])
-def test_cuda_matches_the_cpu(kind, scale, compile):
-    data, results = model(grid(5, 5), kind, scale=scale), []
-    for device in ("cpu", "cuda"):
-        moved = data.clone().to(device)
-        out = FBP(0, compile=compile)(moved.x.requires_grad_(), moved.edge_index, moved.edge_attr)
-        gradient = torch.autograd.grad(out.node_beliefs[0, 0], moved.x)[0]
-        results.append([t.cpu() for t in (out.log_z, out.node_beliefs, gradient)])
-    for on_cpu, on_cuda in zip(*results):
-        close(on_cuda, on_cpu, 1e-5)
+def test_cuda_compiled_sweeps_match_the_cpu(kind):
+    data, field = model(grid(5, 5), kind), torch.randn(2, *([] if kind == "ising" else [3]), 33, 40)
+    coupling = torch.rand(3, 3) if kind == "tables" else torch.tensor(0.3)
+    on_grid = GridFBP(compile=True)(field.cuda(), coupling.cuda())
+    close(on_grid.node_beliefs.cpu(), GridFBP()(field, coupling).node_beliefs, 1e-4)
+    close(FBP(0, compile=True)(data.clone().cuda()).log_z.cpu(), FBP(0)(data).log_z, 1e-5)
 
 
-@needs_cuda
-@pytest.mark.parametrize("compile", [False, True])
-def test_cuda_grid_matches_the_cpu(compile):
-    field = torch.randn(2, 33, 40)
-    on_cuda = GridFBP(compile=compile)(field.cuda(), 0.3).node_beliefs
-    close(on_cuda.cpu(), GridFBP()(field, 0.3).node_beliefs, 1e-4)
-
-
-@needs_cuda
-def test_cuda_fixed_sweeps_do_not_synchronise():
-    field = torch.randn(1, 16, 16, device="cuda", requires_grad=True)
-    layer = GridFBP(learn_lam=True, tol=0, max_iter=5).cuda()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        layer(field, 0.3).node_beliefs[:, 0].sum().backward()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert field.grad.any()
-
-
-@needs_cuda
-@pytest.mark.parametrize("kind", ["attractive", "tables"])
-def test_cuda_partition_functions(kind):
-    data = model(grid(4, 4), kind).cuda()
-    truth, limits = torchfbp.exact(data).log_z, torchfbp.bounds(data)
-    found = FBP().estimate(data, generator=torch.Generator("cuda").manual_seed(0))
-    assert found.log_z.is_cuda and limits.lower <= truth <= limits.upper
-    close(found.log_z, truth, 0.15)
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="fewer than two CUDA devices")
+def test_cuda_data_parallel():
+    denoiser, noisy = torchfbp.IsingDenoiser().cuda(), torch.rand(4, 16, 16, device="cuda") > 0.5
+    close(torch.nn.DataParallel(denoiser)(noisy).logits, denoiser(noisy).logits, 1e-5)
 
 
 @needs_cuda
@@ -120,18 +131,6 @@ def test_cuda_mixed_precision_training(tmp_path):
     denoiser = torchfbp.NeuralDenoiser(channels=8)
     metrics = torchfbp.denoise.train(denoiser, images, tmp_path / "m.pt", settings, device="cuda")
     assert metrics[-1]["val_error"] < 0.05
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", ["page", "specks"])
-def test_cuda_scan_models_match_the_cpu(name):
-    denoiser, image = torchfbp.denoise.pretrained(name), (torch.rand(70, 90) > 0.1).float()
-    expected = denoiser.denoise(image, strength=2).confidence
-    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        for given in (image, image.cuda()):
-            found = denoiser.cuda().denoise(given, tile=32, strength=2).confidence
-            assert found.device == given.device
-            close(found.cpu(), expected, 1e-3)
 
 
 @needs_cuda

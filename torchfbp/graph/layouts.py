@@ -16,9 +16,9 @@ from torchfbp.late import scatter
 from torchfbp.tensors import precise_dtype
 from torchfbp.tracing import allows_functions
 
-# CUDA's scatter adds in a new order on each call. In float32, a longer sum then jitters by more
-# than the tolerance, and the sweeps never settle.
-_LONGEST_NARROW_SUM = 128
+# In float32 a longer sum jitters by more than the tolerance, and the sweeps do not settle. That
+# starts sooner off the CPU, where scatter adds in a new order on each call.
+_LONGEST_SUM_ON_CPU, _LONGEST_SUM_OFF_CPU = 256, 32
 
 
 @dataclass
@@ -40,7 +40,8 @@ class EdgeLayout:
     def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
         terms = values.flatten(1)
-        if (self.max_degree or 0) > _LONGEST_NARROW_SUM:
+        longest = _LONGEST_SUM_ON_CPU if values.is_cpu else _LONGEST_SUM_OFF_CPU
+        if (self.max_degree or 0) > longest:
             terms = terms.to(precise_dtype(values.device))
         return scatter(terms, self.ends.flatten(), 1, dim_size=self.num_nodes).to(values.dtype)
 

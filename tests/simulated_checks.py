@@ -1,0 +1,102 @@
+"""The part of the device tests that runs in the process of the simulated device."""
+
+from contextlib import contextmanager
+
+import device_cases
+import pytest
+import torch
+from reference import close, grid
+from simulated_device import DEVICE, simulated
+
+import torchfbp
+from torchfbp import FBP, GridFBP
+from torchfbp.nn import belief_loss
+
+
+def case(name, folder):
+    with simulated():
+        device_cases.check(name, DEVICE, folder)
+
+
+def step(name):
+    with simulated() as counts:
+
+        @contextmanager
+        def without_synchronising():
+            counts.syncs.clear()
+            yield
+            assert not counts.syncs, counts.syncs
+
+        device_cases.check_step(name, DEVICE, without_synchronising)
+
+
+def the_device_keeps_the_rules_of_cuda():
+    with simulated() as counts:
+        ones = torch.ones(4000, device=DEVICE)
+        assert not counts.syncs and (ones * torch.tensor(2.0)).sum().item() == 8000
+        assert counts.syncs.total() == 1
+        for misuse in (
+            lambda: ones + torch.ones(4000),
+            lambda: torch.zeros(()).add_(ones[0]),
+            lambda: torch.rand(2, device=DEVICE, generator=torch.Generator()),
+            ones.numpy,
+        ):
+            with pytest.raises((RuntimeError, TypeError), match=r"device|numpy"):
+                misuse()
+        terms, index = torch.randn(4000, device=DEVICE), ones.long()
+        assert len({ones[:2].scatter_add(0, index, terms)[1].item() for _ in range(5)}) > 1
+        torch.set_float32_matmul_precision("high")
+        rounded = terms.view(-1, 1) @ ones[:1, None]
+        torch.set_float32_matmul_precision("highest")
+        assert 1e-5 < (rounded[:, 0] - terms).abs().max() < 1e-2
+
+
+def costs(run, *inputs):
+    with simulated() as counts:
+        moved = [tensor.to(DEVICE) for tensor in inputs]
+        counts.syncs.clear()
+        return run(*moved), counts
+
+
+def convergence_is_not_tested_every_sweep():
+    out, counts = costs(lambda field: GridFBP(0)(field, 1.0), torch.randn(1, 12, 12))
+    assert 0 < counts.syncs.total() <= 7 + out.iterations / 5, counts  # 7 to check and to report
+
+
+def launches_grow_with_the_sweeps_and_not_with_the_size():
+    def launches(sweeps, side):
+        run = lambda field: GridFBP(tol=0, max_iter=sweeps)(field, 0.3).node_beliefs  # noqa: E731
+        return costs(run, torch.randn(2, side, side))[1].launches
+
+    assert launches(2, 4) == launches(2, 16) < launches(3, 4) <= launches(2, 4) + 35
+
+
+def a_shared_table_makes_no_array_of_k_squared_an_edge():
+    def train(field, table):
+        for options in device_cases.FIXED.values():
+            out = GridFBP(**options)(field.requires_grad_(), table.requires_grad_())
+            out.logits[0, 0].sum().backward()
+        return out.messages
+
+    messages, counts = costs(train, torch.randn(1, 21, 8, 8), torch.randn(21, 21))
+    assert counts.largest <= 2 * messages.nbytes and not counts.syncs
+
+
+def a_table_that_is_cut_off_does_not_count_as_converged():
+    field, table = 1e4 * torch.eye(5)[:2], 1e3 * torch.eye(5)
+    run = lambda x, index, table: FBP(tol=0, max_iter=5)(x, index, table).converged  # noqa: E731
+    assert run(field, grid(1, 2), table) and not costs(run, field, grid(1, 2), table)[0]
+
+
+def what_cannot_be_read_is_asserted_by_the_device():
+    with simulated():
+        field, layer = torch.zeros(1, 2, 2, device=DEVICE), GridFBP(tol=0, max_iter=1)
+        close(belief_loss(layer(field, 0.3), field).cpu(), 0.693147, 1e-6)
+        for name, misuse in (
+            ("target", lambda: belief_loss(layer(field, 0.3), field - 1)),
+            ("evidence", lambda: layer(field, 0.3, evidence=field.long() + 2)),
+            ("lam", lambda: layer(field, 0.3, lam=field.sum() + 2)),
+            ("noisy", lambda: torchfbp.IsingDenoiser().to(DEVICE)(field + 255)),
+        ):
+            with pytest.raises(RuntimeError, match=f"{name} must be"):
+                misuse()
