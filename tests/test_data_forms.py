@@ -142,6 +142,8 @@ def unreadable():
             "not vectors",
             Data(x=torch.zeros(3, 3), adj=torch.ones(3, 3, 3)),
         ),
+        ("in blocks", Data(x=data.x, adj=matrix.to_sparse_bsr(2))),
+        ("sorted along", ToSparseTensor()(model(clique(3), "shared"))),
         ("edge_attr is missing", Data(x=data.x, edge_index=index)),
         ("edge_attr must be", Data(x=data.x, edge_attr=data.edge_attr)),
     ]

@@ -204,6 +204,13 @@ def test_a_padded_image_is_the_image_alone(states, kind, options):
         close(*(torch.autograd.grad(value, field, retain_graph=True)[0] for value in pair))
 
 
+@pytest.mark.parametrize("states", [1, 3, 21])
+def test_much_padding_costs_no_digits(states):
+    field, real = torch.randn(1, states, 99, 99), torch.zeros(1, 99, 99, dtype=torch.bool)
+    real[:, :2, :2], layer = True, GridFBP(rho=0.5)
+    close(layer(field, 0.5, mask=real).log_z, layer(field[..., :2, :2], 0.5).log_z, 1e-5)
+
+
 def test_padding_hides_no_fixed_point_from_the_search():
     field, real = torch.zeros(1, 6, 6, dtype=F64), torch.zeros(1, 6, 6, dtype=torch.bool)
     real[:, 2:, 2:] = True

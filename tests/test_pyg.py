@@ -126,7 +126,8 @@ def test_a_matrix_is_symmetric_or_triangular(form):
     upper = torch.rand(4, 4, dtype=F64).add(0.1).triu(1)
     almost = upper.clone()
     almost[2, 1] = 1e-12
-    for matrix in (almost, upper + 0.9 * upper.T):
+    dwarfed = torch.block_diag(almost[1:3, 1:3], 1e6 * torch.ones(2, 2))
+    for matrix in (almost, dwarfed, upper + 0.9 * upper.T):
         with pytest.raises(ValueError, match="neither symmetric nor triangular"):
             torchfbp.from_matrix(form(matrix))
     rounded = torchfbp.from_matrix(form(upper + upper.T.float()))

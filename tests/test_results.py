@@ -11,11 +11,11 @@ import weakref
 
 import pytest
 import torch
-from reference import F64, clique, close, grid, model
+from reference import F64, clique, close, enumerate_model, grid, model
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.checkpoint import checkpoint
-from torch_geometric.data import Batch
+from torch_geometric.data import Batch, Data
 from torch_geometric.utils import to_undirected
 
 import torchfbp
@@ -268,6 +268,27 @@ def test_hessians_and_gradients_for_each_sample():
         close(torch.func.hessian(log_z, 1)(parameters, field), expected)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("kind", [torchfbp.NeuralDenoiser, torchfbp.denoise.SpeckDenoiser])
+def test_gradients_of_a_denoiser_for_each_image(kind):
+    denoiser, images = kind(channels=4, sweeps=2), (torch.rand(2, 1, 8, 8) > 0.3).float()
+    parameters = dict(denoiser.named_parameters())
+
+    def loss(parameters, image):
+        return belief_loss(torch.func.functional_call(denoiser, parameters, image), image)
+
+    each = torch.vmap(torch.func.grad(loss), (None, 0))(parameters, images)
+    expected = torch.autograd.grad(loss(parameters, images[1]), list(parameters.values()))
+    torch.testing.assert_close([found[1] for found in each.values()], list(expected))
+
+
+def test_torch_func_differentiates_exact_inference():
+    data = model(clique(4), "tables")
+    log_z = lambda x: torchfbp.exact(Data(x, data.edge_index, data.edge_attr)).log_z[0]  # noqa: E731
+    found = torch.func.grad(log_z)(data.x)
+    close(found, enumerate_model(data).node_beliefs)
+
+
 def test_vmap_returns_a_whole_result():
     data, layer = model(clique(4)), FBP(**UNROLLED)
     out = torch.vmap(lambda x: layer(x, data.edge_index, 0.5))(torch.stack([data.x, -data.x]))
@@ -295,6 +316,19 @@ def test_export(kind, strict):
     torch.export.save(torch.export.export(layer, inputs(), strict=strict), file)
     file.seek(0)
     assert_same(torch.export.load(file).module()(*other), layer(*other), OUTPUTS[:4], 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, UNROLLED])
+def test_the_losses_under_torch_compile(options):
+    torch.compiler.reset()
+    layer, field = GridFBP(**options), torch.randn(1, 3, 3, requires_grad=True)
+
+    def loss(field):
+        out = layer(field, 0.3)
+        return belief_loss(out, field > 0) + surrogate_nll(out, field > 0, ignore_index=None)
+
+    compiled = torch.compile(loss, backend="eager", fullgraph=bool(options))
+    close(*(torch.autograd.grad(run(field), field)[0] for run in (compiled, loss)), 1e-5)
 
 
 def test_reset_parameters():

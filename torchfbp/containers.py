@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torchfbp.tracing import AutogradModes
+from torchfbp.tracing import AutogradModes, is_exporting
 
 
 class Container:
@@ -94,6 +94,9 @@ class Deferring(Container):
         self._source, self._modes = source, AutogradModes()
         for name, value in given.items():
             setattr(self, name, value)
+        if is_exporting():  # a later read would fall outside the graph
+            for name in self.__dataclass_fields__:
+                getattr(self, name)
 
     def __reduce__(self) -> tuple:
         return type(self), (), self._contents()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.errors import NotFiniteError
-from torchfbp.tracing import in_transform, is_traced, outside_transforms, unwrapped
+from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms, unwrapped
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
@@ -44,7 +44,15 @@ def working_dtype(*values: object) -> torch.dtype:
     return dtype
 
 
+def channels_last(images: Tensor) -> Tensor:
+    """[B, C, H, W] in that memory format, by steps that `vmap` can follow."""
+    return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
+    if in_transform():
+        with outside_transforms():
+            return to_numpy(constant(tensor))
     return tensor.detach().cpu().numpy()
 
 
@@ -142,5 +150,5 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")

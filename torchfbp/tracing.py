@@ -19,6 +19,11 @@ in_transform = torch._C._are_functorch_transforms_active
 outside_transforms = temporarily_clear_interpreter_stack
 
 
+def is_exporting() -> bool:
+    # In torch 2.9, torch.compiler.is_exporting() is also True under torch.compile.
+    return torch.compiler._is_exporting_flag
+
+
 def is_traced(tensor: Tensor) -> bool:
     """Whether the tensor has a shape but no values to read."""
     return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
@@ -37,7 +42,7 @@ def is_transformed(*tensors: Tensor) -> bool:
 
 def allows_functions(*tensors: Tensor) -> bool:
     """Whether an `autograd.Function` may take them. An export would lose its backward pass."""
-    return not (in_transform() or torch.compiler.is_exporting() or is_transformed(*tensors))
+    return not (in_transform() or is_exporting() or is_transformed(*tensors))
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
@@ -45,6 +50,17 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
+
+
+def constant(tensor: Tensor) -> Tensor:
+    """`unwrapped`, for what must be the same throughout a `vmap`."""
+    plain = unwrapped(tensor)
+    if plain.dim() != tensor.dim():
+        raise ValueError(
+            "vmap cannot map over edge_index, batch, or values that steer a solver; "
+            "put the models in a PyG Batch"
+        )
+    return plain
 
 
 class AutogradModes:

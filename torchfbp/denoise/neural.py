@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d
 
 from torchfbp.denoise.denoiser import Denoiser, as_images, limited_couplings, tiles, unrolled_grid
 from torchfbp.nn import GridResult
-from torchfbp.tensors import check_count
+from torchfbp.tensors import channels_last, check_count
 
 _DILATIONS = (1, 2, 3, 1)
 _WINDOW = 7
@@ -28,7 +28,7 @@ class Backbone(nn.Module):
 
     def forward(self, evidence: Tensor) -> Tensor:
         inputs = torch.cat([evidence.sign(), evidence.abs() - 1], 1)
-        features = self.first(inputs.contiguous(memory_format=torch.channels_last)).relu_()
+        features = self.first(channels_last(inputs)).relu_()
         for layer in self.hidden:
             features = features + layer(features).relu_()
         return self.last(features)

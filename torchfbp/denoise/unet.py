@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
-from torchfbp.tensors import check_count
+from torchfbp.tensors import channels_last, check_count
 
 
 class UNet(nn.Module):
@@ -31,7 +31,7 @@ class UNet(nn.Module):
 
     def forward(self, pixels: Tensor, hints: Tensor) -> Tensor:
         inputs = torch.cat([pixel_unshuffle(pixels, 2), hints], 1)
-        features = self.first(inputs.contiguous(memory_format=torch.channels_last)).relu_()
+        features = self.first(channels_last(inputs)).relu_()
         finer = []
         for depth, level in enumerate(self.down):
             features = level(avg_pool2d(features, 2) if depth else features)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfbp.tensors import check_tensor
+from torchfbp.tensors import check_tensor, precise_dtype
 
-# Mirror entries that differ by less, relative to the largest entry, differ by rounding.
-_SYMMETRY_TOLERANCE = 1e-4
+# Rounding may part two mirror entries by a share of their size, and by some ulps of the largest.
+_ROUNDING_SHARE, _ROUNDING_ULPS = 1e-3, 16
 
 
 class Entries(NamedTuple):
@@ -48,8 +48,10 @@ def check_mirrors(name: str, index: Tensor, values: Tensor, num_nodes: int) -> N
     Mirror entries are averaged and lone ones count whole. So in a mix of the two, a coupling would
     halve when its mirror went from 0 to almost 0.
     """
+    ulp = torch.finfo(values.dtype).eps if values.is_floating_point() else 0.0
     apart = index[0] != index[1]
-    (rows, columns), values = index[:, apart], values.detach()[apart].double()
+    rows, columns = index[:, apart]
+    values = values.detach()[apart].to(precise_dtype(index.device))
     if len(rows) == 0:
         return
     keys, mirror_keys = rows * num_nodes + columns, columns * num_nodes + rows
@@ -60,10 +62,11 @@ def check_mirrors(name: str, index: Tensor, values: Tensor, num_nodes: int) -> N
     mirrors = values[place].mT if values.dim() == 3 else values[place]
     values, mirrors = values.reshape(len(keys), -1), mirrors.reshape(len(keys), -1)
     mirrors = mirrors.where(paired[:, None], 0.0)
-    gaps = (values - mirrors).abs().nan_to_num(0.0).amax(1)
-    worst = int(gaps.argmax())
-    if gaps[worst] > _SYMMETRY_TOLERANCE * values.nan_to_num(0.0, 0.0, 0.0).abs().max():
-        a, b = int(rows[worst]), int(columns[worst])
+    sizes = values.nan_to_num(0.0, 0.0, 0.0).abs()
+    allowed = _ROUNDING_SHARE * sizes + _ROUNDING_ULPS * ulp * sizes.max()
+    differ = ((values - mirrors).abs() > allowed).any(1)
+    if bool(differ.any()):
+        a, b = int(rows[differ][0]), int(columns[differ][0])
         raise ValueError(
             f"{name} is neither symmetric nor triangular: entries ({a}, {b}) and ({b}, {a}) "
             "differ. Pass (J + J.T) / 2, or J.triu()"

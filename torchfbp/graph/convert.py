@@ -1,5 +1,6 @@
 """Ising models from networkx graphs, coupling matrices and QUBO matrices."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,8 @@ def _non_zero(name: str, matrix: Any) -> tuple[Tensor, Tensor, int]:
         listed = matrix.tocoo()
         index, values = torch.tensor(np.stack([listed.row, listed.col])), torch.tensor(listed.data)
         matrix = torch.sparse_coo_tensor(index, values, listed.shape, check_invariants=True)
+    if isinstance(matrix, Mapping):
+        raise TypeError(f"{name} must be a matrix, not a mapping; a SciPy dok_array is both")
     if not isinstance(matrix, Tensor):
         matrix = torch.as_tensor(matrix)
     if matrix.dim() != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -57,6 +57,7 @@ def unpack(data: "Data") -> Inputs:
         couplings, rho = (_on_edges(data, key, edge_index, batch) for key in (name, "edge_rho"))
         offset = _collated(offset, x.device, torch.float64)
     if stored is not None:
+        _check_tables_kept_their_rows(data.get(name), edge_index, batch)
         couplings = beside_adjacency(couplings, stored)
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
@@ -88,6 +89,8 @@ def from_adjacency(name: str, matrix: Any, num_nodes: int, followed: bool) -> tu
 
     `followed` says that something else lists values in the order of its entries.
     """
+    if getattr(matrix, "layout", None) in (torch.sparse_bsr, torch.sparse_bsc):
+        raise ValueError(f"{name} is stored in blocks, whose zeros would count as edges; use CSR")
     index, values, as_stored = entries_of(name, matrix, num_nodes)
     if followed and not as_stored:
         raise ValueError(
@@ -128,6 +131,17 @@ def _read_matrix(data: "Data", name: str, followed: bool) -> tuple[Tensor, Tenso
         if bool(padding.any()) and not bool(padding[edge_index].any()):
             raise ValueError("data has padding nodes, marked by mask, which would count in log Z")
     return edge_index, values
+
+
+def _check_tables_kept_their_rows(given: Any, edge_index: Tensor, batch: Tensor | None) -> None:
+    """`ToSparseTensor` sorts whatever has as many rows as the graph has edges."""
+    if isinstance(given, Tensor) and given.dim() == 2 and (states := given.shape[1]) > 1:
+        graph = torch.zeros_like(edge_index[0]) if batch is None else batch[edge_index[0]]
+        if bool((graph.bincount() == states).any()):
+            raise ValueError(
+                f"with {states} edges, the rows of a shared {states}×{states} table may have been "
+                "sorted along with them; give one table an edge"
+            )
 
 
 def _check_holds_no_more(data: "Data", name: str, first: str, edge_index: Tensor) -> None:

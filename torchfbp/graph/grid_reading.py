@@ -1,6 +1,5 @@
 """From the caller's maps to a model on lattices: checks, padding, evidence."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,14 @@ from torch import Tensor
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.potentials import as_log_tables
 from torchfbp.graph.reading import as_field, check_coupling, observe
-from torchfbp.tensors import as_real, check_indices, check_tensor, refuse_any, without_channel
+from torchfbp.tensors import (
+    as_real,
+    check_indices,
+    check_tensor,
+    precise_dtype,
+    refuse_any,
+    without_channel,
+)
 
 Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
 
@@ -30,7 +36,7 @@ def read_grid(
         shape = list(field.shape)
         raise ValueError(f"field must be a non-empty [B, H, W] or [B, K, H, W], not {shape}")
     planes = field[None] if field.dim() == 3 else field.transpose(0, 1)
-    states, count, height, width = planes.shape
+    _, count, height, width = planes.shape
     layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]
 
     # Padding becomes free pixels without fields or couplings, whose share of log Z is taken off.
@@ -39,12 +45,12 @@ def read_grid(
     if mask is not None:
         padding = _padding(mask, shape, field.device, may_sync)
         planes = planes.masked_fill(padding, 0)
-        offset = -math.log(max(states, 2)) * layout.sum_nodes(padding.flatten())
     maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
     nodes = as_field("field", planes, maps, may_sync).flatten(1)
     edges = _edge_values(coupling, nodes, layout)
     if padding is not None:
         edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
+        offset = -padding_log_z(padding, nodes)
 
     if evidence is not None:
         evidence = without_channel("evidence", evidence, shape, field.device)
@@ -54,6 +60,12 @@ def read_grid(
         offset = offset + layout.sum_nodes(gain)
     check_coupling("coupling", layout, nodes, edges, may_sync)
     return GridModel(layout, nodes, edges, offset, padding)
+
+
+def padding_log_z(padding: Tensor, field: Tensor) -> Tensor:
+    """log K for each free pixel, [B]. It is rounded as in the solver's sum, so that they cancel."""
+    each = field.new_full((), max(len(field), 2)).log()
+    return padding.sum((1, 2)).to(precise_dtype(field.device)) * each
 
 
 def _padding(mask: Tensor, shape: list[int], device: torch.device, may_sync: bool) -> Tensor:

@@ -13,7 +13,7 @@ from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
 from torchfbp.late import scatter
 from torchfbp.tensors import check_indices, precise_dtype, to_numpy
-from torchfbp.tracing import in_transform, is_traced, outside_transforms, unwrapped
+from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms
 
 
 @dataclass(repr=False)
@@ -118,9 +118,7 @@ def prepare(
 
 def _untransformed(function: Callable[..., Topology], *arguments: Any) -> Topology:
     """To `torch.func` a graph is a constant."""
-    plain = [unwrapped(value) if isinstance(value, Tensor) else value for value in arguments]
-    if any(isinstance(a, Tensor) and a.dim() != b.dim() for a, b in zip(arguments, plain)):
-        raise ValueError("vmap cannot map over edge_index or batch; put the graphs in a PyG Batch")
+    plain = [constant(value) if isinstance(value, Tensor) else value for value in arguments]
     with outside_transforms():
         return function(*plain)
 

@@ -6,11 +6,10 @@ A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its
 `ignore_index`, and in a grid's padding.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
+from torchfbp.graph.grid_reading import padding_log_z
 from torchfbp.graph.reading import observe
 from torchfbp.nn.results import Result
 from torchfbp.nn.targets import Targets, check_weights, read_targets
@@ -104,7 +103,7 @@ def surrogate_nll(
         refuse_any(uneven, "surrogate_nll takes no node weights as its mask", system.may_sync)
     if out._padding is not None:  # each such pixel is free, and counts as labelled with state 0
         unlabelled = unlabelled & ~out._padding
-        log_z = log_z - out._padding.sum((1, 2)).to(log_z.dtype) * math.log(out.logits.shape[1])
+        log_z = log_z - padding_log_z(out._padding, system.field)
 
     if targets.soft:
         score = _expected_score(system, targets, unlabelled)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torchfbp.containers import Container
 from torchfbp.nn.frames import Frame
@@ -11,6 +11,7 @@ from torchfbp.passing.solution import Solution
 from torchfbp.passing.solver import Options
 from torchfbp.passing.system import System
 from torchfbp.tensors import working_dtype
+from torchfbp.tracing import is_exporting
 
 
 @dataclass(eq=False, repr=False)
@@ -49,7 +50,8 @@ class Solved(Container):
 
     def edge_beliefs(self) -> Tensor | tuple[Tensor, Tensor]:
         system, frame = self.system()
-        return frame.edge_beliefs(system, self.messages.to(system.field.dtype))
+        beliefs = frame.edge_beliefs(system, self.messages.to(system.field.dtype))
+        return tree_map(lambda tensor: tensor.to(self.field.dtype), beliefs)
 
 
 class Outputs:
@@ -94,7 +96,7 @@ class Outputs:
         return self.solution.messages.detach().clone()
 
     def solved(self) -> Solved | None:
-        if torch.compiler.is_exporting():  # an exported program cannot carry the graph
+        if is_exporting():  # an exported program cannot carry the graph
             return None
         solution = self.solution
         tensors = *self.system.parameters, solution.rho, solution.messages, self.part_log_z()

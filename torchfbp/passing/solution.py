@@ -16,7 +16,7 @@ from torchfbp.passing.solver import CHECK_EVERY, Options
 from torchfbp.passing.starts import is_symmetric, polarised_starts, search
 from torchfbp.passing.system import System
 from torchfbp.tensors import check_range, check_tensor
-from torchfbp.tracing import is_traced, is_transformed, untraced
+from torchfbp.tracing import is_exporting, is_traced, is_transformed, untraced
 
 
 @untraced
@@ -135,9 +135,11 @@ class Solution:
 
     def report(self, graph_residual: Callable[[], Tensor]) -> None:
         """Warn or raise, as the options ask, if a graph has not converged."""
-        if self.options.fixed or self.options.on_nonconvergence == "ignore":
-            return
-        error = graph_residual()
+        if not self.options.fixed and self.options.on_nonconvergence != "ignore":
+            self._report(graph_residual())
+
+    @untraced
+    def _report(self, error: Tensor) -> None:
         failed = int((~(error <= self.tol)).sum())
         if failed:
             report_nonconvergence(
@@ -159,11 +161,12 @@ def _check_can_be_followed(system: System, options: Options) -> None:
             "with max_iter set to the number of sweeps"
         )
     # torch.compile alone can leave the solver out of its graph.
-    may_break_graph = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    if not options.fixed and is_traced(system.field) and not may_break_graph:
+    may_break_graph = torch.compiler.is_compiling() and not is_exporting()
+    recorded = torch.jit.is_tracing() or (is_traced(system.field) and not may_break_graph)
+    if recorded and not options.fixed:
         raise RuntimeError(
-            "the solver stops when the values have converged, so it cannot be exported or run on "
-            "tensors without values; give FBP tol=0, with max_iter set to the number of sweeps"
+            "the solver stops when the values have converged, so it cannot be exported, traced or "
+            "run without values; give FBP tol=0, with max_iter set to the number of sweeps"
         )
 
 
