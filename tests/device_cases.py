@@ -158,6 +158,13 @@ def other_sources_of_models(device, _):
 
 
 @case(ANSWERS)
+def scalars_learn_on_the_host(device, _):
+    coupling, layer = torch.tensor(0.3, requires_grad=True), GridFBP(learn_lam=True)
+    layer(torch.randn(1, 3, 3).to(device), coupling).log_z.backward()
+    return coupling.grad.to(device), layer.learned_lam.grad.to(device)
+
+
+@case(ANSWERS)
 def results_move(device, _):
     data, target = model(clique(4), "tables"), torch.tensor([0, -100, 2, 1])
     there, back = FBP()(data).to(device), FBP()(data.clone().to(device)).to("cpu")
@@ -340,12 +347,27 @@ def demo_command(device, folder):
     assert "FBP" in text and (folder / "page.png").exists()
 
 
+def script_output(name, device, *flags):
+    script = str(ROOT / "scripts" / name)
+    arguments = [script, "--device", device.type, *flags]
+    with mock.patch.multiple(sys, argv=arguments, path=[str(ROOT / "scripts"), *sys.path]):
+        return printed(lambda: runpy.run_path(script, run_name="__main__") and None)
+
+
 @case(BEHAVIOURS, "sweeps", "calls")
 def benchmark(name, device, folder):
-    script = str(ROOT / "scripts" / f"bench_{name}.py")
-    flags = ["--quick", "--threads", "1", "--device", device.type, "--out", str(folder)]
-    with mock.patch.multiple(sys, argv=[script, *flags], path=[str(ROOT / "scripts"), *sys.path]):
-        assert "GridFBP" in printed(lambda: runpy.run_path(script, run_name="__main__") and None)
+    flags = "--quick", "--threads", "1", "--out", str(folder)
+    assert "GridFBP" in script_output(f"bench_{name}.py", device, *flags)
+
+
+@case(BEHAVIOURS)
+def uai_benchmark(device, folder):
+    data = model(path(3), "tables")
+    truth = enumerate_model(data)
+    torchfbp.io.write_uai(folder / "m.uai", data)
+    torchfbp.io.write_pr(folder / "m.uai.PR", truth.log_z)
+    torchfbp.io.write_mar(folder / "m.uai.MAR", truth.node_beliefs)
+    assert "0.00 | 0.000 |" in script_output("uai_benchmark.py", device, str(folder))
 
 
 def edge_list_step(kind, mode, device):

@@ -137,11 +137,12 @@ def as_number(value: Any) -> Any:
 def as_real(name: str, value: object, like: Tensor) -> Tensor:
     """A number or tensor, as a tensor with the dtype and device of `like`."""
     value = as_number(value)
-    if isinstance(value, Tensor) and value.is_cpu and not like.is_cpu and value.dim() == 0:
-        return like.new_zeros(()) + check_tensor(name, value).to(like.dtype)  # a copy would stall
     if isinstance(value, (int, float)):  # Dynamo in torch 2.9 cannot follow a union
         return torch.full((), value, dtype=like.dtype, device=like.device)
-    return check_tensor(name, value, like.device).to(like.device, like.dtype)
+    tensor = check_tensor(name, value, like.device).to(like.dtype)
+    if tensor.device != like.device and not tensor.requires_grad:
+        return like.new_zeros(()) + tensor  # copying a CPU scalar would stall the device
+    return tensor.to(like.device)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

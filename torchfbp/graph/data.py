@@ -58,7 +58,8 @@ def unpack(data: "Data") -> Inputs:
         offset = _collated(offset, x.device, torch.float64)
     if stored is not None:
         _check_tables_kept_their_rows(data.get(name), edge_index, batch)
-        couplings = beside_adjacency(couplings, stored)
+        check_beside_adjacency(data.get(name), stored)
+        couplings = stored if couplings is None else couplings
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
     return Inputs(x, edge_index, couplings, batch, num_graphs, data.get("evidence"), offset, rho)
@@ -111,16 +112,15 @@ def is_shared(values: Any) -> bool:
     return values.numel() == 1 or (values.dim() == 2 and values.shape[1] > 1)
 
 
-def beside_adjacency(edge_attr: Any, stored: Tensor) -> Any:
-    """The couplings: `edge_attr`, as it comes before `edge_weight`, or else the matrix's values."""
-    if edge_attr is None:
-        return stored
-    if is_shared(edge_attr) and len(stored) > 1 and not bool((stored == 1).all()):
+def check_beside_adjacency(edge_attr: Any, stored: Tensor) -> None:
+    """`edge_attr` comes before a matrix's values, but a shared one would hide what they count."""
+    if edge_attr is None or len(stored) < 2:
+        return
+    if (is_shared(edge_attr) or len(edge_attr) != len(stored)) and not bool((stored == 1).all()):
         raise ValueError(
-            "edge_attr gives all edges one coupling, but the adjacency matrix has values other "
-            "than 1; keep one of the two"
+            "the adjacency matrix has values other than 1 (weights, or repeated edges), and "
+            "edge_attr does not replace each of them; keep one of the two"
         )
-    return edge_attr
 
 
 def _read_matrix(data: "Data", name: str, followed: bool) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torchfbp.graph.adjacency import is_sparse
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.data import (
     Inputs,
-    beside_adjacency,
+    check_beside_adjacency,
     check_nodes,
     from_adjacency,
     is_shared,
@@ -177,7 +177,8 @@ def read_model(
     if is_sparse(edge_index):
         followed = not (is_shared(edge_attr) and is_shared(rho))
         edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], followed)
-        edge_attr = beside_adjacency(edge_attr, stored)
+        check_beside_adjacency(edge_attr, stored)
+        edge_attr = stored if edge_attr is None else edge_attr
     if edge_attr is None:
         raise TypeError("edge_attr is missing: give the couplings")
     if isinstance(edge_index, Topology):
