@@ -241,7 +241,7 @@ def pixels_of_255_are_refused(kind, device, folder):
     with pytest.raises(ValueError, match="0 for black and 1 for white, but holds 255"):
         network.denoise(image.to(device))
     with pytest.raises(ValueError, match="holds 255"):
-        denoise.train(network, [(image, image / 255)], folder / "m.pt", device=device)
+        denoise.train(network, [(image, image > 0)], folder / "m.pt", device=device, progress=False)
 
 
 @case(BEHAVIOURS)

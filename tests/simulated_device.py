@@ -177,7 +177,8 @@ def simulated():
     before = torch._C._only_lift_cpu_tensors()
     torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device="sim") becomes a copy
     try:
-        with Simulation() as simulation:
+        # Autograd's own thread aborts the process when a graph spans the host and this backend.
+        with Simulation() as simulation, torch.autograd.set_multithreading_enabled(False):
             yield simulation.counts
     finally:
         torch._C._set_only_lift_cpu_tensors(before)

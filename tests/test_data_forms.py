@@ -126,7 +126,7 @@ def unreadable():
     data = model(clique(4))
     index, matrix = data.edge_index, ToDense()(data).adj
     backwards = torch.sparse_coo_tensor(index.flip(1), torch.ones(6), (4, 4), check_invariants=True)
-    repeated = Data(data.x, torch.cat([index, index[:, :1]], 1), 0.5)
+    weighted = ToSparseTensor()(Data(data.x, index, 0.5, edge_weight=data.edge_attr))
     return [
         ("has face", Data(x=data.x, face=torch.tensor([[0], [1], [2]]))),
         ("has pos_edge_index", Data(x=data.x, pos_edge_index=index)),
@@ -143,7 +143,7 @@ def unreadable():
             "not vectors",
             Data(x=torch.zeros(3, 3), adj=torch.ones(3, 3, 3)),
         ),
-        ("repeated edges", Batch.from_data_list([ToSparseTensor()(repeated)] * 3)),
+        ("keep one of the two", Batch.from_data_list([weighted] * 3)),
         ("in blocks", Data(x=data.x, adj=matrix.to_sparse_bsr(2))),
         ("sorted along", ToSparseTensor()(model(clique(3), "shared"))),
         ("edge_attr is missing", Data(x=data.x, edge_index=index)),

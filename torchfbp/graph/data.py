@@ -113,13 +113,13 @@ def is_shared(values: Any) -> bool:
 
 
 def check_beside_adjacency(edge_attr: Any, stored: Tensor) -> None:
-    """`edge_attr` comes before a matrix's values, but a shared one would hide what they count."""
+    """`edge_attr` comes before a matrix's values, but a shared one might be meant to scale them."""
     if edge_attr is None or len(stored) < 2:
         return
     if (is_shared(edge_attr) or len(edge_attr) != len(stored)) and not bool((stored == 1).all()):
         raise ValueError(
-            "the adjacency matrix has values other than 1 (weights, or repeated edges), and "
-            "edge_attr does not replace each of them; keep one of the two"
+            "the adjacency matrix has values other than 1, and edge_attr does not replace each "
+            "of them; keep one of the two"
         )
 
 
