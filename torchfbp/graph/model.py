@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfbp.graph.potentials import as_log_potentials, as_log_tables, take_edges
 from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.tensors import as_real, check_choice, enforce_range
+from torchfbp.tensors import as_real, check_choice, enforce_range, to_numpy
 
 Rho = str | float | Tensor
 
@@ -60,7 +60,8 @@ class Model:
 
 
 def _groups(labels: Tensor, count: int) -> tuple[Tensor, ...]:
-    return labels.argsort(stable=True).split(torch.bincount(labels, minlength=count).tolist())
+    sizes = to_numpy(torch.bincount(labels, minlength=count))
+    return labels.argsort(stable=True).split(sizes.tolist())
 
 
 def rho_name(rho: Rho) -> str:

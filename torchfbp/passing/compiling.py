@@ -19,17 +19,8 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
     """`torch.compile` for any sizes. Each `variant` gets its own allowance of recompilations."""
 
     def build(*_: Any) -> Callable:
-        from torch.fx.experimental import _config
-
         twin = types.FunctionType(function.__code__.replace(), function.__globals__)
-        optimised = torch.compile(twin, dynamic=True)
-
-        def call(*arguments: Any) -> Any:
-            # Otherwise sizes and offsets that are equal by chance would have to stay so.
-            with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
-                return optimised(*arguments)
-
-        return call
+        return torch.compile(twin, dynamic=True)
 
     return _cached(function, like, variant, build)
 
@@ -58,6 +49,14 @@ def fused(function: Callable, example: list[Tensor]) -> Callable:
     return _cached(function, like, variant, build)
 
 
+def _first_call(candidate: Callable, arguments: tuple) -> Any:
+    """Dynamo traces it. Sizes and offsets that are equal by chance must not have to stay so."""
+    from torch.fx.experimental import _config
+
+    with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+        return candidate(*arguments)
+
+
 def _cached(function: Callable, like: Tensor, variant: tuple, build: Callable) -> Callable:
     device = like.device.type
     if is_traced(like) or device in _broken_devices:
@@ -70,7 +69,7 @@ def _cached(function: Callable, like: Tensor, variant: tuple, build: Callable) -
         if device not in _broken_devices:
             try:
                 candidate = build(*arguments)
-                result = candidate(*arguments)
+                result = _first_call(candidate, arguments)
             except (RuntimeError, ImportError, OSError) as error:
                 _broken_devices.add(device)
                 cause = str(error).strip().partition("\n")[0]
