@@ -56,9 +56,13 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
+def _can_read(tensor: Tensor, may_sync: bool) -> bool:
+    return (may_sync or tensor.is_cpu) and not is_traced(tensor)
+
+
 def value_range(tensor: Tensor, may_sync: bool) -> tuple[float, float] | None:
     """The least and greatest value, or None where reading them would stall the device."""
-    if is_traced(tensor) or not (may_sync or tensor.is_cpu):
+    if not _can_read(tensor, may_sync):
         return None
     if tensor.numel() == 0:
         return 0.0, 0.0
@@ -67,6 +71,13 @@ def value_range(tensor: Tensor, may_sync: bool) -> tuple[float, float] | None:
             return value_range(unwrapped(tensor), may_sync)
     low, high = to_numpy(torch.stack(tensor.detach().aminmax()))
     return float(low), float(high)
+
+
+def read_any(mask: Tensor, may_sync: bool) -> bool | None:
+    """Whether any entry is set, or None where reading that would stall the device."""
+    if not _can_read(mask, may_sync):
+        return None
+    return value_range(mask.byte(), may_sync) != (0, 0)
 
 
 def check_range(
@@ -94,10 +105,10 @@ def enforce_range(
 
 def refuse_any(wrong: Tensor, message: str, may_sync: bool) -> None:
     """Where the mask cannot be read, the device itself asserts, as torch does for an index."""
-    found = value_range(wrong.byte(), may_sync)
+    found = read_any(wrong, may_sync)
     if found is None and not (is_traced(wrong) or in_transform() or wrong.is_mps):
         torch._assert_async(~wrong.any(), message)
-    elif found is not None and found[1]:
+    elif found:
         raise ValueError(message)
 
 

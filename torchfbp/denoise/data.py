@@ -1,6 +1,7 @@
 """Datasets of (noisy, clean) pairs, each a float tensor [H, W] of 0 and 1."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -120,6 +121,8 @@ class SeededDraws(Dataset[tuple[Tensor, ...]]):
 
     def __getitem__(self, draw: int) -> tuple[Tensor, ...]:
         host = torch.device("cpu")
-        with own_random_state(host), host:
+        # A device context slows every torch call, so it is entered only to undo another.
+        on_host = nullcontext() if torch.get_default_device() == host else host
+        with own_random_state(host), on_host:
             seed_generators(host, self.seed, draw)
             return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]

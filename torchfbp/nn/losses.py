@@ -15,7 +15,7 @@ from torchfbp.nn.results import Result
 from torchfbp.nn.targets import Targets, check_weights, read_targets
 from torchfbp.passing.logspace import weighted
 from torchfbp.passing.system import System
-from torchfbp.tensors import check_choice, check_tensor, enforce_range, refuse_any, value_range
+from torchfbp.tensors import check_choice, check_tensor, enforce_range, read_any, refuse_any
 
 _ERROR_SHARPNESS = 4.0
 _REDUCTIONS = "mean", "sum", "none"
@@ -55,11 +55,10 @@ def belief_loss(
         else:
             weights = weights * weight[values]
 
-    costs = -logits if kind == "cross_entropy" else 1 - (_ERROR_SHARPNESS * logits).softmax(1)
-    if targets.soft:
-        losses = weighted(costs, values).sum(1)
-    else:
-        losses = costs.gather(1, values.unsqueeze(1)).squeeze(1)
+    scores = (_ERROR_SHARPNESS * logits).softmax(1) if kind == "error" else logits
+    read = scores if targets.soft else scores.gather(1, values.unsqueeze(1))
+    costs = 1 - read if kind == "error" else -read
+    losses = weighted(costs, values).sum(1) if targets.soft else costs.squeeze(1)
     losses = weighted(losses, weights)
     if reduction == "none":
         return losses
@@ -107,7 +106,7 @@ def surrogate_nll(
 
     if targets.soft:
         score = _expected_score(system, targets, unlabelled)
-    elif (mask is None and ignore_index is None) or _is_known_empty(unlabelled, system.may_sync):
+    elif (mask is None and ignore_index is None) or read_any(unlabelled, system.may_sync) is False:
         score = system.score(targets.values.flatten())
     else:
         labels = targets.values.masked_fill(unlabelled, -1).flatten()
@@ -116,10 +115,6 @@ def surrogate_nll(
         score = clamped.log_z() + system.layout.sum_nodes(gain)
     losses = frame.sum_parts(log_z - score).to(system.field.dtype)
     return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]
-
-
-def _is_known_empty(mask: Tensor, may_sync: bool) -> bool:
-    return value_range(mask.byte(), may_sync) == (0, 0)
 
 
 def _expected_score(system: System, targets: Targets, unlabelled: Tensor) -> Tensor:

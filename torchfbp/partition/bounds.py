@@ -89,12 +89,12 @@ def _provably_valid(model: Model, rho: Rho) -> Tensor:
     if isinstance(rho, str):
         return stored
     graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
-    valid = stored.new_tensor(edge_probabilities(graph, "auto"))
+    valid = auto = stored.new_tensor(edge_probabilities(graph, "auto"))
     unproved = torch.ones_like(valid, dtype=torch.bool)
     for name in RHO_VALID:
         if name == "resistance" and layout.num_nodes > MAX_RESISTANCE_NODES:
             continue
-        known = stored.new_tensor(edge_probabilities(graph, name))
+        known = auto if name == "auto" else stored.new_tensor(edge_probabilities(graph, name))
         excess = layout.max_edges((stored / known - 1).clamp(min=0))
         proved = unproved & layout.on_edges(excess <= _FLOAT32_ROUNDING)
         valid = torch.where(proved, stored.minimum(known), valid)
