@@ -102,7 +102,7 @@ def huge_shared_table_with_fixed_sweeps(device, _):
 def newton_steps(device, _):
     data = model(grid(4, 4), scale=5).to(device)
     data.x.requires_grad_()
-    newton = torchfbp.passing.newton
+    newton = torchfbp.solver.newton
     with mock.patch.object(newton, "solve_messages", wraps=newton.solve_messages) as solve, device:
         found = with_gradients(FBP(0)(data), data.x)
     assert solve.called

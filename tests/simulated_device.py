@@ -33,6 +33,7 @@ ALLOCATIONS = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty}
 # The host needs a value from these, or the size of their result.
 READS = {aten._local_scalar_dense, aten.item, aten.is_nonzero, aten.equal, aten.allclose}
 READS |= {aten.nonzero, aten.masked_select, aten.bincount, aten._unique2, aten._linalg_check_errors}
+HELPERS = {"torchfbp.tensors", "torchfbp.syncing", "torchfbp.checks"}  # they read for their callers
 
 
 @dataclass
@@ -242,7 +243,7 @@ def own_random_state():
 def caller():
     for frame, line in traceback.walk_stack(None):
         module = frame.f_globals.get("__name__", "")
-        if module.startswith("torchfbp.") and module != "torchfbp.tensors":
+        if module.startswith("torchfbp.") and module not in HELPERS:
             return f"{module}:{line}"
     return "outside torchfbp"
 

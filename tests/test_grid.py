@@ -105,7 +105,7 @@ def test_bad_input_is_named(field, coupling, name):
 def test_compiled_sweeps_agree_and_are_reused_across_sizes():
     from torch._dynamo.utils import counters
 
-    from torchfbp.passing import compiling
+    from torchfbp.kernels import compiling
 
     made = []
     for size in [(2, 9, 12), (3, 31, 17)]:
@@ -123,7 +123,7 @@ def test_compiled_sweeps_agree_and_are_reused_across_sizes():
 
 def test_dynamo_compiles_each_kernel_once(monkeypatch):
     """Off the CPU all kernels go through Dynamo, which guards on sizes and storage offsets."""
-    from torchfbp.passing import adjoint, compiling, iteration
+    from torchfbp.kernels import checkerboard, checkerboard_adjoint, compiling
 
     graphs = []
 
@@ -133,8 +133,8 @@ def test_dynamo_compiles_each_kernel_once(monkeypatch):
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=counting))
     monkeypatch.setattr(compiling, "_compiled", {})
-    for module in (iteration, adjoint):
-        monkeypatch.setattr(module, "fused", lambda f, like: compiling.compiled(f, like[-1], ()))
+    for module in (checkerboard, checkerboard_adjoint):
+        monkeypatch.setattr(module, "fused", lambda f, args: compiling.compiled(f, args[0], ()))
     for size in [(2, 9, 12), (1, 8, 8), (3, 2, 5)]:
         field = torch.randn(size, requires_grad=True)
         GridFBP(compile=True)(field, 0.3).node_beliefs[:, 0].square().sum().backward()

@@ -150,7 +150,7 @@ def test_float32_ratios_do_not_overflow_at_a_hub(degree, coupling):
 def test_newton_without_a_direct_solver(monkeypatch):
     data = model(grid(6, 6), scale=4)
     direct = FBP(0)(data)
-    monkeypatch.setattr("torchfbp.passing.newton._MAX_DIRECT_WORK", 0)
+    monkeypatch.setattr("torchfbp.solver.newton._MAX_DIRECT_WORK", 0)
     close(FBP(0, tol=1e-6)(data).log_z, direct.log_z, 1e-4)
 
 

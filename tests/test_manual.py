@@ -15,13 +15,15 @@ import torchfbp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"errors", "tracing", "tensors", "containers", "late"},
+    {"errors", "tracing", "tensors", "containers", "late", "checks", "syncing", "version"},
     {"graph", "io", "ensembles"},
-    {"passing"},
-    {"partition"},
+    {"messages"},
+    {"kernels"},
+    {"solver"},
+    {"inference"},
     {"nn", "transforms"},
     {"denoise", "plot"},
-    {"cli"},
+    {"cli", "migration"},
 ]
 
 

@@ -116,9 +116,9 @@ def test_bounds_name_their_methods_and_tighten():
 
 @pytest.mark.parametrize("kind", ["ising", "tables"])
 def test_upper_bound_holds_at_unconverged_messages(kind, monkeypatch):
-    from torchfbp.partition import variational
+    from torchfbp.inference import variational
 
-    monkeypatch.setattr(variational.solve, "__defaults__", (None, 1e-8, 1))
+    monkeypatch.setattr(variational.solve_at, "__defaults__", (None, 1e-8, 1))
     for _ in range(5):
         data = model(clique(5), kind, scale=2)
         found = bounds(data)
@@ -233,7 +233,7 @@ def test_ensembles():
 def test_gibbs_noise_is_uniform_and_uncorrelated():
     from scipy.stats import kstest
 
-    from torchfbp.partition.noise import Noise
+    from torchfbp.inference.sampling.noise import Noise
 
     like = torch.empty(6, 5)
     noise = Noise(None, like)

@@ -91,10 +91,10 @@ def test_a_rebuilt_result_still_serves_the_losses_and_decode():
 
 
 def test_unread_outputs_cost_nothing_and_a_detached_result_frees_the_graph(monkeypatch):
-    system, calls = torchfbp.passing.system.System, []
+    equations, calls = torchfbp.messages.equations.MessageEquations, []
     for name in ("edge_beliefs", "log_z"):
-        method = getattr(system, name)
-        monkeypatch.setattr(system, name, lambda *a, m=method: calls.append(m.__name__) or m(*a))
+        method = getattr(equations, name)
+        monkeypatch.setattr(equations, name, lambda *a, m=method: calls.append(m.__name__) or m(*a))
     field = torch.randn(1, 3, 4, 4, requires_grad=True)
     out = GridFBP(**UNROLLED)(field.sin(), 0.3)
     belief_loss(out, torch.zeros(1, 4, 4))

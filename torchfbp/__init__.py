@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfbp import late
+from torchfbp import late, moved
 from torchfbp.errors import ConvergenceError, ConvergenceWarning, ReliabilityWarning, TooWideError
+from torchfbp.version import __version__ as __version__
 
-__version__ = "0.1.0"
+moved.register()
 
 # Names are imported on first use, so that the command line's help need not wait for torch.
 if TYPE_CHECKING:
@@ -14,10 +15,10 @@ if TYPE_CHECKING:
     from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
     from torchfbp.graph.convert import from_matrix, from_networkx, from_qubo
     from torchfbp.graph.lattice import lattice_edges
+    from torchfbp.inference.bounds import bounds
+    from torchfbp.inference.exact.solve import exact
+    from torchfbp.inference.lambdas import ensemble_lambda, find_lambda, lambda_curve
     from torchfbp.nn import FBP, GridFBP
-    from torchfbp.partition.bounds import bounds
-    from torchfbp.partition.exact import exact
-    from torchfbp.partition.lambdas import ensemble_lambda, find_lambda, lambda_curve
 
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
 _HOMES = {
@@ -25,9 +26,9 @@ _HOMES = {
     "graph.convert": ("from_matrix", "from_networkx", "from_qubo"),
     "graph.lattice": ("lattice_edges",),
     "nn": ("FBP", "GridFBP"),
-    "partition.bounds": ("bounds",),
-    "partition.exact": ("exact",),
-    "partition.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
+    "inference.bounds": ("bounds",),
+    "inference.exact.solve": ("exact",),
+    "inference.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
 }
 
 __all__ = [

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.checks import as_number, check_choice, check_count
 from torchfbp.graph.lattice import lattice_edges
-from torchfbp.tensors import as_number, check_choice, check_count
 
 __all__ = ["complete", "lattice", "random_graph"]
 

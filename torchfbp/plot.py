@@ -14,7 +14,7 @@ from torchfbp.io.atomic import PathLike, atomic_write
 from torchfbp.tensors import to_numpy
 
 if TYPE_CHECKING:
-    from torchfbp.partition.lambdas import LambdaCurve
+    from torchfbp.inference.lambdas import LambdaCurve
 
 __all__ = [
     "denoising_panel",

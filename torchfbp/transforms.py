@@ -3,10 +3,11 @@
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
+from torchfbp.checks import check_choice
 from torchfbp.graph.data import edges_of
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import prepare
-from torchfbp.tensors import check_choice, working_dtype
+from torchfbp.tensors import working_dtype
 
 __all__ = ["AddRho"]
 

@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchfbp import __version__
 from torchfbp.cli import demo, denoise, infer, train
 from torchfbp.cli.messages import describe, say
+from torchfbp.version import __version__
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from torchfbp import io
-    from torchfbp.nn.answers import answer
+    from torchfbp.inference.uai import answer
     from torchfbp.tensors import choose_device
 
     for source in filter(None, (args.model, args.evidence)):

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchfbp.checks import as_number
 from torchfbp.io.levels import grey_levels
-from torchfbp.tensors import as_number
 
 Rate = float | tuple[float, float]
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
+from torchfbp.checks import check_choice
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
 from torchfbp.denoise.page import PageDenoiser
 from torchfbp.denoise.specks import SpeckDenoiser
 from torchfbp.io.atomic import PathLike, atomic_write
-from torchfbp.tensors import check_choice
 
 FORMAT_VERSION = 2
 # Each kind is written in the version that brought it, so earlier releases open what they can run.

@@ -12,11 +12,11 @@ from torch.utils.data import Dataset
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchfbp.checks import check_count
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
 from torchfbp.denoise.seeds import own_random_state, seed_generators
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import list_images, read_image, read_scan
-from torchfbp.tensors import check_count
 
 
 def crop_and_flip(size: int) -> v2.Compose:

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfbp.checks import check_count, check_tensor, enforce_range
 from torchfbp.containers import Container
 from torchfbp.denoise.progress import progress_bar
 from torchfbp.nn import GridFBP, GridResult
-from torchfbp.tensors import check_count, check_tensor, enforce_range
 
 # Valid on every lattice, and unlike the uniform ρ the same for a tile as for its image.
 RHO = 0.5
@@ -30,13 +30,13 @@ class Denoised(Container):
     confidence: Tensor
 
 
-def as_images(name: str, images: Tensor, white: int = 1, may_sync: bool = False) -> Tensor:
+def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
     """[H, W], [B, H, W] or [B, 1, H, W] with values from 0 to `white`, as [B, H, W]."""
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
     if images.dtype != torch.bool:
-        enforce_range(name, images, 0, white, f"0 for black and {white} for white", may_sync)
+        enforce_range(name, images, 0, white, f"0 for black and {white} for white")
     return images.reshape(-1, *shape[-2:])
 
 
@@ -103,8 +103,8 @@ class Denoiser(torch.nn.Module):
         """`forward`, with anything that depends on the whole images settled beforehand."""
         return self
 
-    def _checked(self, noisy: Tensor, may_sync: bool = False) -> Tensor:
-        return as_images("noisy", noisy, may_sync=may_sync)
+    def _checked(self, noisy: Tensor) -> Tensor:
+        return as_images("noisy", noisy)
 
     def _noise_side(self, pixels: Tensor) -> Tensor | float:
         """+1 where calling a pixel noise makes it white, and −1 where that makes it black."""
@@ -135,7 +135,7 @@ class Denoiser(torch.nn.Module):
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)
         check_strength("strength", strength)
-        images = self._checked(noisy, may_sync=True)
+        images = self._checked(noisy)
         image = torch.empty_like(images, dtype=torch.bool)
         confidence = torch.empty_like(images, dtype=torch.float32)
         was_training = self.training

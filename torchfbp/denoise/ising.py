@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchfbp.checks import check_choice, check_count
 from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
 from torchfbp.nn import GridFBP, GridResult, belief_loss
-from torchfbp.tensors import check_choice, check_count
+from torchfbp.syncing import without_sync
 
 _HIDDEN_SHARE = 0.1
 _PROBED_SHARE = 0.02
@@ -59,7 +60,9 @@ class IsingDenoiser(Denoiser):
 
     def forward(self, noisy: Tensor) -> GridResult:
         """Beliefs for [B, H, W]. A pixel of ½ counts as not observed."""
-        return self.grid(self.field * self.spins(as_images("noisy", noisy)), self.coupling)
+        with without_sync():
+            images = as_images("noisy", noisy)
+        return self.grid(self.field * self.spins(images), self.coupling)
 
     def fit(
         self,
@@ -85,7 +88,7 @@ class IsingDenoiser(Denoiser):
         check_count("steps", steps)
         check_choice("loss", loss, ("error", "cross_entropy"))
         named = {"clean": clean, "noisy": noisy}
-        given = [as_images(k, v, may_sync=True) for k, v in named.items() if v is not None]
+        given = [as_images(k, v) for k, v in named.items() if v is not None]
         if not given or given[0].shape != given[-1].shape:
             raise ValueError("fit needs clean images, noisy images, or both in the same shape")
         flips = _flips(noise, generator)

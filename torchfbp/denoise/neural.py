@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
+from torchfbp.checks import check_count
 from torchfbp.denoise.denoiser import Denoiser, as_images, limited_couplings, tiles, unrolled_grid
 from torchfbp.nn import GridResult
-from torchfbp.tensors import channels_last, check_count
+from torchfbp.syncing import without_sync
+from torchfbp.tensors import channels_last
 
 _DILATIONS = (1, 2, 3, 1)
 _WINDOW = 7
@@ -78,7 +80,8 @@ class NeuralDenoiser(Denoiser):
 
     def forward(self, noisy: Tensor, noise: Tensor | None = None) -> GridResult:
         """Beliefs for [B, H, W]. `noise` [B] replaces the measured flip rates."""
-        images = as_images("noisy", noisy)
+        with without_sync():
+            images = as_images("noisy", noisy)
         spins = self.spins(images)
         noise = (measure_noise(images) if noise is None else noise).to(spins.dtype)
         evidence = -0.5 * noise.clamp(*_NOISE_RANGE).logit().view(-1, 1, 1) * spins

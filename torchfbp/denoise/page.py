@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from torchfbp.checks import check_tensor
 from torchfbp.denoise.cells import (
     CELL,
     by_strips,
@@ -15,7 +16,7 @@ from torchfbp.denoise.cells import (
 from torchfbp.denoise.denoiser import as_images
 from torchfbp.denoise.scan import ScanDenoiser
 from torchfbp.denoise.unet import UNet
-from torchfbp.tensors import check_tensor, working_dtype
+from torchfbp.tensors import working_dtype
 
 # Radii in cells. The near estimate of the paper follows stains; the far one spans bold headings.
 _NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
@@ -49,9 +50,9 @@ class PageDenoiser(ScanDenoiser):
     ) -> None:
         super().__init__(UNet(2, 4, channels, (1, 2, 2, 2)), sweeps, lam, learn_lam)
 
-    def _checked(self, noisy: Tensor, may_sync: bool = False) -> Tensor:
+    def _checked(self, noisy: Tensor) -> Tensor:
         in_bytes = check_tensor("noisy", noisy).dtype == torch.uint8
-        return as_images("noisy", noisy, 255 if in_bytes else 1, may_sync)
+        return as_images("noisy", noisy, 255 if in_bytes else 1)
 
     def _noise_side(self, pixels: Tensor) -> Tensor | float:
         return 1.0

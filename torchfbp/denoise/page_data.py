@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
+from torchfbp.checks import check_count
 from torchfbp.denoise.cells import CELL, cell_count
 from torchfbp.denoise.data import matched_pairs
 from torchfbp.denoise.page import PageDenoiser
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import read_grey, read_image
-from torchfbp.tensors import check_count
 
 _CACHE_BYTES = 2**30  # decoding and surveying a page costs more than training on a crop of it
 

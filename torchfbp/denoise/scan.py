@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfbp.checks import check_count, check_tensor
 from torchfbp.denoise.cells import CELL, cell_count, pad_to_multiple
 from torchfbp.denoise.denoiser import Denoiser, Place, limited_couplings, tiles, unrolled_grid
 from torchfbp.denoise.unet import UNet
 from torchfbp.nn import GridResult
-from torchfbp.tensors import check_count, check_tensor
+from torchfbp.syncing import without_sync
 
 
 class ScanDenoiser(Denoiser):
@@ -44,7 +45,8 @@ class ScanDenoiser(Denoiser):
 
     def forward(self, noisy: Tensor, survey: Tensor | None = None) -> GridResult:
         """Beliefs for [B, H, W]. For a crop, `survey` is its part of its page's survey."""
-        images = self._checked(noisy)
+        with without_sync():
+            images = self._checked(noisy)
         count, height, width = images.shape
         if survey is None:
             survey = self.survey(images)

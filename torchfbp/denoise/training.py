@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from torchfbp import plot
+from torchfbp.checks import check_choice, check_count
 from torchfbp.denoise import checkpoint
 from torchfbp.denoise.data import SeededDraws
 from torchfbp.denoise.denoiser import Denoiser
@@ -27,7 +28,7 @@ from torchfbp.denoise.seeds import own_random_state, seed_generators
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
-from torchfbp.tensors import check_choice, check_count, choose_device
+from torchfbp.tensors import choose_device
 
 _VALIDATION_DRAWS = 64
 _WARM_UP_STEPS = 20
@@ -240,7 +241,7 @@ class _Run:
 
     def _on_device(self, batch: Sequence[Tensor]) -> list[Tensor]:
         if self.processes.device.type != "cpu":  # there, wrong pixels would be a fatal assertion
-            self.model._checked(batch[0], may_sync=True)
+            self.model._checked(batch[0])
         return [values.to(self.processes.device) for values in batch]
 
     def _stop(self, reason: str) -> FloatingPointError:

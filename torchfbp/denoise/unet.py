@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
-from torchfbp.tensors import channels_last, check_count
+from torchfbp.checks import check_count
+from torchfbp.tensors import channels_last
 
 
 class UNet(nn.Module):

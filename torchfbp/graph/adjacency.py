@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfbp.tensors import check_tensor, precise_dtype
+from torchfbp.checks import check_tensor
+from torchfbp.tensors import precise_dtype
 
 # Rounding may part two mirror entries by a share of their size, and by some ulps of the largest.
 _ROUNDING_SHARE, _ROUNDING_ULPS = 1e-3, 16

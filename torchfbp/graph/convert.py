@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import coalesce
 
+from torchfbp.checks import as_real
 from torchfbp.graph.adjacency import check_mirrors, entries_of
-from torchfbp.tensors import as_real, precise_dtype, working_dtype
+from torchfbp.tensors import precise_dtype, working_dtype
 
 
 def from_networkx(

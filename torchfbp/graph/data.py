@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchfbp.checks import as_number, check_tensor
 from torchfbp.graph.adjacency import check_mirrors, entries_of, is_sparse
 from torchfbp.graph.topology import Topology
-from torchfbp.tensors import as_number, check_tensor, working_dtype
+from torchfbp.tensors import working_dtype
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data

@@ -5,31 +5,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfbp.checks import as_real, check_indices, check_tensor, refuse_any, without_channel
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.potentials import as_log_tables
+from torchfbp.graph.potentials import count_states, is_ising, potts_tables
 from torchfbp.graph.reading import as_field, check_coupling, observe
-from torchfbp.tensors import (
-    as_real,
-    check_indices,
-    check_tensor,
-    precise_dtype,
-    refuse_any,
-    without_channel,
-)
+from torchfbp.tensors import precise_dtype
 
 Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
 
 
 class GridModel(NamedTuple):
     layout: LatticeLayout
-    field: Tensor  # [K, N], with K = 1 for Ising
+    field: Tensor  # [D, N]
     coupling: Tensor  # [], [E], [K, K, 1] or [K, K, E]
     offset: Tensor | float  # [B], to add to log Z
     padding: Tensor | None  # [B, H, W]
 
 
 def read_grid(
-    field: Tensor, coupling: Coupling, evidence: Tensor | None, mask: Tensor | None, may_sync: bool
+    field: Tensor, coupling: Coupling, evidence: Tensor | None, mask: Tensor | None
 ) -> GridModel:
     field = check_tensor("field", field)
     if field.dim() not in (3, 4) or field.numel() == 0:
@@ -43,10 +37,10 @@ def read_grid(
     padding = None
     offset: Tensor | float = 0.0
     if mask is not None:
-        padding = _padding(mask, shape, field.device, may_sync)
+        padding = _padding(mask, shape, field.device)
         planes = planes.masked_fill(padding, 0)
     maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
-    nodes = as_field("field", planes, maps, may_sync).flatten(1)
+    nodes = as_field("field", planes, maps).flatten(1)
     edges = _edge_values(coupling, nodes, layout)
     if padding is not None:
         edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
@@ -56,56 +50,57 @@ def read_grid(
         evidence = without_channel("evidence", evidence, shape, field.device)
         observed = check_indices("evidence", evidence)
         observed = observed if padding is None else observed.masked_fill(padding, -1)
-        nodes, gain = observe(nodes, observed.flatten(), may_sync)
+        nodes, gain = observe(nodes, observed.flatten())
         offset = offset + layout.sum_nodes(gain)
-    check_coupling("coupling", layout, nodes, edges, may_sync)
+    check_coupling("coupling", layout, nodes, edges)
     return GridModel(layout, nodes, edges, offset, padding)
 
 
 def padding_log_z(padding: Tensor, field: Tensor) -> Tensor:
     """log K for each free pixel, [B]. It is rounded as in the solver's sum, so that they cancel."""
-    each = field.new_full((), max(len(field), 2)).log()
+    each = field.new_full((), count_states(field)).log()
     return padding.sum((1, 2)).to(precise_dtype(field.device)) * each
 
 
-def _padding(mask: Tensor, shape: list[int], device: torch.device, may_sync: bool) -> Tensor:
+def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
     mask = without_channel("mask", mask, shape, device)
     if mask.dtype != torch.bool:
-        refuse_any((mask != 0) & (mask != 1), "mask must be bool, or hold only 0 and 1", may_sync)
+        refuse_any((mask != 0) & (mask != 1), "mask must be bool, or hold only 0 and 1")
     return (mask == 0).contiguous()
 
 
 def _edge_values(coupling: Coupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
-    count, height, width, states = layout.num_parts, layout.height, layout.width, len(nodes)
+    count, height, width = layout.num_parts, layout.height, layout.width
     if isinstance(coupling, (tuple, list)):
         if len(coupling) != 2:
             raise ValueError(
                 f"coupling must be two maps (horizontal, vertical), not {len(coupling)}"
             )
-        return _joined([as_real("coupling", values, nodes) for values in coupling], states, layout)
+        return _joined([as_real("coupling", values, nodes) for values in coupling], nodes, layout)
     values = as_real("coupling", coupling, nodes)
     if values.shape in ((), (1,)):
         return values.reshape(()).clone()
-    if states > 1 and values.shape == (states, states):
+    if not is_ising(nodes) and values.shape == (len(nodes), len(nodes)):
         return values[..., None].clone()
     if values.shape not in ((count, 2, height, width), (1, 2, height, width)):
         raise ValueError(
             f"coupling must be a scalar, a pair of maps or of shape "
             f"[{count}, 2, {height}, {width}], not {list(values.shape)}"
         )
-    return _joined([values[:, 0, :, :-1], values[:, 1, :-1]], states, layout)
+    return _joined([values[:, 0, :, :-1], values[:, 1, :-1]], nodes, layout)
 
 
-def _joined(maps: list[Tensor], states: int, layout: LatticeLayout) -> Tensor:
+def _joined(maps: list[Tensor], nodes: Tensor, layout: LatticeLayout) -> Tensor:
     """[E] from a horizontal and a vertical map, or [K, K, E] if either holds tables."""
     count, height, width = layout.num_parts, layout.height, layout.width
     shapes = (count, height, width - 1), (count, height - 1, width)
-    table = (states, states) if states > 1 and any(values.dim() == 5 for values in maps) else ()
+    has_tables = not is_ising(nodes) and any(values.dim() == 5 for values in maps)
+    table = (len(nodes), len(nodes)) if has_tables else ()
     full = []
     for values, shape in zip(maps, shapes):
         as_weights = _broadcasts(values, shape)
         table_like = values.dim() > 3 or values.shape[-2:] == table
-        as_tables = bool(table) and table_like and _broadcasts(values, shape + table)
+        as_tables = has_tables and table_like and _broadcasts(values, shape + table)
         if as_weights and as_tables:
             raise ValueError(
                 f"a coupling map of shape {list(values.shape)} could be Potts weights or a table; "
@@ -113,8 +108,8 @@ def _joined(maps: list[Tensor], states: int, layout: LatticeLayout) -> Tensor:
             )
         if as_tables:
             full.append(values.expand(shape + table).movedim((3, 4), (0, 1)))
-        elif as_weights and table:
-            full.append(as_log_tables(values.expand(shape).flatten(), states).view(table + shape))
+        elif as_weights and has_tables:
+            full.append(potts_tables(values.expand(shape), len(nodes)).view(table + shape))
         elif as_weights:
             full.append(values.expand(shape))
         else:

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
+from torchfbp.checks import check_count
 from torchfbp.graph.host import HostGraph
-from torchfbp.tensors import check_count
 
 # By the number of neighbours: along how many axes an edge may step at once.
 _AXES_AT_ONCE = {2: {4: 1, 8: 2}, 3: {6: 1, 18: 2, 26: 3}}

@@ -1,6 +1,6 @@
 """How values move between nodes and edge ends: by scatter, or by shifts on a lattice.
 
-Node values have shape [K, N] and edge-end values [K, 2, E]. A *part* is a set of nodes that no
+Node values have shape [D, N] and edge-end values [D, 2, E]. A *part* is a set of nodes that no
 edge leaves; the solver judges convergence, and picks its start, for each part alone.
 """
 
@@ -53,8 +53,8 @@ class EdgeLayout:
 
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""
-        states = values.shape[0]
-        return values[:, None].expand(-1, 2, -1).gather(2, self.ends.expand(states, -1, -1))
+        ends = self.ends.expand(values.shape[0], -1, -1)
+        return values[:, None].expand(-1, 2, -1).gather(2, ends)
 
     def sum_nodes(self, values: Tensor) -> Tensor:
         return self._sum(values, self.node_part)

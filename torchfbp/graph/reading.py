@@ -7,6 +7,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfbp.checks import (
+    as_real,
+    check_indices,
+    check_range,
+    check_tensor,
+    enforce_range,
+    without_channel,
+)
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.adjacency import is_sparse
 from torchfbp.graph.constraints import find_assignment
@@ -19,22 +27,13 @@ from torchfbp.graph.data import (
     unpack,
 )
 from torchfbp.graph.layouts import Layout
-from torchfbp.graph.model import Model, Rho, rho_name
-from torchfbp.graph.potentials import as_log_tables
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import as_log_tables, count_states, is_ising
 from torchfbp.graph.topology import Topology, prepare
+from torchfbp.graph.weights import Rho, rho_name
 from torchfbp.late import scatter
-from torchfbp.tensors import (
-    as_real,
-    check_indices,
-    check_range,
-    check_tensor,
-    enforce_range,
-    precise_dtype,
-    to_numpy,
-    value_range,
-    without_channel,
-    working_dtype,
-)
+from torchfbp.syncing import may_sync, value_range
+from torchfbp.tensors import precise_dtype, to_numpy, working_dtype
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -42,28 +41,26 @@ if TYPE_CHECKING:
 _LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
 
 
-def as_field(name: str, x: Tensor, couplings: Sequence[object], may_sync: bool) -> Tensor:
-    """A checked private copy of [K, N]: outputs are computed late, after `x` may have changed."""
+def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
+    """A checked private copy of [D, N]: outputs are computed late, after `x` may have changed."""
     dtype = working_dtype(x, *couplings)
     field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
-    largest = math.inf if len(field) == 1 else torch.finfo(dtype).max
-    check_range(name, field, -math.inf, largest, "finite or -inf", may_sync)
+    largest = math.inf if is_ising(field) else torch.finfo(dtype).max
+    check_range(name, field, -math.inf, largest, "finite or -inf")
     return field
 
 
-def check_coupling(
-    name: str, layout: Layout, field: Tensor, coupling: Tensor, may_sync: bool
-) -> None:
+def check_coupling(name: str, layout: Layout, field: Tensor, coupling: Tensor) -> None:
     """Refuse values that make no distribution, contradictory hard constraints included."""
-    if len(field) == 1:
+    if is_ising(field):
         expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
-        check_range(name, coupling, -_LARGEST, _LARGEST, expected, may_sync)
+        check_range(name, coupling, -_LARGEST, _LARGEST, expected)
         return
-    span = check_range(name, coupling, -math.inf, _LARGEST, "-inf or at most 1e30", may_sync)
-    lowest = value_range(field.amax(0), True) if may_sync and span is not None else None
+    span = check_range(name, coupling, -math.inf, _LARGEST, "-inf or at most 1e30")
+    lowest = value_range(field.amax(0)) if span is not None and may_sync() else None
     if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
         return
-    allowed = as_log_tables(coupling, len(field)) > -math.inf
+    allowed = as_log_tables(coupling, field) > -math.inf
     allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
     scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
     if find_assignment(scores, ends, to_numpy(allowed)) is None:
@@ -74,18 +71,18 @@ def check_coupling(
         )
 
 
-def observe(field: Tensor, evidence: Tensor, may_sync: bool) -> tuple[Tensor, Tensor]:
+def observe(field: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
     """Clamp the nodes whose `evidence` [N] is a state. Also returns what each adds to log Z."""
-    states = max(len(field), 2)
+    states = count_states(field)
     expected = f"-1 (free) or a state below {states}"
-    enforce_range("evidence", evidence, -1, states - 1, expected, may_sync)
-    if len(field) > 1:
+    enforce_range("evidence", evidence, -1, states - 1, expected)
+    if not is_ising(field):
         other = torch.arange(states, device=field.device)[:, None] != evidence
         return field.masked_fill(other & (evidence >= 0), -math.inf), torch.zeros_like(field[0])
     spin = 2.0 * evidence - 1
     gain = torch.where(evidence >= 0, field[0] * spin, 0.0)
-    span = value_range(gain, may_sync)
-    if may_sync and span is not None and span[0] == -math.inf:
+    span = value_range(gain)
+    if span is not None and span[0] == -math.inf and may_sync():
         raise ValueError("evidence contradicts a spin that an infinite field clamps")
     clamped = torch.where(evidence >= 0, spin.to(field.dtype) * math.inf, field)
     return clamped, torch.where(gain == math.inf, 0.0, gain)
@@ -97,15 +94,14 @@ def _build_model(
     edge_attr: Tensor | float,
     log_offset: Tensor | float | None,
     evidence: Tensor | None,
-    may_sync: bool,
 ) -> Model:
     layout = topology.layout
     if x.shape[0] != layout.num_nodes:
         raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
     check_tensor("edge_index", layout.ends, x.device)
-    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr], may_sync)
-    columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, len(field))
-    coupling, loops = _merge_columns(columns, topology, len(field))
+    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr])
+    columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
+    coupling, loops = _merge_columns(columns, topology)
 
     wide = precise_dtype(field.device)
     offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
@@ -113,36 +109,36 @@ def _build_model(
         extra = as_real("log_offset", log_offset, offset).reshape(-1)
         if extra.shape[0] not in (1, topology.num_graphs):
             raise ValueError(f"log_offset must have one value a graph, not {extra.shape[0]}")
-        check_range("log_offset", extra, -math.inf, _LARGEST, "finite or -inf", may_sync)
+        check_range("log_offset", extra, -math.inf, _LARGEST, "finite or -inf")
         offset = offset + extra
     if loops is not None:
-        check_range("edge_attr", loops, -math.inf, _LARGEST, "finite or -inf", may_sync)
-        if len(field) == 1:
+        check_range("edge_attr", loops, -math.inf, _LARGEST, "finite or -inf")
+        if is_ising(field):
             offset = offset + topology.sum_parts(layout.sum_nodes(loops[0]))
         else:
             field = field + loops
     if evidence is not None:
         evidence = without_channel("evidence", evidence, [layout.num_nodes], field.device)
-        field, gain = observe(field, check_indices("evidence", evidence), may_sync)
+        field, gain = observe(field, check_indices("evidence", evidence))
         offset = offset + topology.sum_parts(layout.sum_nodes(gain))
-    check_coupling("edge_attr", layout, field, coupling, may_sync)
+    check_coupling("edge_attr", layout, field, coupling)
     return Model(topology, field, coupling, offset)
 
 
-def _as_columns(values: Tensor, topology: Topology, states: int) -> Tensor:
+def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
     """[], [C], [K, K] or [C, K, K]."""
-    count, shape = topology.num_columns, tuple(values.shape)
-    if states > 1 and shape in ((states, states), (count, states, states)):
+    count, shape, states = topology.num_columns, tuple(values.shape), count_states(field)
+    if not is_ising(field) and shape in ((states, states), (count, states, states)):
         return values
     if shape in ((), (count,), (count, 1)):
         return values.reshape(shape[:1])
     if shape == (1,):  # as a dataset returns a scalar
         return values.reshape(())
-    tables = f", [{count}, {states}, {states}] or [{states}, {states}]" if states > 1 else ""
+    tables = "" if is_ising(field) else f", [{count}, {states}, {states}] or [{states}, {states}]"
     raise ValueError(f"edge_attr must be a scalar or of shape [{count}]{tables}, not {list(shape)}")
 
 
-def _merge_columns(values: Tensor, topology: Topology, states: int) -> tuple[Tensor, Tensor | None]:
+def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor | None]:
     """The coupling of each undirected edge, and what self-loops add to each node."""
     tables, shared = values.dim() >= 2, values.dim() in (0, 2)
     if shared and topology.listing != "mixed":
@@ -168,7 +164,7 @@ def _merge_columns(values: Tensor, topology: Topology, states: int) -> tuple[Ten
 
 
 def read_model(
-    inputs: Inputs, rho: Rho, may_sync: bool = True, prepare: Callable[..., Topology] = prepare
+    inputs: Inputs, rho: Rho, prepare: Callable[..., Topology] = prepare
 ) -> tuple[Model, Rho]:
     """The model, and the ρ to use on it: for "auto", the stored `edge_rho` if there is one."""
     x, edge_index, edge_attr = check_nodes(inputs.x), inputs.edge_index, inputs.edge_attr
@@ -189,7 +185,7 @@ def read_model(
         edge_index = check_tensor("edge_index", edge_index, x.device)
         batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
         topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
-    return _build_model(topology, x, edge_attr, inputs.log_offset, inputs.evidence, may_sync), rho
+    return _build_model(topology, x, edge_attr, inputs.log_offset, inputs.evidence), rho
 
 
 def model_of(data: "Data") -> Model:

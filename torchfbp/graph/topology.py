@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp.checks import check_indices
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
 from torchfbp.late import scatter
-from torchfbp.tensors import check_indices, precise_dtype, to_numpy
+from torchfbp.tensors import precise_dtype, to_numpy
 from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms
 
 

@@ -8,9 +8,9 @@ from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp.checks import check_choice
 from torchfbp.graph.reading import model_of
 from torchfbp.io.atomic import PathLike, atomic_write, write_text
-from torchfbp.tensors import check_choice
 
 _WIDE_RANGE = Context(prec=17, Emin=MIN_EMIN, Emax=MAX_EMAX)
 

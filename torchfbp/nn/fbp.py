@@ -6,18 +6,21 @@ from torch_geometric.data import Data
 
 from torchfbp.graph.adjacency import is_sparse
 from torchfbp.graph.data import Inputs, from_adjacency, unpack
-from torchfbp.graph.model import Model, Rho, edge_rho, fractional_weight, is_convex, rho_name
+from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
+from torchfbp.graph.weights import edge_rho, fractional_weight, is_convex, rho_name
+from torchfbp.inference.mode.decoding import Decoding
+from torchfbp.inference.mode.max_product import DEFAULT_SWEEPS, decode
+from torchfbp.inference.sampling.estimate import Estimate, estimate
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import FBPResult
-from torchfbp.partition.estimate import Estimate, estimate
-from torchfbp.passing.decode import Decoding, decode
-from torchfbp.passing.solution import Solution
-from torchfbp.passing.system import System
+from torchfbp.solver.solve import solve
+from torchfbp.syncing import without_sync
 
 
 class FBP(FractionalLayer):
@@ -88,7 +91,8 @@ class FBP(FractionalLayer):
             inputs = unpack(x)
         if evidence is not None:
             inputs.evidence = evidence
-        return FBPResult(self._solve(*self._read(inputs), init, lam))
+        _, outputs = self._solve(inputs, init, lam)
+        return FBPResult(outputs)
 
     def estimate(
         self,
@@ -105,31 +109,29 @@ class FBP(FractionalLayer):
         repeats with more work until its error is small; `effort` scales the most it may spend.
         """
         with torch.no_grad():
-            model, rho = self._read(unpack(data))
-            outputs = self._solve(model, rho)
-            beliefs, log_z = outputs.logits().T, outputs.precise_log_z()
+            model, outputs = self._solve(unpack(data))
+            beliefs, log_z = outputs.point.log_beliefs(), model.per_graph(outputs.point.log_z())
             return estimate(model, beliefs, log_z, method, num_samples, generator, effort)
 
-    def decode(self, data: Data, sweeps: int = 200) -> Decoding:
+    def decode(self, data: Data, sweeps: int = DEFAULT_SWEEPS) -> Decoding:
         """A likely assignment and its score, by max-product with the weights r.
 
         It is the most likely one on a tree; elsewhere that is not guaranteed.
         """
         with torch.no_grad():
-            model, rho = self._read(unpack(data))
+            with without_sync(self.tol == 0):
+                model, rho = read_model(unpack(data), self.rho, self._cache.prepare)
             lam = self._lam_like(None, model.field)
             return decode(model, fractional_weight(edge_rho(model, rho), lam), sweeps)
 
-    def _read(self, inputs: Inputs) -> tuple[Model, Rho]:
-        return read_model(inputs, self.rho, self.tol != 0, self._cache.prepare)
-
     def _solve(
-        self, model: Model, rho: Rho, init: Tensor | None = None, lam: float | Tensor | None = None
-    ) -> Outputs:
+        self, inputs: Inputs, init: Tensor | None = None, lam: float | Tensor | None = None
+    ) -> tuple[Model, Outputs]:
         options = self._options()
-        may_sync = not options.fixed
-        lam = self._lam_like(lam, model.field)
-        values = edge_rho(model, rho, may_sync)
-        system = System.of(model, fractional_weight(values, lam), may_sync)
-        solution = Solution(system, options, values, is_convex(model, rho, lam), init)
-        return Outputs(solution, Graphs(model.topology), model.offset)
+        with without_sync(options.fixed):
+            model, chosen_rho = read_model(inputs, self.rho, self._cache.prepare)
+            lam, rho = self._lam_like(lam, model.field), edge_rho(model, chosen_rho)
+            convex = is_convex(model, chosen_rho, lam)
+            equations = MessageEquations.of(model, fractional_weight(rho, lam))
+            point = solve(equations, options, rho, convex, init)
+        return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, convex)

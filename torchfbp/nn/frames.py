@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.graph.topology import Topology
-from torchfbp.passing.system import System
+from torchfbp.messages.equations import MessageEquations
 
 
 @dataclass
@@ -33,9 +33,10 @@ class Graphs:
     def nodes(self, values: Tensor) -> Tensor:
         return values.T.contiguous()
 
-    def edge_beliefs(self, system: System, messages: Tensor) -> Tensor:
+    def edge_beliefs(self, equations: MessageEquations, messages: Tensor) -> Tensor:
         return self.topology.pairs_on_columns(
-            system.edge_beliefs(messages), lambda: system.rule.beliefs(system.fields(messages))
+            equations.edge_beliefs(messages),
+            lambda: equations.rule.beliefs(equations.fields(messages)),
         )
 
 
@@ -55,8 +56,8 @@ class Images:
     def nodes(self, values: Tensor) -> Tensor:
         return self.layout.pixels(values).transpose(0, 1).contiguous()
 
-    def edge_beliefs(self, system: System, messages: Tensor) -> tuple[Tensor, Tensor]:
-        horizontal, vertical = self.layout.split(system.edge_beliefs(messages))
+    def edge_beliefs(self, equations: MessageEquations, messages: Tensor) -> tuple[Tensor, Tensor]:
+        horizontal, vertical = self.layout.split(equations.edge_beliefs(messages))
         return horizontal.permute(2, 3, 4, 0, 1), vertical.permute(2, 3, 4, 0, 1)
 
 

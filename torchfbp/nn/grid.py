@@ -2,15 +2,17 @@
 
 from torch import Tensor
 
+from torchfbp.checks import as_real
 from torchfbp.graph.grid_reading import Coupling, read_grid
-from torchfbp.graph.model import fractional_weight
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.weights import fractional_weight
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Images
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import GridResult
-from torchfbp.passing.solution import Solution
-from torchfbp.passing.system import System
-from torchfbp.tensors import as_real
+from torchfbp.solver.solve import solve
+from torchfbp.syncing import without_sync
 
 
 class GridFBP(FractionalLayer):
@@ -49,20 +51,20 @@ class GridFBP(FractionalLayer):
         and log Z of the image alone; "auto" depends on the padded size.
         """
         options = self._options()
-        may_sync = not options.fixed
-        layout, nodes, edges, offset, padding = read_grid(field, coupling, evidence, mask, may_sync)
-        count, height, width = layout.num_parts, layout.height, layout.width
+        with without_sync(options.fixed):
+            layout, nodes, edges, offset, padding = read_grid(field, coupling, evidence, mask)
+            lam, rho = self._lam_like(lam, nodes), self._rho_on(layout, nodes)
+            at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
+            convex = bool(at_trw or layout.height == 1 or layout.width == 1)
+            equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam))
+            point = solve(equations, options, rho, convex, init)
+        outputs = Outputs(point, Images(layout), offset, options, rho, convex)
+        return GridResult(outputs, _padding=padding)
 
-        lam = self._lam_like(lam, nodes)
+    def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):
-            tree_share = (layout.num_nodes - count) / layout.num_edges if layout.num_edges else 1.0
-            rho = nodes.new_full((), tree_share)
-        elif not isinstance(self.rho, Tensor) or self.rho.dim() == 0:
-            rho = as_real("rho", self.rho, nodes)
-        else:
+            forest_edges = layout.num_nodes - layout.num_parts
+            return like.new_full((), forest_edges / layout.num_edges if layout.num_edges else 1.0)
+        if isinstance(self.rho, Tensor) and self.rho.dim() > 0:
             raise ValueError("rho must be one number on a grid; FBP takes one an edge")
-        at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
-        convex = at_trw or height == 1 or width == 1
-        system = System(layout, nodes, edges, fractional_weight(rho, lam), may_sync)
-        solution = Solution(system, options, rho, bool(convex), init)
-        return GridResult(Outputs(solution, Images(layout), offset), _padding=padding)
+        return as_real("rho", self.rho, like)

@@ -6,10 +6,10 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
-from torchfbp.graph.model import Rho, check_rho
+from torchfbp.checks import as_number, as_real, check_choice
 from torchfbp.graph.topology import TopologyCache
-from torchfbp.passing.solver import Options
-from torchfbp.tensors import as_number, as_real, check_choice, enforce_range
+from torchfbp.graph.weights import Rho, check_rho, checked_lam
+from torchfbp.solver.options import Options
 from torchfbp.tracing import in_transform
 
 
@@ -38,7 +38,7 @@ class FractionalLayer(torch.nn.Module):
         self._compile_sweeps = compile  # `compile` is a method of every module
         self._options()
         self._cache = TopologyCache()
-        lam, rho = _checked_lam(lam), as_number(rho)
+        lam, rho = checked_lam(lam), as_number(rho)
         self.learn_lam = learn_lam
         if learn_lam:
             start = lam.detach().clone() if isinstance(lam, Tensor) else torch.tensor(float(lam))
@@ -91,7 +91,7 @@ class FractionalLayer(torch.nn.Module):
 
     @lam.setter
     def lam(self, lam: float) -> None:
-        checked = _checked_lam(lam)
+        checked = checked_lam(lam)
         held = self.learned_lam if self.learn_lam else self._lam
         if isinstance(held, Tensor):
             held.data.fill_(checked)
@@ -99,7 +99,7 @@ class FractionalLayer(torch.nn.Module):
             self._lam = checked
 
     def _lam_like(self, lam: float | Tensor | None, like: Tensor) -> float | Tensor:
-        lam = self.lam if lam is None else _checked_lam(lam, self.tol != 0)
+        lam = self.lam if lam is None else checked_lam(lam)
         return as_real("lam", lam, like).reshape(()) if isinstance(lam, Tensor) else lam
 
     def extra_repr(self) -> str:
@@ -110,14 +110,3 @@ class FractionalLayer(torch.nn.Module):
         defaults = asdict(Options())
         shown += [f"{k}={v!r}" for k, v in asdict(self._options()).items() if v != defaults[k]]
         return ", ".join(shown)
-
-
-def _checked_lam(lam: float | Tensor, may_sync: bool = True) -> float | Tensor:
-    lam = as_number(lam)
-    if isinstance(lam, Tensor):
-        if lam.numel() != 1:
-            raise ValueError(f"lam must be one number, not of shape {list(lam.shape)}")
-        enforce_range("lam", lam, 0, 1, "in [0, 1]", may_sync)
-    elif not 0 <= lam <= 1:
-        raise ValueError(f"lam must be in [0, 1], not {lam}")
-    return lam

@@ -9,15 +9,17 @@ A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its
 import torch
 from torch import Tensor
 
+from torchfbp.checks import check_choice, enforce_range, refuse_any
 from torchfbp.graph.grid_reading import padding_log_z
+from torchfbp.graph.potentials import weighted
 from torchfbp.graph.reading import observe
-from torchfbp.nn.results import Result
-from torchfbp.nn.targets import Targets, check_weights, read_targets
-from torchfbp.passing.logspace import weighted
-from torchfbp.passing.system import System
-from torchfbp.tensors import check_choice, check_tensor, enforce_range, read_any, refuse_any
+from torchfbp.graph.scores import expected_score, score
+from torchfbp.nn.results import Result, prediction_of, solved_model_of
+from torchfbp.nn.targets import Targets, read_class_weights, read_targets
+from torchfbp.syncing import read_any, without_sync
 
-_ERROR_SHARPNESS = 4.0
+_ERROR_SHARPNESS = 4.0  # near a count of mistakes, and still with a gradient on the wrong side
+_SUM_TOLERANCE = 0.01  # half precision misses 1 by nearly so much
 _REDUCTIONS = "mean", "sum", "none"
 
 
@@ -43,13 +45,13 @@ def belief_loss(
     """
     check_choice("kind", kind, ("cross_entropy", "error"))
     check_choice("reduction", reduction, _REDUCTIONS)
-    targets, logits = read_targets(out, target, mask, ignore_index), out.logits
+    prediction = prediction_of(out)
+    logits = prediction.logits
+    with without_sync(prediction.fixed_sweeps):
+        targets = read_targets(prediction, target, mask, ignore_index)
+        weight = None if weight is None else read_class_weights(weight, logits)
     values, weights = targets.values, targets.weights
     if weight is not None:
-        weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
-        if weight.shape != logits.shape[1:2]:
-            raise ValueError(f"weight must have one value a state, not shape {list(weight.shape)}")
-        check_weights("weight", weight, out._may_sync)
         if targets.soft:
             values = (values.movedim(1, -1) * weight).movedim(-1, 1)
         else:
@@ -88,38 +90,34 @@ def surrogate_nll(
     Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to 1.
     """
     check_choice("reduction", reduction, _REDUCTIONS)
-    solved = out._solved
-    if solved is None:
-        raise ValueError(
-            "surrogate_nll needs the model, which a result does not carry out of DataParallel or "
-            "an exported program; compute the loss inside the module"
-        )
-    system, frame = solved.system()
-    targets, log_z = read_targets(out, target, mask, ignore_index), solved.part_log_z
-    unlabelled = targets.weights == 0
-    if mask is not None and mask.dtype != torch.bool and mask.numel() > 0:
-        uneven = (targets.weights < targets.weights.max()) & ~unlabelled
-        refuse_any(uneven, "surrogate_nll takes no node weights as its mask", system.may_sync)
-    if out._padding is not None:  # each such pixel is free, and counts as labelled with state 0
-        unlabelled = unlabelled & ~out._padding
-        log_z = log_z - padding_log_z(out._padding, system.field)
+    solved, prediction = solved_model_of(out, "surrogate_nll").ready(), prediction_of(out)
+    frame, field, coupling = solved.frame, solved.field, solved.coupling
+    layout, log_z = frame.layout, solved.part_log_z
+    with without_sync(prediction.fixed_sweeps):
+        targets = read_targets(prediction, target, mask, ignore_index)
+        unlabelled = targets.weights == 0
+        if mask is not None and mask.dtype != torch.bool and mask.numel() > 0:
+            uneven = (targets.weights < targets.weights.max()) & ~unlabelled
+            refuse_any(uneven, "surrogate_nll takes no node weights as its mask")
+        if prediction.padding is not None:  # each such pixel is free, and labelled with state 0
+            unlabelled = unlabelled & ~prediction.padding
+            log_z = log_z - padding_log_z(prediction.padding, field)
 
-    if targets.soft:
-        score = _expected_score(system, targets, unlabelled)
-    elif (mask is None and ignore_index is None) or read_any(unlabelled, system.may_sync) is False:
-        score = system.score(targets.values.flatten())
-    else:
-        labels = targets.values.masked_fill(unlabelled, -1).flatten()
-        field, gain = observe(system.field, labels, system.may_sync)
-        clamped = solved.solve_again(system.with_parameters(field, *system.parameters[1:]))
-        score = clamped.log_z() + system.layout.sum_nodes(gain)
-    losses = frame.sum_parts(log_z - score).to(system.field.dtype)
+        if targets.soft:
+            shares = _shares(targets, unlabelled).to(field.dtype)
+            target_score = expected_score(layout, field, coupling, shares)
+        elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
+            target_score = score(layout, field, coupling, targets.values.flatten())
+        else:
+            clamped, gain = observe(field, targets.values.masked_fill(unlabelled, -1).flatten())
+            target_score = solved.part_log_z_with(clamped) + layout.sum_nodes(gain)
+    losses = frame.sum_parts(log_z - target_score).to(field.dtype)
     return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]
 
 
-def _expected_score(system: System, targets: Targets, unlabelled: Tensor) -> Tensor:
+def _shares(targets: Targets, unlabelled: Tensor) -> Tensor:
+    """Soft targets as distributions [K, N]."""
     totals = targets.values.sum(1).masked_fill((targets.weights == 0) & ~unlabelled, 1)
     expected = "probabilities that sum to 1 at every node, with none masked"
-    enforce_range("target", totals, 0.99, 1.01, expected, system.may_sync)  # as half precision does
-    shares = (targets.values / totals.unsqueeze(1)).transpose(0, 1).flatten(1)
-    return system.expected_score(shares.to(system.field.dtype))
+    enforce_range("target", totals, 1 - _SUM_TOLERANCE, 1 + _SUM_TOLERANCE, expected)
+    return (targets.values / totals.unsqueeze(1)).transpose(0, 1).flatten(1)

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchfbp.containers import Deferring, deferred
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.nn.outputs import Outputs, Solved
+from torchfbp.nn.outputs import Outputs
+from torchfbp.nn.solved import SolvedModel
 
 _PER_ROW = "log_z", "node_beliefs", "logits", "edge_beliefs", "residual", "converged", "_padding"
 
@@ -30,7 +31,7 @@ class Result(Deferring):
         iterations: sweeps and Newton steps, summed over all starts.
     """
 
-    _STATIC = ("iterations", "_may_sync")
+    _STATIC = ("iterations", "_fixed_sweeps")
 
     log_z: Tensor = deferred()
     node_beliefs: Tensor = deferred()
@@ -40,19 +41,27 @@ class Result(Deferring):
     converged: Tensor = deferred()
     messages: Tensor = deferred()
     iterations: int = 0
-    _may_sync: bool = False
+    _fixed_sweeps: bool = True
     _padding: Tensor | None = None  # [B, H, W], where a grid was given a mask
-    _solved: Solved | None = deferred()
+    _solved: SolvedModel | None = deferred()
 
-    def __init__(self, source: Outputs | Solved | Iterator | None = None, **given: Any) -> None:
+    def __init__(
+        self, source: Outputs | SolvedModel | Iterator | None = None, **given: Any
+    ) -> None:
         if isinstance(source, Outputs):
-            given["iterations"] = source.solution.iterations
-            given["_may_sync"] = source.system.may_sync
+            given["iterations"] = source.point.iterations
+            given["_fixed_sweeps"] = source.options.fixed
         elif isinstance(source, Iterator):  # from DataParallel: see __iter__
             *rows, messages, iterations = source
             given = dict(zip(_PER_ROW, rows), iterations=int(iterations.max()), _solved=None)
             source, given["messages"] = None, self._joined(messages)
         super().__init__(source, **given)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_solution" in state:  # from the first release: see `torchfbp.migration`
+            Result.__init__(self, state["_solution"].as_outputs(state))
+            state = {name: state[name] for name in _PER_ROW if name in state}
+        vars(self).update(state)
 
     def __iter__(self) -> Iterator[Any]:
         """For `DataParallel`, which concatenates these and passes them to the constructor."""
@@ -108,3 +117,25 @@ class GridResult(Result):
     @staticmethod
     def _joined(message_rows: tuple[Tensor, ...]) -> Tensor:
         return LatticeLayout.join(*(family.movedim(0, 2) for family in message_rows))
+
+
+class Prediction(NamedTuple):
+    """What every loss needs of a result."""
+
+    logits: Tensor
+    padding: Tensor | None  # [B, H, W], where a grid was given a mask
+    fixed_sweeps: bool  # the call did not wait for the device, so its loss must not
+
+
+def prediction_of(out: Result) -> Prediction:
+    return Prediction(out.logits, out._padding, out._fixed_sweeps)
+
+
+def solved_model_of(out: Result, loss: str) -> SolvedModel:
+    """For a `loss` that needs more than the beliefs."""
+    if out._solved is None:
+        raise ValueError(
+            f"{loss} needs the model, which a result does not carry out of DataParallel or "
+            "an exported program; compute the loss inside the module"
+        )
+    return out._solved

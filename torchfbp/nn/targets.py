@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfbp.nn.results import Result
-from torchfbp.tensors import check_tensor, enforce_range, without_channel
+from torchfbp.checks import check_tensor, enforce_range, without_channel
+from torchfbp.nn.results import Prediction
 
 
 @dataclass
@@ -23,21 +23,21 @@ class Targets:
 
 
 def read_targets(
-    out: Result, target: Tensor, mask: Tensor | None, ignore_index: int | None
+    prediction: Prediction, target: Tensor, mask: Tensor | None, ignore_index: int | None
 ) -> Targets:
-    logits, may_sync = out.logits, out._may_sync
+    logits, padding = prediction.logits, prediction.padding
     shape, states = [logits.shape[0], *logits.shape[2:]], logits.shape[1]
     weights = logits.new_ones(shape)
     if mask is not None:
         weights = without_channel("mask", mask, shape, logits.device).to(logits.dtype)
-    if out._padding is not None:
-        weights = weights.masked_fill(out._padding, 0)
+    if padding is not None:
+        weights = weights.masked_fill(padding, 0)
     if mask is not None and mask.dtype != torch.bool:
-        check_weights("mask", weights, may_sync)
+        _check_weights("mask", weights)
 
     if check_tensor("target", target, logits.device).shape == logits.shape:
         shares = target.to(logits.dtype).masked_fill(weights.unsqueeze(1) == 0, 0)
-        enforce_range("target", shares, 0, 1, "probabilities", may_sync)
+        enforce_range("target", shares, 0, 1, "probabilities")
         return Targets(shares, weights, True)
 
     soft = f"{list(logits.shape)} for probabilities"
@@ -46,13 +46,21 @@ def read_targets(
     if ignore_index is not None:
         weights = weights.masked_fill(labels == ignore_index, 0)
     labels = labels.masked_fill(weights == 0, 0)
-    enforce_range("target", labels, 0, states - 1, f"a state from 0 to {states - 1}", may_sync)
+    enforce_range("target", labels, 0, states - 1, f"a state from 0 to {states - 1}")
     if labels.is_floating_point():
         whole = f"whole numbers, or of shape {soft}"
-        enforce_range("target", labels.frac(), 0, math.ulp(0), whole, may_sync)
+        enforce_range("target", labels.frac(), 0, math.ulp(0), whole)
     return Targets(labels.long(), weights, False)
 
 
-def check_weights(name: str, weights: Tensor, may_sync: bool) -> None:
+def read_class_weights(weight: Tensor, logits: Tensor) -> Tensor:
+    weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
+    if weight.shape != logits.shape[1:2]:
+        raise ValueError(f"weight must have one value a state, not shape {list(weight.shape)}")
+    _check_weights("weight", weight)
+    return weight
+
+
+def _check_weights(name: str, weights: Tensor) -> None:
     largest = torch.finfo(weights.dtype).max
-    enforce_range(name, weights, 0, largest, "finite weights of at least 0", may_sync)
+    enforce_range(name, weights, 0, largest, "finite weights of at least 0")

@@ -1,0 +1,105 @@
+"""What the first release stored opens and gives its answers. `make_release_files.py` made it."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from make_release_files import modules
+from reference import close
+from torch_geometric.data import Data
+
+import torchfbp
+from torchfbp import FBP
+from torchfbp.nn import belief_loss, surrogate_nll
+
+FOLDER = Path(__file__).parent
+STORED = torch.load(FOLDER / "release-tensors.pt", weights_only=True)
+MODULES = list(STORED["state_dicts"])
+
+
+@pytest.fixture
+def pickles():
+    # The project's own file, and whole objects are what is being tested.
+    return torch.load(FOLDER / "release-pickles.pt", weights_only=False)
+
+
+def inputs_of(name):
+    return STORED["inputs"][name.split()[0]]
+
+
+def assert_answers(result, name, *skipped):
+    for field, expected in STORED["answers"][name].items():
+        if field in skipped:
+            continue
+        if isinstance(expected, list):
+            assert getattr(result, field) == expected
+        else:
+            torch.testing.assert_close(getattr(result, field), expected, atol=5e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_pickled_module_runs_trains_and_resets(name, pickles):
+    module = pickles["modules"][name]
+    out = module(*inputs_of(name))
+    assert_answers(out, name, "iterations")
+    if list(module.parameters()):
+        belief_loss(out, out.logits.argmin(1)).backward()
+        assert all(parameter.grad.isfinite().all() for parameter in module.parameters())
+    module.reset_parameters()
+    assert type(module).__name__ in repr(module)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_state_dict_loads_strictly(name):
+    module = modules()[name]
+    module.load_state_dict(STORED["state_dicts"][name])
+    assert_answers(module(*inputs_of(name)), name, "iterations")
+
+
+@pytest.mark.parametrize(
+    "name", ["ising default", "potts damped", "image default", "scores default"]
+)
+def test_stored_messages_are_a_warm_start(name, pickles):
+    out = pickles["modules"][name](*inputs_of(name), init=STORED["answers"][name]["messages"])
+    assert out.iterations == 1 < STORED["answers"][name]["iterations"]
+    close(out.node_beliefs, STORED["answers"][name]["node_beliefs"], 5e-5)
+
+
+def test_a_prepared_topology(pickles):
+    x, _, couplings = STORED["inputs"]["ising"]
+    assert_answers(
+        FBP()(x, pickles["topology"].to("cpu"), couplings), "ising default", "iterations"
+    )
+
+
+@pytest.mark.parametrize("name", STORED["answers"])
+def test_a_pickled_result_has_every_field_and_can_be_stored_again(name, pickles):
+    assert_answers(pickles["results"][name], name)
+    file = io.BytesIO()
+    torch.save(pickles["results"][name].detach(), file)
+    assert_answers(torch.load(io.BytesIO(file.getvalue()), weights_only=False), name)
+
+
+def test_pickled_results_still_serve_the_losses_and_decode(pickles):
+    results, target = pickles["results"], torch.tensor([0, 1, -100, 1, 0, 1])
+    fresh = FBP()(*STORED["inputs"]["ising"])
+    close(surrogate_nll(results["ising default"], target), surrogate_nll(fresh, target), 1e-5)
+    alone = torchfbp.exact(Data(*STORED["inputs"]["ising"])).decode()
+    assert torch.equal(results["exact"].decode().assignment[:6], alone.assignment)
+
+
+def test_functions_transforms_and_settings(pickles):
+    *functions, add_rho, settings, binarize, flip = pickles["others"]
+    assert functions == [torchfbp.exact, torchfbp.bounds, torchfbp.find_lambda]
+    close(add_rho(Data(*STORED["inputs"]["ising"])).edge_rho[0], 1 / 4 + 1 / 4)
+    assert settings == torchfbp.denoise.TrainSettings(steps=7)
+    assert flip(binarize(torch.tensor([[[0.2, 0.3]]]))).tolist() == [[[1, 0]]]
+
+
+def test_an_old_module_is_found_before_the_package_is_imported():
+    named = b"ctorchfbp.passing.decode\nDecoding\n."
+    code = f"import pickle; print(pickle.loads({named!r}).__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "Decoding\n"

@@ -1,0 +1,32 @@
+"""The score Σ θ_a(x_a) + Σ θ_ab(x_a, x_b): an assignment's unnormalised log-probability."""
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.layouts import Layout
+from torchfbp.graph.potentials import as_log_potentials, holds_tables, is_ising, weighted
+
+
+def score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Tensor:
+    """Of the assignment `states` [N], for each part."""
+    first, second = layout.spread(states[None])[0]
+    if holds_tables(coupling):
+        tables = coupling.flatten(0, 1).expand(-1, layout.num_edges)
+        edge_terms = tables.gather(0, (first * len(coupling) + second)[None])[0]
+    else:
+        edge_terms = torch.where(first == second, coupling, -coupling if is_ising(field) else 0.0)
+    node_terms = as_log_potentials(field).gather(0, states[None])[0]
+    return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
+
+
+def expected_score(layout: Layout, field: Tensor, coupling: Tensor, shares: Tensor) -> Tensor:
+    """The mean `score` of independent nodes with the probabilities [K, N], for each part."""
+    first, second = layout.spread(shares).unbind(1)
+    if holds_tables(coupling):
+        edge_terms = weighted(coupling, first[:, None] * second).sum((0, 1))
+    elif is_ising(field):
+        edge_terms = coupling * (first[1] - first[0]) * (second[1] - second[0])
+    else:
+        edge_terms = weighted(coupling, (first * second).sum(0))
+    node_terms = weighted(as_log_potentials(field), shares).sum(0)
+    return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)

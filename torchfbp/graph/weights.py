@@ -1,0 +1,69 @@
+"""The weight r = ρ + λ(1 − ρ) of each edge, from the caller's choice of ρ and λ."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfbp.checks import as_number, as_real, check_choice, enforce_range
+from torchfbp.graph.model import Model
+from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
+
+Rho = str | float | Tensor
+
+
+def rho_name(rho: Rho) -> str:
+    """The ρ to prepare; the cheapest, if the caller brings the values."""
+    if not isinstance(rho, str):
+        return "degree"
+    check_choice("rho", rho, RHO_NAMES)
+    return rho
+
+
+def check_rho(rho: float | Tensor) -> None:
+    if isinstance(rho, Tensor):
+        enforce_range("rho", rho, math.ulp(0), 1, "in (0, 1]")
+    elif not 0 < rho <= 1:
+        raise ValueError(f"rho must be in (0, 1], not {rho}")
+
+
+def checked_lam(lam: float | Tensor) -> float | Tensor:
+    lam = as_number(lam)
+    if isinstance(lam, Tensor):
+        if lam.numel() != 1:
+            raise ValueError(f"lam must be one number, not of shape {list(lam.shape)}")
+        enforce_range("lam", lam, 0, 1, "in [0, 1]")
+    elif not 0 <= lam <= 1:
+        raise ValueError(f"lam must be in [0, 1], not {lam}")
+    return lam
+
+
+def edge_rho(model: Model, rho: Rho) -> Tensor:
+    """ρ of the undirected edges, [E] or []. Columns of one edge are averaged."""
+    topology = model.topology
+    if isinstance(rho, str):
+        return topology.rho.to(model.field.dtype)
+    rho = as_real("rho", rho, model.field)
+    rho = rho.reshape(()) if rho.shape == (1,) else rho  # as a dataset returns a scalar
+    if rho.shape not in ((), (topology.num_columns,)):
+        raise ValueError(f"rho must have shape [{topology.num_columns}], not {list(rho.shape)}")
+    check_rho(rho)
+    if rho.dim() == 0 or topology.listing == "once":
+        return rho
+    count = topology.sum_columns(torch.ones_like(rho))
+    return topology.sum_columns(rho) / count.clamp(min=1) + (count == 0)
+
+
+def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
+    """r = ρ + λ(1 − ρ)."""
+    if not isinstance(lam, Tensor) and lam == 1 and not rho.requires_grad:
+        return rho.new_ones(())  # one scalar lets the rules take their faster forms
+    return rho + lam * (1 - rho)
+
+
+def is_convex(model: Model, rho: Rho, lam: Tensor | float) -> Tensor | bool:
+    """Which parts have a convex free energy, and so one fixed point."""
+    valid = isinstance(rho, str) and rho in RHO_VALID
+    if valid and not isinstance(lam, Tensor) and lam == 0:
+        return True
+    return model.topology.at_most_one_cycle

@@ -1,0 +1,147 @@
+"""Guaranteed bounds on log Z.
+
+upper   log Z^(0) for a valid ρ (Wainwright, Jaakkola and Willsky, 2005), in a form that holds
+        at unconverged messages too: see `MessageEquations.log_z`
+lower   log Z^(1) on forests, and on attractive two-state models (Ruozzi, 2012);
+        elsewhere mean field
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.checks import check_choice, check_count
+from torchfbp.containers import Container
+from torchfbp.graph.data import unpack
+from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import read_model
+from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
+from torchfbp.graph.weights import Rho, edge_rho
+from torchfbp.inference.mean_field import mean_field
+from torchfbp.inference.variational import TOL, is_attractive, mutual_information, solve_at
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.tensors import to_numpy
+
+_ROUNDING = 1e-12  # of a long float64 sum, relative to the size of its terms
+_FLOAT32_ROUNDING = 1e-6  # of a stored ρ
+_TIE = 1e-9  # within it, the bound is named after Bethe rather than mean field
+_RHO_STEPS = 20  # for optimize_rho=True; later steps gain little
+_LARGEST_RHO_STEP = 0.5  # ρ at most halves, so that θ / ρ stays near where the last solve ended
+_STEP_GROWTH = 1.2  # after a step that helped: slower than the halving after one that did not
+
+
+@dataclass(frozen=True)
+class Bounds(Container):
+    """`lower` ≤ log Z ≤ `upper`, each [G], with the method behind each graph's value.
+
+    `lower_method` is "bethe" or "mean-field". `upper_method` is "trw", or "trw-dual" if the solve
+    stopped early: the value is then a looser bound, which holds at any messages.
+    """
+
+    _STATIC = ("lower_method", "upper_method")
+
+    lower: Tensor
+    upper: Tensor
+    lower_method: list[str]
+    upper_method: list[str]
+
+
+@torch.no_grad()
+def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> Bounds:
+    """Bounds on log Z, computed in float64 and rounded outwards. They carry no gradient.
+
+    The upper one is tree-reweighted. `optimize_rho` tightens it by that many conditional-gradient
+    steps towards maximum spanning trees (20 for True). The lower one is mean field, or Bethe
+    where that is proved: on forests, and on two-state models that are attractive after flips.
+
+    Like `FBP`, "auto" takes a stored `edge_rho`, but only in the components where it is at most a ρ
+    that is known to be valid. Elsewhere it might give no bound, so the usual "auto" replaces it.
+    """
+    check_choice("rho", rho, RHO_VALID)
+    steps = _RHO_STEPS * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho
+    check_count("optimize_rho", steps, 0)
+    given, chosen = read_model(unpack(data), rho)
+    model, topology = given.precise(), given.topology
+    valid = _provably_valid(model, chosen)
+
+    trw = solve_at(model, valid, 0.0, True)
+    upper, settled = _tighten(model, trw, steps)
+    bethe = solve_at(model, valid, 1.0, topology.at_most_one_cycle)
+    field_bound = mean_field(model, [trw.log_beliefs(), bethe.log_beliefs()])
+    layout = topology.layout
+    is_tree = layout.edge_counts() < layout.sum_nodes(torch.ones_like(model.field[0]))
+    proved = (is_tree | is_attractive(model)) & (bethe.residual() <= TOL)
+    by_bethe = proved & (bethe.log_z() >= field_bound - _TIE)
+    lower = torch.where(by_bethe, bethe.log_z(), field_bound)
+
+    # Rounding grows with the size of the terms, not of their sum.
+    size = sum(t.nan_to_num(0, 0, 0).abs().sum() for t in (model.field, model.log_tables()))
+    slack = _ROUNDING * (size + topology.layout.num_nodes)
+    all_bethe, all_settled = (topology.sum_parts((~m).long()) == 0 for m in (by_bethe, settled))
+    return Bounds(
+        _round(model.per_graph(lower) - slack, given.field.dtype, -math.inf),
+        _round(model.per_graph(upper) + slack, given.field.dtype, math.inf),
+        ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
+        ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
+    )
+
+
+def _provably_valid(model: Model, rho: Rho) -> Tensor:
+    layout, stored = model.topology.layout, edge_rho(model, rho)
+    if isinstance(rho, str):
+        return stored
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    valid = auto = stored.new_tensor(edge_probabilities(graph, "auto"))
+    unproved = torch.ones_like(valid, dtype=torch.bool)
+    for name in RHO_VALID:
+        if name == "resistance" and layout.num_nodes > MAX_RESISTANCE_NODES:
+            continue
+        known = auto if name == "auto" else stored.new_tensor(edge_probabilities(graph, name))
+        excess = layout.max_edges((stored / known - 1).clamp(min=0))
+        proved = unproved & layout.on_edges(excess <= _FLOAT32_ROUNDING)
+        valid = torch.where(proved, stored.minimum(known), valid)
+        unproved = unproved & ~proved
+        if not bool(unproved.any()):
+            break
+    return valid
+
+
+def _round(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    rounded = values.to(dtype)
+    return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
+
+
+def _certified(point: FixedPoint) -> Tensor:
+    return point.equations.log_z(point.messages(), upper_bound=True)
+
+
+def _tighten(model: Model, trw: FixedPoint, steps: int) -> tuple[Tensor, Tensor]:
+    """Each part's bound after Frank–Wolfe steps on ρ, and whether its solve converged.
+
+    The bound's gradient in ρ is −I, so a step goes towards the forest with the most information.
+    """
+    layout = model.topology.layout
+    upper, settled = _certified(trw), trw.residual() <= TOL
+    if steps == 0 or layout.num_edges == 0:
+        return upper, settled
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    rho, messages, information = trw.equations.weight, trw.messages(), mutual_information(trw)
+    step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
+    for _ in range(steps):
+        forest = torch.zeros_like(information)
+        forest[torch.from_numpy(graph.heaviest_forest(to_numpy(information)))] = 1
+        moved = rho + layout.on_edges(step) * (forest - rho)
+        trial = solve_at(model, moved, 0.0, True, messages)
+        value = _certified(trial)
+        better = value < upper
+        edges = layout.on_edges(better)
+        rho, messages = moved.where(edges, rho), trial.messages().where(edges, messages)
+        information = mutual_information(trial).where(edges, information)
+        upper = value.where(better, upper)
+        settled = (trial.residual() <= TOL).where(better, settled)
+        step = torch.where(better, _STEP_GROWTH * step, step / 2).clamp(max=_LARGEST_RHO_STEP)
+    return upper, settled

@@ -1,0 +1,1 @@
+"""log Z, marginals and the mode without approximation, where the graph allows it."""

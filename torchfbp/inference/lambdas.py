@@ -1,0 +1,257 @@
+"""λ*, at which log Z^(λ) is the true log Z, and the curve that it lies on.
+
+    d log Z^(λ) / dλ = −Σ_ab (1 − ρ_ab) I_ab
+
+for the mutual information I of the edge beliefs. The curve falls and is convex (the paper's
+"Properties of the Fractional Free Energy"), so it meets log Z at most once unless it is flat.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Batch, Data
+
+from torchfbp.checks import as_real, check_choice, check_range
+from torchfbp.containers import Container
+from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconvergence, warn
+from torchfbp.graph.data import unpack
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import read_model
+from torchfbp.graph.weights import edge_rho, is_convex
+from torchfbp.inference.exact.solve import ExactSolvers
+from torchfbp.inference.sampling.estimate import estimate
+from torchfbp.inference.variational import TOL, mutual_information, solve_at
+
+_CURVE_STEPS = 20
+_LAM_TOL = 1e-8
+_MOST_STEPS = 60  # twice what bisection alone needs to reach that
+_CHEAP_TABLE = 1 << 21  # up to which elimination is quicker than sampling
+# How far two values of log Z may differ by rounding, relatively.
+_FLOAT64_SLACK, _FLOAT32_SLACK = 1e-9, 3e-7
+_ERRORS_APART = 4  # standard errors, within which an estimate agrees with a flat curve
+_MISSED = 100  # slacks from log Z: the root is then a jump between fixed points
+_LARGEST_LOG_Z = 1e300
+
+
+@dataclass(frozen=True)
+class LambdaCurve(Container):
+    """`log_z` (log Z^(λ)), `slope` (its derivative) and `converged`, each [L, G], at `lam` [L]."""
+
+    lam: Tensor
+    log_z: Tensor
+    slope: Tensor
+    converged: Tensor
+
+
+@dataclass(frozen=True)
+class LambdaStar(Container):
+    """`lam`, its `std_error`, `found`, and the true or estimated `log_z`, each [G].
+
+    `status` holds, for each graph:
+        "found";
+        "any": every λ is exact, as on a tree (`lam` is 1);
+        "none": no λ in [0, 1] reaches log Z (`lam` is the nearer end);
+        "unconverged" or "unreliable": a solve, or the estimate of log Z, failed its checks.
+    `found` is true for the first two.
+    """
+
+    _STATIC = ("status",)
+
+    lam: Tensor
+    found: Tensor
+    log_z: Tensor
+    std_error: Tensor
+    status: list[str]
+
+
+@dataclass(frozen=True)
+class EnsembleLambda(Container):
+    """The mean `lam` and standard deviation `std` of the λ* that were found.
+
+    `lams` and `found` [M] are those of every model. With one λ*, `std` is NaN.
+    """
+
+    lam: Tensor
+    std: Tensor
+    lams: Tensor
+    found: Tensor
+
+
+class _Curve:
+    """Evaluates log Z^(λ), with one λ a graph, each solve starting from the last."""
+
+    def __init__(self, data: Data, rho: str | Tensor) -> None:
+        self.given, self.rho_choice = read_model(unpack(data), rho)
+        self.model = self.given.precise()
+        self.rho = edge_rho(self.model, self.rho_choice).detach()
+        self.messages: Tensor | None = None
+
+    def at(self, lam: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, the slope −Σ (1 − ρ) I, and convergence."""
+        model, topology = self.model, self.model.topology
+        if isinstance(lam, Tensor):
+            lam = topology.layout.on_edges(lam[topology.part_graph])
+        convex = is_convex(model, self.rho_choice, lam)
+        self.last = point = solve_at(model, self.rho, lam, convex, self.messages)
+        self.messages = point.messages()
+        falls = topology.layout.sum_edges((1 - self.rho) * mutual_information(point))
+        converged = topology.max_parts(point.residual()) <= TOL
+        return model.per_graph(point.log_z()), -topology.sum_parts(falls), converged
+
+
+@torch.no_grad()
+def lambda_curve(
+    data: Data, lams: Sequence[float] | Tensor | None = None, rho: str | Tensor = "auto"
+) -> LambdaCurve:
+    """log Z^(λ) over `lams`, by default 0, 0.05, ..., 1."""
+    curve = _Curve(data, rho)
+    grid = [step / _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
+    grid = grid if lams is None else [float(lam) for lam in lams]
+    if not grid or not all(0 <= lam <= 1 for lam in grid):
+        raise ValueError("lams must be one or more numbers in [0, 1]")
+    log_z, slope, converged = map(torch.stack, zip(*(curve.at(lam) for lam in grid)))
+    if not bool(converged.all()):
+        failed = int((~converged).sum())
+        report_nonconvergence(f"{failed} points of the curve did not converge", "warn")
+    like = curve.given.field
+    return LambdaCurve(like.new_tensor(grid), log_z.to(like), slope.to(like), converged)
+
+
+@torch.no_grad()
+def find_lambda(
+    data: Data,
+    log_z: Tensor | float | None = None,
+    rho: str | Tensor = "auto",
+    method: str = "auto",
+    num_samples: int | None = None,
+    generator: torch.Generator | None = None,
+) -> LambdaStar:
+    """Solve log Z^(λ) = log Z for each graph, by safeguarded Newton steps.
+
+    With `log_z` [G] this is the paper's Algorithm 2. Without, it is Algorithm 1: Z̃ is found by
+    `method`, which is "smc", "importance", "exact", or "auto" (exact where that is cheap, else
+    "smc"). The estimate's error, divided by the curve's slope, is the error of λ*.
+    """
+    check_choice("method", method, ("auto", "exact", "smc", "importance"))
+    curve = _Curve(data, rho)
+    top, top_slope, top_converged = curve.at(0.0)
+    if log_z is None:
+        target, error, trusted = _true_log_z(curve, top, method, num_samples, generator)
+        slack = _FLOAT64_SLACK * (1 + target.abs())
+    else:
+        target = as_real("log_z", log_z, top).reshape(-1)
+        if len(target) not in (1, len(top)):
+            raise ValueError(f"log_z must have one value a graph, not {len(target)}")
+        check_range("log_z", target, -_LARGEST_LOG_Z, _LARGEST_LOG_Z, "finite")
+        target, error, trusted = target.expand_as(top), torch.zeros_like(top), top == top
+        coarse = (
+            curve.given.field.dtype != top.dtype or getattr(log_z, "dtype", top.dtype) != top.dtype
+        )
+        slack = (_FLOAT32_SLACK if coarse else _FLOAT64_SLACK) * (1 + target.abs())
+    bottom, _, bottom_converged = curve.at(1.0)
+
+    flat = (top - bottom).abs() <= _FLOAT64_SLACK * (1 + top.abs())
+    reach = slack + torch.where(flat, _ERRORS_APART * error, 0.0)
+    exists = (target <= top + reach) & (target >= bottom - reach)
+    start = ((top - target) / -top_slope).nan_to_num(0.5).clamp(0, 1)
+    ends = ((target < top) | flat).to(top)
+    lam, value, slope, converged = _root(
+        curve, target, start.where(exists & ~flat, ends), exists & ~flat
+    )
+
+    converged = torch.where(exists, converged, top_converged & bottom_converged)
+    converged &= ~exists | ((value - target).abs() <= _MISSED * slack + reach)
+    status = list(map(_status, *(mask.tolist() for mask in (trusted, converged, exists, flat))))
+    if "unconverged" in status:
+        report_nonconvergence("λ* is unknown for some graphs: FBP did not converge", "warn")
+    like, lam_error = curve.given.field, torch.where(flat, 0.0, error / slope.abs())
+    found = trusted & converged & exists
+    return LambdaStar(lam.to(like), found, target.to(like), lam_error.to(like), status)
+
+
+def _status(trusted: bool, converged: bool, exists: bool, flat: bool) -> str:
+    if not trusted:
+        return "unreliable"
+    if not converged:
+        return "unconverged"
+    if not exists:
+        return "none"
+    return "any" if flat else "found"
+
+
+def _root(
+    curve: _Curve, target: Tensor, lam: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Newton steps, and bisection where one leaves the bracket. Returns λ and `curve.at` it."""
+    low, high = torch.zeros_like(lam), torch.ones_like(lam)
+    for step in range(_MOST_STEPS):
+        value, slope, converged = curve.at(lam)
+        above = value > target
+        low, high = lam.where(above, low), high.where(above, lam)
+        newton = lam - (value - target) / slope
+        active = active & ~((newton - lam).abs() < _LAM_TOL) & (high - low > _LAM_TOL)
+        if step == _MOST_STEPS - 1 or not bool(active.any()):
+            break
+        lam = newton.where((newton > low) & (newton < high), (low + high) / 2).where(active, lam)
+    return lam, value, slope, converged
+
+
+def _true_log_z(
+    curve: _Curve,
+    at_zero: Tensor,
+    method: str,
+    num_samples: int | None,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """log Z, its standard error, and whether to trust them."""
+    beliefs, rows = curve.last.log_beliefs(), []
+    for number, (graph, nodes, _) in enumerate(curve.model.graphs()):
+        known = _exact_log_z(graph, method)
+        if known is not None:
+            rows.append((known, torch.zeros_like(known), known.isfinite()))
+        else:
+            sampler = "smc" if method == "auto" else method
+            found = estimate(
+                graph, beliefs[:, nodes], at_zero[number], sampler, num_samples, generator
+            )
+            rows.append((found.log_z, found.std_error, found.reliable))
+    log_z, error, trusted = map(torch.cat, zip(*rows))
+    return log_z, error, trusted
+
+
+def _exact_log_z(model: Model, method: str) -> Tensor | None:
+    if method != "auto":
+        return ExactSolvers(model).log_z if method == "exact" else None
+    try:
+        return ExactSolvers(model, max_table=_CHEAP_TABLE).log_z
+    except TooWideError:
+        return None
+
+
+def ensemble_lambda(
+    models: Iterable[Data] | Batch,
+    rho: str = "auto",
+    method: str = "auto",
+    generator: torch.Generator | None = None,
+) -> EnsembleLambda:
+    """The paper's Algorithm 3: the mean λ* of similar models, for `FBP` on new ones of their size.
+
+    Models with no λ*, or on which every λ is exact, are left out of the mean.
+    """
+    listed = [models] if isinstance(models, Data) else models
+    stars = [find_lambda(data, rho=rho, method=method, generator=generator) for data in listed]
+    if not stars:
+        raise ValueError("models is empty")
+    lams, found = torch.cat([s.lam for s in stars]), torch.cat([s.found for s in stars])
+    if not bool(found.all()):
+        missing = f"{int((~found).sum())} of {len(found)} models have no λ*"
+        if not bool(found.any()):
+            raise ValueError(missing)
+        warn(f"{missing}; the mean leaves them out", ReliabilityWarning)
+    telling = lams[[status == "found" for star in stars for status in star.status]]
+    used = telling if len(telling) else lams[found]
+    std = used.std() if len(used) > 1 else used.new_full((), math.nan)
+    return EnsembleLambda(used.mean(), std, lams, found)

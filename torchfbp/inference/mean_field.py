@@ -1,0 +1,56 @@
+"""The mean-field bound: for every product distribution q,
+
+    log Z ≥ E_q[score] + H(q)
+
+since the gap is KL(q ‖ p). Setting q_a ∝ exp E_q[score | x_a], for nodes that share no edge, never
+lowers it (Wainwright and Jordan, 2008).
+"""
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.model import Model
+from torchfbp.inference.mode.max_product import best_assignment
+from torchfbp.messages.logspace import finite_or_zero, log_normalise
+
+# The bound holds wherever the ascent stops, so these only trade tightness for time.
+_MOST_SWEEPS, _SETTLED = 100, 1e-6
+_DECODING_SWEEPS = 30
+
+
+def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
+    """The best bound that ascent finds, for each part.
+
+    Each start is log-beliefs [K, N]. A likely assignment is one more, so that hard constraints
+    leave a finite bound.
+    """
+    layout, potentials, tables = model.topology.layout, model.log_potentials(), model.log_tables()
+    finite, forbidden = finite_or_zero(tables), (tables == -torch.inf).to(tables.dtype)
+    hard, classes = bool(forbidden.any()), model.colour_classes()
+
+    def pulls(beliefs: Tensor) -> Tensor:
+        ends = layout.spread(beliefs)
+        total = _expected(finite, ends)
+        if hard:
+            total = total.masked_fill(_expected(forbidden, (ends > 0).to(ends)) > 0, -torch.inf)
+        return layout.collect(total)
+
+    likely = best_assignment(model, potentials.new_ones(()), _DECODING_SWEEPS)
+    states = torch.arange(len(potentials), device=likely.device)[:, None]
+    values = []
+    for beliefs in [(states == likely).to(potentials), *(start.exp() for start in starts)]:
+        for _ in range(_MOST_SWEEPS):
+            before = beliefs
+            for members in classes:
+                updated = log_normalise(potentials + pulls(beliefs)).exp()
+                beliefs = torch.where(members & (updated.sum(0) > 0), updated, beliefs)
+            if torch.allclose(beliefs, before, rtol=0, atol=_SETTLED):
+                break
+        gains = beliefs * (potentials + pulls(beliefs) / 2 - beliefs.log())
+        values.append(layout.sum_nodes(torch.where(beliefs > 0, gains, 0.0).sum(0)))
+    return torch.stack(values).amax(0)
+
+
+def _expected(tables: Tensor, ends: Tensor) -> Tensor:
+    """Each end's expected table row, under the belief at the other end."""
+    return torch.stack([(tables * ends[None, :, 1]).sum(1), (tables * ends[:, None, 0]).sum(0)], 1)

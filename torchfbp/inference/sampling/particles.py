@@ -1,0 +1,264 @@
+"""Populations of assignments that move by Gibbs sweeps along p_β ∝ q^(1 − β) · p^β.
+
+q is a product distribution and p the model. Nodes are sorted by colour, so a colour class is a
+block of rows, and one sparse product gives its local fields in every particle. A sweep redraws each
+node from p_β(x_a | the rest) (Geman and Geman, 1984); clusters are Swendsen and Wang's (1987).
+"""
+
+import math
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.graph.model import Model
+from torchfbp.inference.sampling.draws import draw_states
+from torchfbp.inference.sampling.noise import Noise
+from torchfbp.inference.variational import is_attractive
+from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.tensors import product_dtype, to_numpy
+
+_DENSE_ABOVE = 0.1  # the share of entries from which a dense product is the faster
+_PENALTY = 15.0  # beyond all that it could gain, so that a forbidden pair is rare at β = 1
+_SINGLE_PRECISION_UP_TO = 1e3  # fields of this size are still right to 1e-4
+_ENTRIES_PER_UPDATE = 16  # of a sparse product, that take as long as redrawing one node
+# Log-odds beyond these are far past the smallest draw. Stopping there avoids slow subnormals.
+_SURE_SPIN, _SURE_STATE = 40, 60
+_CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster stay numbers
+
+
+class Particles:
+    """`state` is [N·F, P]: spins (F = 1) or one-hot states (F = K), one particle a column.
+
+    With features s, log p − log q = `offset` + `linear`·s + ½ s·W·s, and log q = `base`·s + const.
+    """
+
+    state: Tensor
+    offset: float
+
+    def __init__(
+        self, model: Model, log_q: Tensor, generator: torch.Generator | None, features: int
+    ) -> None:
+        layout = model.topology.layout
+        colours = HostGraph(to_numpy(layout.ends), layout.num_nodes).colour()
+        order = np.argsort(colours, kind="stable")
+        self.order = torch.tensor(order, device=log_q.device)
+        self.rank = self.order.argsort()
+        self.ends = to_numpy(self.rank[layout.ends])
+        limits = features * np.concatenate([[0], np.cumsum(np.bincount(colours))])
+        self.blocks = [slice(a, b) for a, b in pairwise(limits.tolist())]
+        self.log_q, self.generator = log_q[:, self.order], generator
+        self.noise = Noise(generator, log_q)
+        self.potentials = model.log_potentials()[:, self.order]
+
+    def _set_terms(self, base: Tensor, linear: Tensor, one_way: sparse.spmatrix) -> None:
+        matrix = (one_way + one_way.T).tocsr()
+        matrix.eliminate_zeros()
+        self.pull = abs(matrix).sum(1).max()  # the most that its neighbours can move a field
+        largest = max(float(linear.abs().max()), self.pull)
+        dtype = torch.float32 if largest < _SINGLE_PRECISION_UP_TO else base.dtype
+        dtype = product_dtype(dtype, base.device)
+        self.base, self.linear = base.to(dtype)[:, None], linear.to(dtype)[:, None]
+        self.rows = [_on_device(matrix[block], self.base) for block in self.blocks]
+        # Each edge once, under its later end.
+        self.earlier = _on_device(sparse.tril(matrix).tocsr(), self.base)
+        self.cost = len(base) + matrix.nnz / _ENTRIES_PER_UPDATE
+
+    def log_ratio(self) -> Tensor:
+        """log p − log q of each particle."""
+        terms = torch.addmm(self.linear, self.earlier, self.state).mul_(self.state)
+        return terms.sum(0).to(self.log_q.dtype) + self.offset
+
+    def cool(self, before: float, beta: float) -> Tensor:
+        """Step the temperature; returns the logs of the particles' extra weights."""
+        return (beta - before) * self.log_ratio()
+
+    def sweep(self, beta: float) -> None:
+        own = torch.add(self.base, self.linear, alpha=beta)
+        for block, rows in zip(self.blocks, self.rows):
+            self._redraw(torch.addmm(own[block], rows, self.state, alpha=beta), self.state[block])
+
+    def keep(self, particles: Tensor) -> None:
+        self.state = self.state.gather(1, particles.expand_as(self.state))
+
+    def draw(self, count: int) -> None:
+        """Start from q."""
+        self.state = self._encode(draw_states(self.log_q.exp(), count, self.generator))
+
+    def place(self, states: Tensor) -> None:
+        """Start from states [N, P]."""
+        self.state = self._encode(states[self.order])
+
+    def flip_clusters(self, beta: float) -> None:
+        """A move of whole clusters, where the model has one."""
+
+    def states(self) -> Tensor:
+        """[N, P], in the model's order."""
+        raise NotImplementedError
+
+    def marginals(self, states: Tensor, weights: Tensor) -> Tensor:
+        """[K, N] from weighted states [N, P].
+
+        Each node's distribution given the others is averaged, which is less noisy than counting.
+        """
+        self.place(states)
+        state, own = self.state, self.base + self.linear
+        means = [
+            self._conditionals(torch.addmm(own[block], rows, state)) @ weights.to(state)
+            for block, rows in zip(self.blocks, self.rows)
+        ]
+        marginals = torch.cat(means)[self.rank].T.to(weights)
+        return marginals / marginals.sum(0)
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        """[nodes, K, P]."""
+        raise NotImplementedError
+
+    def _encode(self, states: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _redraw(self, fields: Tensor, out: Tensor) -> None:
+        raise NotImplementedError
+
+
+class Spins(Particles):
+    """Two states with finite tables."""
+
+    def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
+        super().__init__(model, log_q, generator, 1)
+        layout, tables = model.topology.layout, model.log_tables()
+        down_down, down_up, up_down, up_up = tables.flatten(0, 1) / 4
+        leans = torch.stack(
+            [up_down + up_up - down_down - down_up, down_up + up_up - down_down - up_down]
+        )
+        self.couplings = down_down + up_up - down_up - up_down
+        self.clamped = bool(log_q.isinf().any())
+        self.balanced = bool(is_attractive(model).all())
+        ratio = self.potentials - self.log_q
+        ratio = ratio.where(self.log_q > -math.inf, ratio.flip(0))  # never drawn, so any value
+        linear = (ratio[1] - ratio[0]) / 2 + layout.collect(leans[None])[0, self.order]
+        self.offset = float(ratio.mean(0).sum() + tables.mean((0, 1)).sum())
+        graph = HostGraph(self.ends, layout.num_nodes)
+        self._set_terms(
+            (self.log_q[1] - self.log_q[0]) / 2, linear, graph.matrix(to_numpy(self.couplings))
+        )
+        self.symmetric = not bool(self.base.any() | self.linear.any())
+
+    def cool(self, before: float, beta: float) -> Tensor:
+        """Weigh each particle together with its mirror image, then choose between the two.
+
+        The mirror mode may gain its weight only in the last steps, too late for any sweep.
+        """
+        plain = super().cool(before, beta)
+        if self.clamped or (self.symmetric and beta < 1):  # mirror images weigh the same
+            return plain
+        base, linear = (torch.cat([self.base, self.linear], 1).T @ self.state).to(plain)
+        old, new = base + before * linear, base + beta * linear
+        signs = torch.empty_like(self.state[0])
+        self._redraw(new.to(signs, copy=True), signs)
+        self.state.mul_(signs)
+        return plain + logsigmoid(2 * old) - logsigmoid(2 * new)
+
+    def states(self) -> Tensor:
+        return (self.state > 0)[self.rank].long()
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        return torch.stack([-fields, fields], 1).mul_(2).sigmoid_()
+
+    def _encode(self, states: Tensor) -> Tensor:
+        return 2 * states.to(self.base.dtype) - 1
+
+    def _redraw(self, fields: Tensor, out: Tensor) -> None:
+        up = fields.mul_(2).clamp_(-_SURE_SPIN, _SURE_SPIN).sigmoid_()
+        margin = up.sub_(self.noise(fields))
+        torch.copysign(margin.new_ones(()), margin, out=out)
+
+    def flip_clusters(self, beta: float) -> None:
+        """Swendsen–Wang: bond satisfied edges at random, then redraw each cluster's sign."""
+        # Frustrated clusters span the graph, and below a pull of 1 sweeps alone provably mix.
+        if not self.balanced or beta * self.pull < 1:
+            return
+        # One graph holds all particles, one after the other, with its edges in row order.
+        state, order = self.state.T.contiguous(), np.argsort(self.ends[0], kind="stable")
+        (count, nodes), ends = state.shape, self.ends[:, order]
+        first, second = (self.state[end] for end in torch.from_numpy(ends).to(state.device))
+        couplings = self.couplings[torch.from_numpy(order)].to(state)[:, None]
+        unbonded = first.mul_(second).mul_(-2 * beta * couplings).clamp_(-_SURE_SPIN, 0).exp_()
+        bonded = np.flatnonzero(to_numpy((self.noise(unbonded) >= unbonded).T.contiguous()))
+        shifts = nodes * np.arange(count, dtype=np.int32)[:, None]
+        rows, columns = ((end + shifts).ravel()[bonded] for end in ends.astype(np.int32))
+        starts = np.append(0, np.bincount(rows, minlength=state.numel()).cumsum())
+        bonds = sparse.csr_matrix((np.ones(len(rows)), columns, starts), (state.numel(),) * 2)
+        clusters, labels = connected_components(bonds, directed=False)
+        cluster = torch.from_numpy(labels).to(state.device).long()
+        own = torch.add(self.base, self.linear, alpha=beta).clamp_(-_CLAMPED, _CLAMPED)
+        fields = state.new_zeros(clusters).scatter_add_(0, cluster, (own.T * state).flatten())
+        signs = torch.empty_like(fields)
+        self._redraw(fields, signs)
+        self.state.mul_(signs.index_select(0, cluster).view(count, nodes).T)
+
+
+class OneHots(Particles):
+    """Any number of states. A forbidden pair costs a penalty; the final weights remove it."""
+
+    def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
+        super().__init__(model, log_q, generator, len(log_q))
+        self.num_states, nodes = log_q.shape
+        layout, tables = model.topology.layout, model.log_tables()
+        ratio = (self.potentials - self.log_q).where(self.log_q > -math.inf, 0.0)
+        if bool((tables == -math.inf).any()):
+            sizes = finite_or_zero(tables).abs().amax((0, 1))
+            stake = layout.collect(sizes.expand(1, 2, -1))[0] + ratio.abs().amax(0)[self.rank]
+            penalty = _PENALTY + 2 * layout.spread(stake[None])[0].amax(0)
+            tables = tables.where(tables > -math.inf, -penalty)
+        live = to_numpy(self.log_q > -math.inf)
+        values = to_numpy(tables) * live[:, None, self.ends[0]] * live[None, :, self.ends[1]]
+        first, second, edge = np.nonzero(values)
+        index = self.ends[:, edge] * self.num_states + np.stack([first, second])
+        one_way = HostGraph(index, nodes * self.num_states).matrix(values[first, second, edge])
+        self.offset = 0.0
+        self._set_terms(self.log_q.T.flatten(), ratio.T.flatten(), one_way)
+
+    def states(self) -> Tensor:
+        numbers = torch.arange(self.num_states, device=self.state.device).to(self.state)
+        return (numbers @ self.state.unflatten(0, (-1, self.num_states))).long()[self.rank]
+
+    def _conditionals(self, fields: Tensor) -> Tensor:
+        return fields.unflatten(0, (-1, self.num_states)).softmax(1)
+
+    def _encode(self, states: Tensor) -> Tensor:
+        empty = self.base.new_zeros(len(states), self.num_states, states.shape[1])
+        return empty.scatter_(1, states[:, None], 1.0).flatten(0, 1)
+
+    def _redraw(self, fields: Tensor, out: Tensor) -> None:
+        fields = fields.unflatten(0, (-1, self.num_states))
+        running = fields.sub_(fields.amax(1, keepdim=True)).clamp_(min=-_SURE_STATE).exp_()
+        for state in range(1, self.num_states):
+            running[:, state] += running[:, state - 1]
+        total = running[:, -1:]
+        point = self.noise(total).mul_(total)
+        passed, chosen = running.ge_(point), out.view_as(fields)
+        chosen[:, 0] = passed[:, 0]
+        torch.sub(passed[:, 1:], passed[:, :-1], out=chosen[:, 1:])
+
+
+def particles_for(model: Model, log_q: Tensor, generator: torch.Generator | None) -> Particles:
+    binary = len(log_q) == 2 and bool(model.coupling.isfinite().all())
+    return (Spins if binary else OneHots)(model, log_q, generator)
+
+
+def _on_device(matrix: sparse.csr_matrix, like: Tensor) -> Tensor:
+    if matrix.nnz > _DENSE_ABOVE * math.prod(matrix.shape):
+        return torch.from_numpy(matrix.toarray()).to(like)
+    matrix.sort_indices()
+    starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")
+        tensor = torch.sparse_csr_tensor(starts, columns, values, size=matrix.shape)
+        return tensor.to(like.device, like.dtype)

@@ -1,0 +1,145 @@
+"""Sequential Monte Carlo from a product of beliefs q to the model p.
+
+Particles move along p_β ∝ q^(1 − β) · p^β, for 0 = β_0 < ... < β_T = 1, and
+
+    Z = Π_t E_{x ~ p_β(t−1)} [(exp score(x) / q(x))^(β_t − β_(t−1))]
+
+(Del Moral, Doucet and Jasra, 2006). A pilot run places the temperatures. Independent islands then
+follow that fixed schedule, so each gives an unbiased estimate of Z, and their spread gives the
+error. While the error is large, the islands run again with more work: see `schedule.py`.
+
+Annealing can lose a mode without a trace in that spread. So it starts from two products: the
+beliefs at λ = 0, which commit to no mode, and softened ones at λ = 1, which sit on the best.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.model import Model
+from torchfbp.graph.topology import prepare
+from torchfbp.inference.sampling import schedule
+from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled, draw_states, resample, scores
+from torchfbp.inference.sampling.particles import Particles, particles_for
+from torchfbp.inference.sampling.schedule import ISLANDS
+from torchfbp.inference.variational import solve_at
+from torchfbp.messages.logspace import log_normalise
+
+# The spread of 16 runs understates the error: by Student's factor of 1.09, and because the weights
+# are skewed and the rounds stop when it happens to be small. See scripts/inference/calibration.py.
+_WIDENING = 1.25
+_UNSEEN_PARTICLES = 3  # a mode that should hold so many is missing from all of them 5 % of the time
+_LARGEST_RELIABLE_ERROR = 0.25  # the islands then disagree by a nat, and their mean is skewed
+_SOFTENING = 0.4  # the power of the beliefs at λ = 1, which are overconfident
+# Any product is a valid start, so its solve can be loose. BP that needs longer is seldom useful.
+_TRW_TOL, _BETHE_TOL, _BETHE_ITERATIONS = 1e-2, 1e-3, 600
+_UNIFORM = 1e-9  # log-beliefs this close together prefer no state
+_RESAMPLE_ABOVE = 1.5  # particles for each effective one; resampling sooner only adds noise
+_SIGNIFICANT = 2  # standard errors between two runs, at which the higher gets ¾ of the say
+
+
+@dataclass
+class _Islands:
+    log_weights: Tensor  # [islands, size]; each row's weights sum to its estimate of Z
+    states: Tensor  # [N, islands, size]
+
+    @property
+    def log_z(self) -> Tensor:
+        return self.log_weights.logsumexp(1)
+
+    @property
+    def error(self) -> float:
+        """The standard error of log mean Z, or of mean log Z if that is larger."""
+        if not bool(self.log_z.isfinite().all()):
+            return math.inf
+        spread = max(float(self.log_z.std()), float(self.log_z.softmax(0).std()) * ISLANDS)
+        unseen = _UNSEEN_PARTICLES / self.log_weights.numel()
+        return math.hypot(_WIDENING * spread / math.sqrt(ISLANDS), unseen)
+
+
+def anneal(
+    model: Model, num_samples: int | None, generator: torch.Generator | None, effort: float
+) -> Sampled:
+    trw, bethe = _references(model)
+    starts = [trw] if bethe is None else [trw, log_normalise(_SOFTENING * bethe)]
+    populations = [particles_for(model, log_q, generator) for log_q in starts]
+    left = effort * schedule.WORK / populations[0].cost
+    paths = [schedule.pilot(particles, left) for particles in populations]
+    length = max(path.length for path in paths)
+    sweeps, forecast = schedule.first_sweeps(length, left), None
+    while True:
+        size, steps = schedule.shape(sweeps, length, num_samples, len(populations[0].base))
+        runs = [
+            _run(model, particles, math.ceil(size / len(starts)), path.temperatures(steps))
+            for particles, path in zip(populations, paths)
+        ]
+        run = runs[0] if bethe is None else _unite(runs[0], runs[1], (bethe - trw).nan_to_num(0.0))
+        left -= sweeps
+        growth = schedule.growth(run.error, forecast, sweeps, left)
+        if growth is None:
+            break
+        sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
+
+    log_z, states = float(run.log_z.logsumexp(0)) - math.log(ISLANDS), run.states.flatten(1)
+    if log_z == -math.inf:
+        nothing = torch.zeros_like(trw), states.new_zeros(len(states), KEPT_SAMPLES)
+        return Sampled(log_z, math.inf, 0.0, "no particle met the constraints", *nothing)
+    doubt = None
+    if not run.error <= _LARGEST_RELIABLE_ERROR:
+        doubt = f"independent runs disagree by {run.error * math.sqrt(ISLANDS):.2g} nats"
+    weights = run.log_weights.flatten().softmax(0)
+    chosen = draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]
+    ess, marginals = 1 / float(weights.square().sum()), populations[0].marginals(states, weights)
+    return Sampled(log_z, run.error, ess, doubt, marginals, states[:, chosen])
+
+
+def _references(model: Model) -> tuple[Tensor, Tensor | None]:
+    """Log-beliefs at λ = 0, and at λ = 1 unless BP fails or the model has no preferred mode."""
+    layout = model.topology.layout
+    rho = prepare(layout.ends, layout.num_nodes).rho
+    trw = solve_at(model, rho, 0.0, True, tol=_TRW_TOL).log_beliefs()
+    if float(trw.max() - trw.min()) < _UNIFORM:
+        return trw, None
+    bethe = solve_at(model, rho, 1.0, False, tol=_BETHE_TOL, max_iter=_BETHE_ITERATIONS)
+    return trw, bethe.log_beliefs() if bool((bethe.residual() <= _BETHE_TOL).all()) else None
+
+
+def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
+    """Pool two runs, apart for the states nearer the second's start and for the rest.
+
+    Runs that agree count equally. One that lost a mode is too low there, however small its own
+    spread, so the share of the higher grows with the significance of the gap.
+    """
+    states = torch.stack([first.states, second.states], 2)
+    log_weights = torch.stack([first.log_weights, second.log_weights], 1)
+    near = log_odds.T.gather(1, states.flatten(1)).sum(0).view(log_weights.shape) > 0
+    weights = (log_weights - log_weights.max()).exp().nan_to_num(0.0)
+    shares = torch.empty_like(weights)
+    for region in (near, ~near):
+        masses = (weights * region).sum(2)
+        gap = masses[:, 0].mean() - masses[:, 1].mean()
+        chance = _SIGNIFICANT**2 * masses.var(0).sum() / ISLANDS + 1e-30  # never 0 / 0
+        lead = gap * gap.abs() / (gap.square() + chance)
+        shares = (torch.stack([1 + lead, 1 - lead]) / 2)[:, None].where(region, shares)
+    return _Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
+
+
+def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _Islands:
+    particles.draw(ISLANDS * size)
+    log_weights = particles.log_q.new_zeros(ISLANDS, size)
+    first = size * torch.arange(ISLANDS, device=log_weights.device)[:, None]
+    for step, (before, beta) in enumerate(pairwise(betas), 1):
+        log_weights += particles.cool(before, beta).view(ISLANDS, size)
+        weights = log_weights.softmax(1)
+        if size * float(weights.square().sum(1).mean()) > _RESAMPLE_ABOVE:
+            particles.keep((resample(weights, particles.generator) + first).flatten())
+            log_weights[:] = log_weights.logsumexp(1, keepdim=True) - math.log(size)
+        schedule.move(particles, beta, step)
+    states = particles.states()
+    if not bool(model.coupling.isfinite().all()):
+        allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
+        log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
+    return _Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))

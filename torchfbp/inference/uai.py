@@ -1,0 +1,99 @@
+"""The best answer to a UAI task that a model's size allows, with what is known of its accuracy.
+
+The tasks are PR (log Z), MAR (the marginals), and MAP or MPE (a most likely assignment).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.errors import TooWideError
+from torchfbp.graph.data import unpack
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import read_model
+from torchfbp.graph.weights import checked_lam, edge_rho, fractional_weight, is_convex
+from torchfbp.inference.bounds import bounds
+from torchfbp.inference.exact.solve import ExactResult, exact
+from torchfbp.inference.mode.max_product import decode
+from torchfbp.inference.sampling.estimate import estimate
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.options import Options
+from torchfbp.solver.solve import report, solve
+
+Answer = tuple[dict[str, Any], Tensor]
+_MODE_TASKS = "MAP", "MPE"
+
+
+def answer(
+    data: Data, task: str, method: str, lam: float, effort: float, generator: torch.Generator
+) -> Answer:
+    """A report, and the marginals [N, K] for MAR or the assignment [N] for MAP or MPE."""
+    lam = {"bp": 1.0, "trw": 0.0}.get(method, lam)
+    checked_lam(lam)
+    solved = _exact_if_possible(data, method)
+    if solved is not None:
+        method, (found, nodes) = "exact", _read_off(solved, task, data)
+    elif task in _MODE_TASKS:
+        if method in ("smc", "importance"):
+            raise ValueError(f"the method {method} gives no MAP assignment")
+        method, (found, nodes) = "max-product", _by_max_product(data, lam)
+    elif method in ("fbp", "bp", "trw"):
+        found, nodes = _by_fbp(data, lam)
+    else:
+        method = "smc" if method == "auto" else method
+        found, nodes = _by_sampling(data, lam, method, effort, generator)
+    return {"task": task, "method": method, "exact": solved is not None} | found, nodes
+
+
+def _exact_if_possible(data: Data, method: str) -> ExactResult | None:
+    if method != "auto":
+        return exact(data) if method == "exact" else None
+    try:
+        return exact(data)
+    except TooWideError:
+        return None
+
+
+def _read_off(solved: ExactResult, task: str, data: Data) -> Answer:
+    if task in _MODE_TASKS:
+        best = solved.decode()
+        return {"score": best.score.item()}, best.assignment
+    return {"log_z": solved.log_z.item()}, solved.node_beliefs if task == "MAR" else data.x[:0]
+
+
+def _by_max_product(data: Data, lam: float) -> Answer:
+    model, rho = read_model(unpack(data), "auto")
+    best = decode(model, fractional_weight(edge_rho(model, rho), lam))
+    return {"lam": lam, "score": best.score.item()}, best.assignment
+
+
+def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:
+    """That of `FBP(lam)`."""
+    model, chosen_rho = read_model(unpack(data), "auto")
+    rho = edge_rho(model, chosen_rho)
+    equations = MessageEquations.of(model, fractional_weight(rho, lam))
+    return model, solve(equations, Options(), rho, is_convex(model, chosen_rho, lam))
+
+
+def _by_fbp(data: Data, lam: float) -> Answer:
+    model, point = _fixed_point(data, lam)
+    residual, log_z = model.topology.max_parts(point.residual()), model.per_graph(point.log_z())
+    report(point, Options(), lambda: residual)
+    converged = residual.item() <= Options().tolerance(residual.dtype)
+    return {"lam": lam, "converged": converged, "log_z": log_z.item()}, point.beliefs().T
+
+
+def _by_sampling(
+    data: Data, lam: float, method: str, effort: float, generator: torch.Generator
+) -> Answer:
+    model, point = _fixed_point(data, lam)  # sampling is right from any beliefs, converged or not
+    beliefs, log_z = point.log_beliefs(), model.per_graph(point.log_z())
+    sampled, limits = estimate(model, beliefs, log_z, method, None, generator, effort), bounds(data)
+    names = "log_z", "std_error", "ess", "reliable"
+    found = {name: getattr(sampled, name).item() for name in names}
+    found |= {"lower": limits.lower.item(), "lower_method": limits.lower_method[0]}
+    found |= {"upper": limits.upper.item(), "upper_method": limits.upper_method[0]}
+    return found, sampled.node_beliefs

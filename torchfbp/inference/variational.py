@@ -1,0 +1,46 @@
+"""FBP as the estimators and bounds need it: on a `precise` model, without gradients."""
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.model import Model
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.options import Options
+from torchfbp.solver.solve import solve
+from torchfbp.solver.starts import follow_couplings
+
+TOL = 1e-8  # log Z^(λ) is stationary in the messages, so its error is about the square of this
+
+
+def solve_at(
+    model: Model,
+    rho: Tensor,
+    lam: Tensor | float,
+    convex: Tensor | bool,
+    init: Tensor | None = None,
+    tol: float = TOL,
+    max_iter: int = Options.max_iter,
+) -> FixedPoint:
+    """A warm start here is one more candidate: a change of λ can change the best fixed point."""
+    equations = MessageEquations.of(model, rho + lam * (1 - rho))
+    return solve(equations, Options(max_iter, tol, distrust_init=True), rho, convex, init)
+
+
+def mutual_information(point: FixedPoint) -> Tensor:
+    """I_ab of each edge belief; ∂ log Z^(λ) / ∂ r_ab = −I_ab."""
+    joint = point.equations.edge_beliefs(point.messages())
+    entropy = torch.special.entr
+    return entropy(joint.sum(0)).sum(0) + entropy(joint.sum(1)).sum(0) - entropy(joint).sum((0, 1))
+
+
+def is_attractive(model: Model) -> Tensor:
+    """Which parts have two states and, once some are relabelled, only attractive couplings."""
+    layout, tables = model.topology.layout, model.log_tables()
+    if len(tables) > 2 or layout.num_edges == 0:
+        return layout.edge_counts() == 0
+    equations = MessageEquations.of(model, model.field.new_ones(()))
+    first, second = follow_couplings(equations)[0][layout.ends]
+    attraction = tables[0, 0] + tables[1, 1] - tables[0, 1] - tables[1, 0]
+    satisfied = (torch.where(first == second, attraction, -attraction) >= 0) & attraction.isfinite()
+    return layout.sum_edges(~satisfied) == 0

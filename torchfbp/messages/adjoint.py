@@ -1,0 +1,122 @@
+"""The adjoint equations, whose solution differentiates a fixed point u = g(u, θ).
+
+For a loss L with ∂L/∂u = s, the implicit function theorem gives
+
+    v = s + (∂g/∂u)ᵀ v,      dL/dθ = (∂g/∂θ)ᵀ v
+
+and sweeps of the first converge where those of g do (Christianson, 1994). See "Gradients" in
+docs/method.md.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.ising import derivatives
+from torchfbp.messages.iteration import PlainIteration, Start
+
+Gradients = list[Tensor | None]
+
+
+def gradients_of(
+    output: Tensor, inputs: Sequence[Tensor], grad: Tensor, keep_graph: bool = False
+) -> Gradients:
+    wanted = [tensor for tensor in inputs if tensor.requires_grad]
+    found = iter(
+        torch.autograd.grad(output, wanted, grad, create_graph=keep_graph, allow_unused=True)
+    )
+    return [next(found) if tensor.requires_grad else None for tensor in inputs]
+
+
+class AdjointEquations:
+    """At the fixed point of `forward`, whose `messages` are fetched only if they are needed.
+
+    `grad` is the loss's gradient in the messages or, with `of_fields`, in the Ising fields [1, N].
+    """
+
+    def __init__(
+        self,
+        forward: MessageEquations,
+        messages: Callable[[], Tensor],
+        grad: Tensor,
+        of_fields: bool,
+    ) -> None:
+        self.forward, self._fetch_messages = forward, messages
+        self.grad, self.of_fields = grad, of_fields
+
+    @cached_property
+    def source(self) -> Tensor:
+        """s."""
+        forward = self.forward
+        return forward.layout.spread(self.grad) * forward.weight if self.of_fields else self.grad
+
+    @cached_property
+    def messages(self) -> Tensor:
+        return self._fetch_messages().detach()
+
+    @cached_property
+    def _cavities(self) -> Tensor:
+        return self.forward.cavities(self.messages)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
+        return derivatives(self._cavities, self.forward.rule.kappa)
+
+    @cached_property
+    def _sent(self) -> Tensor:
+        with torch.enable_grad():
+            return self.forward.rule.send(self._cavities.requires_grad_())
+
+    def sweep(self, cotangents: Tensor) -> Tensor:
+        """s + (∂g/∂u)ᵀ v: back through the rule, then through c_{a→b} = H_a − u_{b→a}."""
+        sent, layout = cotangents.flip(1), self.forward.layout
+        if self.forward.is_ising:
+            pulled = sent.mul_(self._derivatives[0])
+        else:  # autograd applies the K × K slopes without forming them
+            pulled = torch.autograd.grad(self._sent, self._cavities, sent, retain_graph=True)[0]
+        by_field = layout.spread(layout.collect(pulled))
+        return by_field.mul_(self.forward.weight).add_(self.source).sub_(pulled)
+
+    def gradients(self, cotangents: Tensor, needed: Sequence[bool]) -> Gradients:
+        """(∂g/∂θ)ᵀ v for the field, the coupling and r, where they are `needed`."""
+        forward, layout = self.forward, self.forward.layout
+        if not forward.is_ising:
+            with torch.enable_grad():
+                inputs = [t.detach().requires_grad_(n) for t, n in zip(forward.parameters, needed)]
+                swept = forward.rebuilt_on(*inputs).sweep(self.messages)
+                return gradients_of(swept, inputs, cotangents)
+        # By hand, since autograd would first repeat the sweep.
+        sent = cotangents.flip(1)
+        by_field = layout.collect(self._derivatives[0] * sent)
+        by_field = by_field.add_(self.grad) if self.of_fields else by_field
+        by_weight = layout.spread(by_field).mul_(self.messages) if needed[2] else None
+        return ising_gradients(forward, by_field, sent.mul_(self._derivatives[1]), by_weight)
+
+
+class AdjointIteration(PlainIteration):
+    """Its messages are the cotangents v."""
+
+    def __init__(self, adjoint: AdjointEquations, start: Start, damping: float) -> None:
+        super().__init__(adjoint.forward, start, damping)
+        self.adjoint = adjoint
+
+    def sweep(self, messages: Tensor) -> Tensor:
+        return self.adjoint.sweep(messages)
+
+
+def ising_gradients(
+    equations: MessageEquations, by_field: Tensor, by_kappa: Tensor, by_weight: Tensor | None
+) -> Gradients:
+    """The gradients of h, J and r, by the chain rule through κ = J / r.
+
+    `by_kappa` holds terms that sum to the gradient of κ, and `by_weight` to that of r at fixed κ.
+    """
+    kappa, weight = equations.rule.kappa, equations.weight
+    by_coupling = by_kappa.sum_to_size(kappa.shape) / weight
+    if by_weight is not None:
+        through_kappa = (by_coupling * kappa).sum_to_size(weight.shape)
+        by_weight = by_weight.sum_to_size(weight.shape) - through_kappa
+    return [by_field, by_coupling.sum_to_size(equations.coupling.shape), by_weight]

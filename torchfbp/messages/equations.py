@@ -1,0 +1,127 @@
+"""The fixed-point equations u = g(u) of one model at one λ, and what their solution gives.
+
+    H_a     = θ_a + Σ_b r_ab u_{b→a}      `fields`; the belief is B_a ∝ exp H_a
+    c_{a→b} = H_a − u_{b→a}               `cavities`
+    u_{a→b} = rule.send(c_{a→b})          `sweep`
+
+They are the stationarity conditions of the paper's fractional free energy, from its appendix
+"Message Passing". See "The update" in docs/method.md.
+"""
+
+import math
+
+from torch import Tensor
+
+from torchfbp.graph.layouts import Layout
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import count_states, holds_tables, is_ising
+from torchfbp.messages.ising import IsingRule
+from torchfbp.messages.logspace import floored, logsumexp, normalise_pairs, scale
+from torchfbp.messages.potts import PottsRule
+from torchfbp.messages.rule import Rule
+from torchfbp.messages.table import TableRule
+
+# Larger messages are compared in relative terms, since float32 cannot resolve 1e-5 in them.
+_ABSOLUTE_UP_TO = 10.0
+
+
+def rule_for(field: Tensor, coupling: Tensor, weight: Tensor) -> Rule:
+    if is_ising(field):
+        return IsingRule(coupling / weight, count_states(field))
+    form = TableRule if holds_tables(coupling) else PottsRule
+    return form(scale(coupling, 1 / weight), count_states(field))
+
+
+class MessageEquations:
+    """`field` and `coupling` are those of a `Model`, and `weight` is r, of shape [E] or [].
+
+    Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e.
+    """
+
+    def __init__(self, layout: Layout, field: Tensor, coupling: Tensor, weight: Tensor) -> None:
+        self.layout, self.field, self.coupling, self.weight = layout, field, coupling, weight
+        self.is_ising = is_ising(field)
+        self.rule = rule_for(field, coupling, weight)
+
+    @classmethod
+    def of(cls, model: Model, weight: Tensor) -> "MessageEquations":
+        return cls(model.topology.layout, model.field, model.coupling, weight)
+
+    @property
+    def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.field, self.coupling, self.weight
+
+    def rebuilt_on(self, field: Tensor, coupling: Tensor, weight: Tensor) -> "MessageEquations":
+        """On other tensors of the same values. A kernel that replaced the rule stays in place."""
+        twin = MessageEquations(self.layout, field, coupling, weight)
+        twin.rule = self.rule.with_kappa(twin.rule.kappa)
+        return twin
+
+    def detached(self) -> "MessageEquations":
+        if not any(tensor.requires_grad for tensor in self.parameters):
+            return self
+        return self.rebuilt_on(*(tensor.detach() for tensor in self.parameters))
+
+    def zero_messages(self) -> Tensor:
+        return self.field.new_zeros(self.field.shape[0], 2, self.layout.num_edges)
+
+    def incoming(self, messages: Tensor) -> Tensor:
+        """Σ_b r_ab u_{b→a}."""
+        if self.weight.dim() == 0:
+            return self.rule.weighted(self.layout.collect(messages), self.weight)
+        return self.layout.collect(self.rule.weighted(messages, self.weight))
+
+    def fields(self, messages: Tensor) -> Tensor:
+        return self.incoming(messages) + self.field
+
+    def cavities(self, messages: Tensor) -> Tensor:
+        return self.layout.spread(self.fields(messages)).sub_(self.rule.subtractable(messages))
+
+    def sweep(self, messages: Tensor) -> Tensor:
+        """g(u): every message updated at once. What leaves one end arrives at the other."""
+        return self.rule.send(self.cavities(messages)).flip(1)
+
+    def residual(self, messages: Tensor) -> Tensor:
+        """How far each part is from u = g(u)."""
+        exact = self if self.rule.is_exact else MessageEquations(self.layout, *self.parameters)
+        return largest_change(self.layout, exact.sweep(messages), messages)
+
+    def log_z(self, messages: Tensor, upper_bound: bool = False) -> Tensor:
+        """log Z^(λ) of each part: Σ_a log z_a + Σ_ab r_ab log(z_ab / z_a z_b).
+
+        An edge's term is the mean, under one end's belief, of the ratio of the updated message
+        to the present one. With `upper_bound` it is the largest such ratio instead. For valid r
+        that bounds log Z at *any* messages, since it bounds each forest's share as the leaves are
+        summed out; at a fixed point the two agree.
+        """
+        rule, layout = self.rule, self.layout
+        incoming = self.incoming(messages)
+        log_beliefs = layout.spread(rule.log_beliefs(incoming + self.field))
+        present = rule.as_states(rule.subtractable(messages))
+        log_cavities = log_beliefs - present
+        updated = rule.log_sums(log_cavities).flip(1)
+        if upper_bound:
+            ratios = (updated - present).masked_fill(log_beliefs == -math.inf, -math.inf)
+            edge_terms = ratios.amax((0, 1))
+        else:
+            edge_terms = logsumexp(log_cavities[:, 0] + updated[:, 0], 0)
+        node_terms = rule.node_terms(self.field, incoming)
+        return layout.sum_nodes(node_terms) + layout.sum_edges(scale(edge_terms, self.weight))
+
+    def edge_beliefs(self, messages: Tensor) -> Tensor:
+        """B_ab(x, y) ∝ exp(κ_ab(x, y) + c_{a→b}(x) + c_{b→a}(y)), [K, K, E]."""
+        log_cavities = self.rule.log_beliefs(self.cavities(messages))
+        first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
+        return normalise_pairs(self.rule.log_tables() + first + second)
+
+
+def difference(new: Tensor, old: Tensor) -> Tensor:
+    """new − old, and 0 where both are −inf."""
+    return floored(new) - floored(old)
+
+
+def largest_change(layout: Layout, new: Tensor, old: Tensor) -> Tensor:
+    """Of a message, in each part."""
+    size = floored(old).abs_().div_(_ABSOLUTE_UP_TO).clamp_min_(1)
+    change = difference(new, old).abs_().div_(size).amax((0, 1))
+    return layout.max_edges(change.nan_to_num_(math.inf, math.inf))

@@ -1,0 +1,77 @@
+"""Sweeping towards a fixed point: u ← (1 − d)·g(u) + d·u, for the damping d.
+
+`PlainIteration` does just that. The iterations in `kernels/` reach the same points sooner.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchfbp.messages.equations import MessageEquations, largest_change
+
+# Messages, or for Ising a number s for the messages s·κ: ±1 polarise a ferromagnet. 0 is the zero
+# start under every rule.
+Start = Tensor | float
+
+
+class Iteration:
+    """Messages on their way to a fixed point, kept in whatever form sweeps fastest."""
+
+    equations: MessageEquations
+    first_check = 8  # sweeps from a cold start before a look at the residual can pay
+
+    def run(self, sweeps: int) -> Self:
+        """Exactly so many sweeps of all messages at once, from the start."""
+        raise NotImplementedError
+
+    def advance(self, sweeps: int) -> Tensor:
+        """Sweep, in any order; return each part's residual in the last sweep, before damping."""
+        raise NotImplementedError
+
+    def messages(self) -> Tensor:
+        """[D, 2, E]. Later sweeps leave it as it is."""
+        raise NotImplementedError
+
+    def fields(self) -> Tensor:
+        return self.equations.fields(self.messages())
+
+
+Iterate = Callable[[Start, float], Iteration]  # begins one, from a start and with a damping
+
+
+class PlainIteration(Iteration):
+    """For any layout, rule and size of coupling. Autograd can follow it."""
+
+    def __init__(self, equations: MessageEquations, start: Start, damping: float) -> None:
+        self.equations, self.damping = equations, damping
+        self.current = as_messages(equations, start)
+
+    def sweep(self, messages: Tensor) -> Tensor:
+        return self.equations.sweep(messages)
+
+    def run(self, sweeps: int) -> Self:
+        for _ in range(sweeps):
+            self.current = damp(self.sweep(self.current), self.current, self.damping)
+        return self
+
+    def advance(self, sweeps: int) -> Tensor:
+        old = self.run(sweeps - 1).current
+        new = self.sweep(old)
+        self.current = damp(new, old, self.damping)
+        return largest_change(self.equations.layout, new.detach(), old.detach())
+
+    def messages(self) -> Tensor:
+        return self.current
+
+
+def damp(new: Tensor, old: Tensor, damping: float) -> Tensor:
+    return torch.add(new * (1 - damping), old, alpha=damping) if damping > 0 else new
+
+
+def as_messages(equations: MessageEquations, start: Start) -> Tensor:
+    if isinstance(start, Tensor):
+        return start
+    zero = equations.zero_messages()
+    return zero + start * equations.rule.kappa.detach() if start else zero

@@ -1,0 +1,61 @@
+"""Opens the layer results that the first release pickled, which held its solver's own objects.
+
+`moved.py` sends their class names here. Only the model, the options and the messages are used.
+"""
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from torch import Tensor
+
+from torchfbp.kernels import board
+from torchfbp.kernels.checkerboard import unpacked_messages
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.nn.frames import Frame, Graphs, Images
+from torchfbp.nn.outputs import Outputs
+from torchfbp.solver.fixed_point import FixedPoint
+
+
+class _Attributes(SimpleNamespace):
+    """Takes the attributes of an object whose behaviour is not needed."""
+
+
+Board = BoardTerms = Chain = Problem = System = IsingRule = PottsRule = TableRule = _Attributes
+Elimination = KacWard = Order = _Attributes
+ising = ising_bethe = ising_edges = potts = None  # kernels, which never run again
+
+
+class Iteration(_Attributes):
+    def messages(self) -> Tensor:
+        return self.current
+
+
+Parallel = Iteration
+
+
+class EdgeRatios(_Attributes):
+    def messages(self) -> Tensor:
+        return self.current.log().mul_(0.5)[None]
+
+
+class Alternating(_Attributes):
+    def messages(self) -> Tensor:
+        system = self.system
+        return unpacked_messages(board.Board(system.layout), self.chain.received, system.is_ising)
+
+
+class Solution(_Attributes):
+    def as_outputs(self, result: dict[str, Any]) -> Outputs:
+        """`result` has the attributes of the result that held it."""
+        field, model = self.system.field, result.get("_model")
+        frame: Frame = Images(result["_layout"]) if model is None else Graphs(model.topology)
+        frame = frame.to(field.device)  # after a map_location
+        equations = MessageEquations(frame.layout, field, self.system.coupling, self.system.weight)
+        point = FixedPoint(equations, self._end.messages(), self.iterations, self._residual)
+        quiet = replace(self.options, on_nonconvergence="ignore")  # the call itself has warned
+        outputs = Outputs(
+            point, frame, 0.0 if model is None else model.offset, quiet, *self._guides
+        )
+        outputs.options = self.options
+        return outputs

@@ -1,1 +1,0 @@
-"""The true log Z: exact solvers, estimators, bounds and λ*."""

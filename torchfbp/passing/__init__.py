@@ -1,1 +1,0 @@
-"""Message rules, the fixed-point solver and its gradient."""

@@ -1,0 +1,120 @@
+"""Reaching one fixed point, of the message equations or of their adjoint, by the cheapest means.
+
+Plain sweeps come first. The parts on which they stall get damped sweeps, then Newton steps, then
+damped sweeps that do not give up. See "What the solver does" in docs/convergence.md.
+"""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Iterate, Iteration, Start
+from torchfbp.solver import newton
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.options import Options
+from torchfbp.tensors import to_device, to_numpy
+
+CHECK_EVERY = 16  # the most sweeps between two looks at the residual, each of which stalls a GPU
+SAFE_DAMPING = 0.5  # it cancels an oscillation of period two
+_NEWTON_STEPS = 80  # several times what the strongest UAI 2014 grids need
+# Progress is judged over a window of checks. A change takes about √E sweeps to cross a part, so a
+# large one needs longer before a pause in its residual means anything.
+_SIDE_PER_CHECK = 32
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 2, 16
+_PATIENCE = 4  # windows that a part may still need before its sweeps count as stalled
+_WINDOWS_PER_STAGE = 16  # so that damped sweeps leave some of the budget to Newton and other starts
+
+
+def converge(
+    equations: MessageEquations,
+    iterate: Iterate,
+    newton_steps: newton.Steps,
+    options: Options,
+    start: Start,
+    budget: int,
+    wanted: np.ndarray,
+) -> FixedPoint:
+    """Solve the `wanted` parts from one start, in at most `budget` sweeps and Newton steps."""
+    tol = options.tolerance(equations.field.dtype)
+    sides = np.sqrt(to_numpy(equations.layout.edge_counts()))
+    checks = np.clip(sides // _SIDE_PER_CHECK, _SHORTEST_WINDOW, _LONGEST_WINDOW)
+    window = CHECK_EVERY * checks.astype(np.int64)
+
+    first = iterate(start, options.damping)
+    best = _sweep(first, tol, budget, wanted, window, _PATIENCE, warm=isinstance(start, Tensor))
+    for stage in ("damped", "newton", "patient"):
+        open_parts, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
+        if left <= 0 or not open_parts.any():
+            break
+        if stage == "newton":
+            reached = _newton(newton_steps, best, open_parts, tol, min(left, _NEWTON_STEPS))
+        else:
+            # A diverged adjoint restarts; −inf in a message is meant.
+            restart = best.messages().nan_to_num(0.0, 0.0, -math.inf)
+            iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
+            patience = _PATIENCE if stage == "damped" else math.inf
+            left = min(left, _WINDOWS_PER_STAGE * int(window.max()))
+            reached = _sweep(iteration, tol, left, open_parts, window, patience, warm=False)
+        better = open_parts if stage == "damped" else reached.host_residual < best.host_residual
+        best.adopt(reached, open_parts & better)
+        best.iterations += reached.iterations
+    return best
+
+
+def _sweep(
+    iteration: Iteration,
+    tol: float,
+    budget: int,
+    wanted: np.ndarray,
+    window: np.ndarray,
+    patience: float,
+    warm: bool,
+) -> FixedPoint:
+    """Sweep until each wanted part has converged or stalled.
+
+    It has stalled if, at the rate of its last window, it would need more than `patience` others.
+    It is set aside then, so that its fate does not depend on its batch.
+    """
+    running, earlier = wanted.copy(), np.full(len(wanted), math.inf)
+    set_aside: FixedPoint | None = None
+    # A cold start is off by about 1, which gives a rate at the first check already.
+    done, worst, step = (0, math.inf, 1) if warm else (0, 1.0, iteration.first_check)
+    while True:
+        step = min(step, budget - done, CHECK_EVERY - done % CHECK_EVERY)
+        error = to_numpy(iteration.advance(step)).astype(np.float64)
+        done += step
+        unsettled = running & ~(error <= tol)
+        due = unsettled & (done % window == 0)
+        with np.errstate(all="ignore"):
+            slow = ~(np.log(error / tol) <= patience * np.log(earlier / error))
+        stalled = due & slow & (patience < math.inf)
+        earlier = np.where(due, error, earlier)
+        finished = done >= budget or not (unsettled & ~stalled).any()
+        if finished or stalled.any():
+            source = iteration if finished else iteration.messages()
+            now = FixedPoint(iteration.equations, source, done, error)
+            if set_aside is not None:
+                now.adopt(set_aside, wanted & ~running)
+            if finished:
+                return now
+            set_aside, running = now, running & ~stalled
+        previous, worst = worst, float(error[unsettled].max())
+        if worst < previous < math.inf:  # look again when the present rate would finish
+            step = math.ceil(step * math.log(worst / tol) / math.log(previous / worst)) + 1
+        else:
+            step = max(iteration.first_check, done // 2)
+
+
+def _newton(
+    newton_steps: newton.Steps, best: FixedPoint, parts: np.ndarray, tol: float, most_steps: int
+) -> FixedPoint:
+    equations, mask = best.equations, to_device(parts, best.equations.field)
+    if not newton.affordable(equations, mask):
+        return FixedPoint(equations, best.source, 0, best.host_residual)
+    solved, error, taken = newton_steps(best.messages(), mask, tol, most_steps)
+    messages, residual = best.messages().clone(), best.host_residual.copy()
+    messages[..., equations.layout.on_edges(mask)] = solved.to(messages)
+    residual[parts] = error.numpy()
+    return FixedPoint(equations, messages, taken, residual)

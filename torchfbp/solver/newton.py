@@ -1,0 +1,173 @@
+"""Newton steps for the parts on which sweeps stall, in float64 on the host.
+
+    ((1 + 1/dt)·I − ∂g/∂u) δ = g(u) − u
+
+is an implicit Euler step of du/dt = g(u) − u. A small dt follows that flow as damped sweeps would,
+and a large one is Newton's method: pseudo-transient continuation (Kelley and Keyes, 1998).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import gmres, splu
+from torch import Tensor
+
+from torchfbp.graph.potentials import take_edges
+from torchfbp.kernels.choice import accelerated
+from torchfbp.messages.adjoint import AdjointEquations
+from torchfbp.messages.equations import MessageEquations, difference, largest_change
+
+# From (messages, a mask of parts, tol, the most steps) to the new messages on those parts' edges,
+# their residuals, and the steps taken.
+Steps = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor, int]]
+
+MAX_BLOCK_ENTRIES = 1 << 25  # of the Jacobian's blocks: 256 MB, of which a step needs several
+_MAX_DIRECT_WORK = 3e9  # operations in an LU factorisation: about a second
+_PLANAR_WORK = 10  # times N^1.5, as in nested dissection of a lattice
+_PIVOT_THRESHOLD = 0.01  # low, so that pivoting seldom spoils the order that limits the fill
+# A step need not be exact, since the next one corrects it.
+_GMRES = {"rtol": 1e-4, "restart": 40, "maxiter": 5}
+_SMALLEST_DIAGONAL = 1e-3  # that the preconditioner divides by
+
+_TRUSTED_LENGTH = 3.0  # a rule saturates over a few units, and its linear model fails beyond
+_FIRST_DT, _SHORTEST_DT, _LONGEST_DT = 2.0, 0.01, 1e12  # from cautious to plain Newton
+_FASTEST_SHRINKING, _FASTEST_GROWTH = (
+    0.1,
+    4,
+)  # of dt in a step: no one outlier derails it
+_REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
+
+
+def affordable(equations: MessageEquations, parts: Tensor) -> bool:
+    edges = int(equations.layout.edge_counts()[parts].sum())
+    return edges * (2 * len(equations.field)) ** 2 <= MAX_BLOCK_ENTRIES
+
+
+def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquations, Tensor]:
+    """The chosen parts as an edge list in float64 on the CPU, and a mask of their edges."""
+    layout, nodes, edges = equations.layout.as_edges().restrict(parts)
+    kept = equations.field[:, nodes], *(take_edges(t, edges) for t in equations.parameters[1:])
+    field, coupling, weight = (tensor.cpu().double() for tensor in kept)
+    return accelerated(MessageEquations(layout.to("cpu"), field, coupling, weight)), edges
+
+
+class _Jacobian:
+    """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s a part.
+
+    The matrix is M − U·V, where M couples the two messages of an edge, V sums messages into
+    nodes and U sends node values on. Woodbury's identity leaves a system over the nodes alone.
+    """
+
+    def __init__(self, equations: MessageEquations) -> None:
+        self.equations, layout = equations, equations.layout
+        width, edges = len(equations.field), layout.num_edges  # the width is D
+        ends = layout.as_edges().ends.numpy()
+        self.width, self.edges, self.size = width, edges, width * layout.num_nodes
+        node = (ends.T[:, :, None] * width + np.arange(width)).ravel()
+        self.spread = sparse.csr_matrix(
+            (np.ones(len(node)), node, np.arange(len(node) + 1)), shape=(len(node), self.size)
+        )
+        weight = equations.weight.expand(edges).numpy().repeat(2 * width)
+        self.collect = (sparse.diags(weight) @ self.spread).T.tocsr()
+        self.direct = self._fill_is_small(ends)
+
+    def _fill_is_small(self, ends: np.ndarray) -> bool:
+        nodes = self.equations.layout.num_nodes
+        graph = sparse.csr_matrix((np.ones(self.edges), tuple(ends)), shape=(nodes, nodes))
+        position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=False))[ends]
+        reach = np.zeros(nodes)
+        np.maximum.at(reach, position.max(0), np.ptp(position, axis=0))
+        # A band of about √N suggests a planar graph, which fills far less than its band.
+        work = (reach**2).sum() if reach.max() ** 2 > 4 * nodes else _PLANAR_WORK * nodes**1.5
+        return work * self.width**3 <= _MAX_DIRECT_WORK
+
+    def solver(self, messages: Tensor, shift: Tensor, transpose: bool) -> Callable:
+        equations, d = self.equations, self.width
+        slopes = equations.rule.slopes(equations.cavities(messages)).permute(2, 3, 0, 1)
+        send = slopes.new_zeros(self.edges, 2 * d, 2 * d)
+        send[:, :d, d:], send[:, d:, :d] = slopes[1], slopes[0]
+        diagonal = equations.layout.on_edges(shift)[:, None, None] * torch.eye(2 * d, device="cpu")
+        inverse = torch.linalg.inv_ex(send + diagonal).inverse
+        local, left = self._block_diagonal(inverse), self._block_diagonal(inverse @ send)
+        left, right = left @ self.spread, self.collect @ local
+        nodes = sparse.identity(self.size) - self.collect @ left
+        if transpose:
+            local, left, right, nodes = local.T, right.T, left.T, nodes.T
+        solve_nodes = self._node_solver(nodes.tocsc())
+
+        def solve(values: Tensor) -> Tensor:
+            flat = values.permute(2, 1, 0).flatten().numpy()
+            solution = local @ flat + left @ solve_nodes(right @ flat)
+            return torch.from_numpy(solution).view(self.edges, 2, d).permute(2, 1, 0)
+
+        return solve
+
+    def _block_diagonal(self, blocks: Tensor) -> sparse.csr_matrix:
+        index = np.arange(self.edges + 1)
+        return sparse.bsr_matrix((blocks.contiguous().numpy(), index[:-1], index)).tocsr()
+
+    def _node_solver(self, matrix: sparse.csc_matrix) -> Callable:
+        if self.direct:
+            try:
+                return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_THRESHOLD).solve
+            except RuntimeError:  # singular: the caller rejects the step
+                return lambda values: np.full_like(values, math.nan)
+        jacobi = sparse.diags(1 / np.maximum(np.abs(matrix.diagonal()), _SMALLEST_DIAGONAL))
+        return lambda values: gmres(matrix, values, M=jacobi, **_GMRES)[0]
+
+
+def solve_messages(
+    equations: MessageEquations, messages: Tensor, parts: Tensor, tol: float, max_steps: int
+) -> tuple[Tensor, Tensor, int]:
+    """`Steps` on u = g(u), with one dt a part."""
+    host, edges = _on_host(equations, parts)
+    layout, jacobian = host.layout, _Jacobian(host)
+
+    def measure(state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        updated = host.sweep(state)
+        state = state.masked_fill(updated == -math.inf, -math.inf)
+        return state, difference(updated, state), largest_change(layout, updated, state)
+
+    state, gap, error = measure(messages[..., edges].cpu().double())
+    best, least, dt, steps = state, error, torch.full_like(error, _FIRST_DT), 0
+    while steps < max_steps and bool((least > tol).any()):
+        move = jacobian.solver(state, 1 + 1 / dt, False)(gap)
+        length = layout.max_edges(move.abs().amax((0, 1)).nan_to_num(math.inf))
+        # A step is judged by its length. The residual misleads: along the nearly flat directions
+        # of a strong model every useful step raises it, and the next step repairs that.
+        accept = layout.on_edges((length < 2 * _TRUSTED_LENGTH) & (least > tol))
+        state, gap, error = measure(torch.where(accept, state + move, state))
+        # length / dt is the residual that the linear model leaves. Once that is small enough,
+        # short steps remove the rest.
+        growth = (_TRUSTED_LENGTH / length).clamp(_FASTEST_SHRINKING, _FASTEST_GROWTH)
+        growth = growth.where(length / dt > tol / 2, _FASTEST_SHRINKING)
+        dt = (dt * growth).clamp(_SHORTEST_DT, _LONGEST_DT)
+        best = torch.where(layout.on_edges(error < least), state, best)
+        least = torch.minimum(least, error)
+        steps += 1
+    return best, least, steps
+
+
+def solve_adjoint(
+    adjoint: AdjointEquations, _start: Tensor, parts: Tensor, tol: float, max_steps: int
+) -> tuple[Tensor, Tensor, int]:
+    """`Steps` on v = s + (∂g/∂u)ᵀ v. It is linear: one factorisation from zero, then refinement."""
+    host, edges = _on_host(adjoint.forward, parts)
+    messages, source = (t[..., edges].cpu().double() for t in (adjoint.messages, adjoint.source))
+    # Saturated edges make the unshifted blocks singular.
+    shift = source.new_full((host.layout.num_parts,), 1 + 1 / _LONGEST_DT)
+    solve = _Jacobian(host).solver(messages, shift, True)
+    with torch.enable_grad():
+        swept = host.sweep(messages.requires_grad_())
+    state, updated, steps = torch.zeros_like(source), source, 0
+    error = largest_change(host.layout, updated, state)
+    while steps < min(max_steps, _REFINEMENTS) and bool((error > tol).any()):
+        state = state + solve(updated - state)
+        updated = source + torch.autograd.grad(swept, messages, state, retain_graph=True)[0]
+        error = largest_change(host.layout, updated, state)
+        steps += 1
+    return state, error, steps

@@ -1,0 +1,131 @@
+"""Choosing among fixed points. Z^(λ) belongs to the one with the lowest free energy.
+
+So the solver tries the starts of `starts.py` and keeps, in each part, the converged point with the
+largest log Z^(λ). That is a search, with no guarantee: see docs/convergence.md.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.kernels.choice import fastest_iterations
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.logspace import peak_at_zero
+from torchfbp.solver import newton
+from torchfbp.solver.converge import converge
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.options import Options
+from torchfbp.solver.starts import (
+    CONTINUATION_COST,
+    continued_start,
+    has_one_fixed_point,
+    is_symmetric,
+    polarised_starts,
+)
+from torchfbp.tensors import to_numpy
+
+# Slow sweeps stop many residuals away from their limit, so two ends are different points only if
+# their fields are this many tolerances apart. With a loose tolerance the second number decides.
+_TOLERANCES_APART, _CLEARLY_APART = 100, 0.1
+_ROUNDING_ULPS = 4  # of the terms of log Z
+_REORDERED_SUM = 1e-12  # how far a long float64 sum moves with the order of its terms, relatively
+
+
+def search(
+    equations: MessageEquations,
+    init: Tensor | None,
+    options: Options,
+    rho: Tensor,
+    unique: Tensor | bool,
+) -> FixedPoint:
+    """The best of the first start, two polarised ones, and continuation from the weights `rho`.
+
+    `unique` marks the parts known to have one fixed point. A warm start is trusted unless it is
+    symmetric, as a saddle is.
+    """
+    iterate = fastest_iterations(equations, options.compile)
+    newton_steps = partial(newton.solve_messages, equations)
+    converge_from = partial(converge, equations, iterate, newton_steps, options)
+    everywhere = np.ones(equations.layout.num_parts, dtype=bool)
+    best = converge_from(0.0 if init is None else init, options.max_iter, everywhere)
+    if not options.multistart or unique is True:
+        return best
+    doubtful = to_numpy(~(has_one_fixed_point(equations) | unique))
+    if not doubtful.any():
+        return best
+    contest = _Contest(converge_from, best, options)
+    if init is not None and not options.distrust_init:
+        doubtful = doubtful & (contest.symmetric | ~(best.host_residual <= contest.tol))
+    if doubtful.any():
+        disputed = ~everywhere
+        for start in polarised_starts(equations):
+            disputed |= contest.challenge(start, doubtful)
+        if disputed.any() and best.iterations + CONTINUATION_COST < options.max_iter:
+            best.iterations += CONTINUATION_COST
+            contest.challenge(continued_start(equations, rho, options.compile), disputed)
+    return contest.winner()
+
+
+class _Contest:
+    """Keeps `best` the best point so far, part by part, and counts all iterations in it."""
+
+    def __init__(
+        self, converge_from: Callable[..., FixedPoint], best: FixedPoint, options: Options
+    ) -> None:
+        self.converge_from, self.best, self.max_iter = converge_from, best, options.max_iter
+        equations = best.equations
+        self.tol = options.tolerance(equations.field.dtype)
+        self.symmetric = to_numpy(is_symmetric(equations, best.fields()))
+        self.best_log_z: np.ndarray | None = None
+        self.failure = FixedPoint(equations, best.source, 0, np.zeros_like(best.host_residual))
+
+    def challenge(self, start: Start, parts: np.ndarray) -> np.ndarray:
+        """Solve from `start` and keep what is better. Returns the parts that ended elsewhere."""
+        best, equations = self.best, self.best.equations
+        budget = self.max_iter - best.iterations
+        if budget > 0:
+            rival = self.converge_from(start, budget, parts)
+        else:
+            untried = as_messages(equations, start)
+            rival = FixedPoint(equations, untried, 0, np.full(len(parts), math.inf))
+        best.iterations += rival.iterations
+        arrived, holds = rival.host_residual <= self.tol, best.host_residual <= self.tol
+        self.failure.adopt(rival, parts & ~arrived)
+        distance = to_numpy(_distance(equations, rival.fields(), best.fields()))
+        apart = distance > min(_TOLERANCES_APART * self.tol, _CLEARLY_APART)
+        nearer = parts & ~holds & (rival.host_residual < best.host_residual)
+        wins = nearer | self._has_higher_log_z(rival, parts & apart & arrived & holds)
+        if nearer.any():
+            self.best_log_z = None
+        best.adopt(rival, wins)
+        self.symmetric = self.symmetric & ~wins
+        return parts & (apart | ~arrived)
+
+    def _has_higher_log_z(self, rival: FixedPoint, parts: np.ndarray) -> np.ndarray:
+        if not parts.any():
+            return parts
+        held = to_numpy(self.best.log_z()) if self.best_log_z is None else self.best_log_z
+        log_z = to_numpy(rival.log_z())
+        # Mirror images tie; rounding must not choose between them.
+        eps = torch.finfo(rival.equations.field.dtype).eps
+        margin = max(_ROUNDING_ULPS * eps, _REORDERED_SUM) * (1 + np.abs(held))
+        higher = parts & (log_z > held + margin)
+        self.best_log_z = np.where(higher, log_z, held)
+        return higher
+
+    def winner(self) -> FixedPoint:
+        """A symmetric point that a failed start could not test may be a saddle: not converged."""
+        untested = self.symmetric & ~(self.failure.host_residual <= self.tol)
+        self.best.adopt(self.failure, untested)
+        return self.best
+
+
+def _distance(equations: MessageEquations, fields: Tensor, others: Tensor) -> Tensor:
+    if not equations.is_ising:  # the two may be normalised differently
+        fields, others = peak_at_zero(fields), peak_at_zero(others)
+    return equations.layout.max_nodes((fields - others).nan_to_num_(0.0).abs_().amax(0))

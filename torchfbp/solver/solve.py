@@ -1,0 +1,147 @@
+"""One differentiable solve of u = g(u).
+
+The options choose as follows:
+
+    tol = 0                      exactly `max_iter` sweeps from one start
+    tol > 0                      the best of several starts: `search.py`, then `converge.py`
+    backward = "unrolled"        plain sweeps from one start, which autograd follows
+    backward = "implicit"        gradients from the fixed point alone: `implicit.py`
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfbp.checks import check_range, check_tensor
+from torchfbp.errors import report_nonconvergence
+from torchfbp.kernels.choice import accelerated, differentiable_iteration, fastest_iterations
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.logspace import finite_or_zero, needs_grad
+from torchfbp.solver.converge import CHECK_EVERY
+from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.implicit import ImplicitFixedPoint
+from torchfbp.solver.options import Options
+from torchfbp.solver.search import search
+from torchfbp.solver.starts import has_one_fixed_point, is_symmetric, polarised_starts
+from torchfbp.tracing import is_exporting, is_traced, is_transformed, untraced
+
+
+def solve(
+    equations: MessageEquations,
+    options: Options,
+    rho: Tensor,
+    unique: Tensor | bool,
+    init: Tensor | None = None,
+) -> FixedPoint:
+    """`rho` and `unique` guide the choice of starts, as `search` explains."""
+    _check_can_be_followed(equations, options)
+    init = None if init is None else _checked_start(init, equations)
+    start = 0.0 if init is None else init
+    differentiate = needs_grad(*equations.parameters)
+    if options.backward == "unrolled" and (differentiate or not options.fixed):
+        return _unroll(accelerated(equations), start, options)
+    if options.fixed:
+        found = _run_fixed_sweeps(equations, start, options)
+    else:
+        found = _search(equations, init, options, rho.detach(), unique)
+    return ImplicitFixedPoint(equations, found, options) if differentiate else found
+
+
+def _run_fixed_sweeps(equations: MessageEquations, start: Start, options: Options) -> FixedPoint:
+    with torch.no_grad():
+        equations = accelerated(equations.detached())
+        iteration = fastest_iterations(equations, options.compile)(start, options.damping)
+        return FixedPoint(equations, iteration.run(options.max_iter), options.max_iter)
+
+
+@untraced
+def _search(
+    equations: MessageEquations,
+    init: Tensor | None,
+    options: Options,
+    rho: Tensor,
+    unique: Tensor | bool,
+) -> FixedPoint:
+    with torch.no_grad():
+        best = search(accelerated(equations.detached()), init, options, rho, unique)
+    best.residual()  # made a tensor here, where no tracer meets the host's array
+    return best
+
+
+def _unroll(equations: MessageEquations, start: Start, options: Options) -> FixedPoint:
+    if options.multistart and not options.fixed:
+        start = _off_saddles(equations, start)
+    iteration = differentiable_iteration(equations, start, options.damping, options.compile)
+    if options.fixed:
+        return FixedPoint(equations, iteration.run(options.max_iter), options.max_iter)
+    tol, done = options.tolerance(equations.field.dtype), 0
+    while True:
+        sweeps = min(CHECK_EVERY, options.max_iter - done)
+        residual, done = iteration.advance(sweeps), done + sweeps
+        if bool((residual <= tol).all()) or done == options.max_iter:
+            return FixedPoint(equations, iteration, done, residual)
+
+
+def _off_saddles(equations: MessageEquations, start: Start) -> Tensor:
+    """Unrolled sweeps have one start only, so it leans wherever it could be a saddle."""
+    with torch.no_grad():
+        start = as_messages(equations, start)
+        saddle = is_symmetric(equations, equations.fields(start)) & ~has_one_fixed_point(equations)
+        if not bool(saddle.any()):
+            return start
+        leaning = as_messages(equations, next(polarised_starts(equations.detached())))
+        return leaning.where(equations.layout.on_edges(saddle), start)
+
+
+def report(point: FixedPoint, options: Options, graph_residual: Callable[[], Tensor]) -> None:
+    """Warn or raise, as the options ask, if a graph has not converged."""
+    if not options.fixed and options.on_nonconvergence != "ignore":
+        _report(graph_residual(), point.iterations, options)
+
+
+@untraced
+def _report(residual: Tensor, iterations: int, options: Options) -> None:
+    tol = options.tolerance(residual.dtype)
+    failed = int((~(residual <= tol)).sum())
+    if failed:
+        report_nonconvergence(
+            f"FBP did not converge on {failed} of {len(residual)} graphs (residual "
+            f"{float(residual.max()):.2g} > tol {tol:g} after {iterations} iterations); "
+            "their log_z is no bound. Try a larger max_iter, damping=0.5, a smaller lam, "
+            "or float64.",
+            options.on_nonconvergence,
+        )
+
+
+def _check_can_be_followed(equations: MessageEquations, options: Options) -> None:
+    """The solver's steps depend on values, and its implicit backward pass is another solve."""
+    if is_transformed(*equations.parameters) and not (
+        options.fixed and options.backward == "unrolled"
+    ):
+        raise RuntimeError(
+            'under torch.func and forward-mode AD, FBP needs tol=0 and backward="unrolled", '
+            "with max_iter set to the number of sweeps"
+        )
+    # torch.compile alone can leave the solver out of its graph.
+    may_break_graph = torch.compiler.is_compiling() and not is_exporting()
+    recorded = torch.jit.is_tracing() or (is_traced(equations.field) and not may_break_graph)
+    if recorded and not options.fixed:
+        raise RuntimeError(
+            "the solver stops when the values have converged, so it cannot be exported, traced or "
+            "run without values; give FBP tol=0, with max_iter set to the number of sweeps"
+        )
+
+
+def _checked_start(init: Tensor, equations: MessageEquations) -> Tensor:
+    init = check_tensor("init", init, equations.field.device).detach().to(equations.field.dtype)
+    expected = [equations.field.shape[0], 2, equations.layout.num_edges]
+    if list(init.shape) != expected:
+        raise ValueError(
+            f"init must be the messages of a run on the same graph, of shape {expected}, "
+            f"not {list(init.shape)}"
+        )
+    check_range("init", init, -math.inf, math.inf, "numbers")
+    return finite_or_zero(init)  # a state that was forbidden then may not be now

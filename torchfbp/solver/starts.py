@@ -1,0 +1,113 @@
+"""Where to start, and when one start is enough.
+
+Without fields, zero messages are a fixed point at any coupling, and past the critical one a saddle.
+The other starts break that symmetry, or follow the one fixed point at λ = 0 up to the wanted λ.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.host import HostGraph
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.potentials import as_log_potentials, holds_tables, take_edges
+from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Start
+from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.solver.converge import SAFE_DAMPING
+from torchfbp.syncing import value_range
+from torchfbp.tensors import to_device, to_numpy
+
+_POLARISATION = 20.0  # a log-weight that holds a node in its state, and is still finite
+_NO_PREFERENCE = 1e-3  # far above what converged sweeps leave of a field that should be 0
+# Shares of the way from λ = 0. A start need only land in the right basin, so few sweeps do.
+_CONTINUATION, _CONTINUATION_SWEEPS = (0.0, 0.25, 0.5, 0.75), 12
+CONTINUATION_COST = len(_CONTINUATION) * _CONTINUATION_SWEEPS
+
+
+def has_one_fixed_point(equations: MessageEquations) -> Tensor:
+    """Whether the sweep provably contracts, for each part (after Mooij and Kappen, 2007).
+
+    A cavity depends on each incoming message by r, and on the reverse one by r − 1. So it is
+    enough that Σ_{c ≠ b} r_ac s_ac + (1 − r_ab) s_ab < 1 on every edge, for the strengths s.
+    """
+    slope, weight, layout = (
+        equations.rule.strength().reshape(-1),
+        equations.weight,
+        equations.layout,
+    )
+    if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
+        return (slope * (2 * weight + 1) < 1).expand(layout.num_parts)
+    pulls = layout.collect((slope * weight).expand(1, 2, layout.num_edges))
+    gains = layout.spread(pulls) + slope * (1 - 2 * weight)
+    return layout.max_edges(gains.amax((0, 1))) < 1
+
+
+def is_symmetric(equations: MessageEquations, fields: Tensor) -> Tensor:
+    """Whether no node of a part prefers a state."""
+    lean = fields[0].abs() if equations.is_ising else fields.amax(0) - fields.amin(0)
+    return equations.layout.max_nodes(lean) < _NO_PREFERENCE
+
+
+def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
+    """Messages from nodes held at two assignments that the couplings favour.
+
+    For a ferromagnet these are all-plus and all-minus.
+    """
+    rule, layout = equations.rule, equations.layout
+    span = None if holds_tables(rule.kappa) else value_range(rule.kappa)
+    attractive = span is not None and span[0] >= 0
+    if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
+        yield from (1.0, -1.0)
+        return
+    potentials = as_log_potentials(equations.field)
+    states = torch.arange(len(potentials), device=potentials.device)[:, None]
+    assignments = states.expand_as(potentials) if attractive else follow_couplings(equations)
+    gains = potentials.gather(0, assignments).clamp(min=-_POLARISATION)
+    ranking = torch.stack([layout.sum_nodes(gain) for gain in gains], 1).argsort(
+        dim=1, descending=True, stable=True
+    )
+    for root_state in ranking.T[:2]:
+        assignment = assignments.gather(0, layout.on_nodes(root_state)[None])
+        held = _POLARISATION * (states == assignment).to(potentials.dtype)
+        yield finite_or_zero(rule.send(layout.spread(rule.from_states(held))).flip(1))
+
+
+def follow_couplings(equations: MessageEquations) -> Tensor:
+    """[K, N]: each node's state when its root has state k and the strongest edges get their way."""
+    layout, rule = equations.layout.as_edges(), equations.rule
+    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
+    parent = to_device(graph.root_forest(forest), layout.ends)
+    edges = to_device(forest, layout.ends)
+
+    tables = take_edges(rule.log_tables(), edges)
+    # Only the interaction counts, not what a table adds to either node alone.
+    plain = finite_or_zero(tables)
+    tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
+    # An edge without any, as in a grid's padding, hands its state on unchanged.
+    idle = take_edges(rule.strength().reshape(-1), edges) == 0
+    tables = tables + idle * torch.eye(len(tables), device=tables.device)[..., None]
+    first, second = layout.ends[:, edges]
+    downward = parent[second] == first
+    follow = torch.arange(len(tables), device=parent.device)[:, None].repeat(1, layout.num_nodes)
+    child = torch.where(downward, second, first)
+    follow[:, child] = torch.where(downward, tables.argmax(1), tables.argmax(0))
+    while not torch.equal(parent[parent], parent):  # pointer jumping composes the maps
+        follow, parent = follow.gather(0, follow[:, parent]), parent[parent]
+    return follow
+
+
+def continued_start(equations: MessageEquations, rho: Tensor, compile: bool) -> Start:
+    """Messages carried along from the weights `rho` towards those of the equations."""
+    layout, (field, coupling, weight) = equations.layout, equations.parameters
+    start: Start = 0.0
+    for share in _CONTINUATION:
+        stage = accelerated(MessageEquations(layout, field, coupling, rho + share * (weight - rho)))
+        damping = 0.0 if alternates(stage) else SAFE_DAMPING
+        iteration = fastest_iterations(stage, compile)(start, damping)
+        iteration.advance(_CONTINUATION_SWEEPS)
+        start = iteration.messages()
+    return start
