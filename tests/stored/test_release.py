@@ -3,35 +3,33 @@
 import io
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 from make_release_files import modules
-from reference import close
+from reference import STORED, close
 from torch_geometric.data import Data
 
 import torchfbp
 from torchfbp import FBP
 from torchfbp.nn import belief_loss, surrogate_nll
 
-FOLDER = Path(__file__).parent
-STORED = torch.load(FOLDER / "release-tensors.pt", weights_only=True)
-MODULES = list(STORED["state_dicts"])
+RECORDED = torch.load(STORED / "release-tensors.pt", weights_only=True)
+MODULES = list(RECORDED["state_dicts"])
 
 
 @pytest.fixture
 def pickles():
     # The project's own file, and whole objects are what is being tested.
-    return torch.load(FOLDER / "release-pickles.pt", weights_only=False)
+    return torch.load(STORED / "release-pickles.pt", weights_only=False)
 
 
 def inputs_of(name):
-    return STORED["inputs"][name.split()[0]]
+    return RECORDED["inputs"][name.split()[0]]
 
 
 def assert_answers(result, name, *skipped):
-    for field, expected in STORED["answers"][name].items():
+    for field, expected in RECORDED["answers"][name].items():
         if field in skipped:
             continue
         if isinstance(expected, list):
@@ -55,7 +53,7 @@ def test_a_pickled_module_runs_trains_and_resets(name, pickles):
 @pytest.mark.parametrize("name", MODULES)
 def test_a_state_dict_loads_strictly(name):
     module = modules()[name]
-    module.load_state_dict(STORED["state_dicts"][name])
+    module.load_state_dict(RECORDED["state_dicts"][name])
     assert_answers(module(*inputs_of(name)), name, "iterations")
 
 
@@ -63,19 +61,19 @@ def test_a_state_dict_loads_strictly(name):
     "name", ["ising default", "potts damped", "image default", "scores default"]
 )
 def test_stored_messages_are_a_warm_start(name, pickles):
-    out = pickles["modules"][name](*inputs_of(name), init=STORED["answers"][name]["messages"])
-    assert out.iterations == 1 < STORED["answers"][name]["iterations"]
-    close(out.node_beliefs, STORED["answers"][name]["node_beliefs"], 5e-5)
+    out = pickles["modules"][name](*inputs_of(name), init=RECORDED["answers"][name]["messages"])
+    assert out.iterations == 1 < RECORDED["answers"][name]["iterations"]
+    close(out.node_beliefs, RECORDED["answers"][name]["node_beliefs"], 5e-5)
 
 
 def test_a_prepared_topology(pickles):
-    x, _, couplings = STORED["inputs"]["ising"]
+    x, _, couplings = RECORDED["inputs"]["ising"]
     assert_answers(
         FBP()(x, pickles["topology"].to("cpu"), couplings), "ising default", "iterations"
     )
 
 
-@pytest.mark.parametrize("name", STORED["answers"])
+@pytest.mark.parametrize("name", RECORDED["answers"])
 def test_a_pickled_result_has_every_field_and_can_be_stored_again(name, pickles):
     assert_answers(pickles["results"][name], name)
     file = io.BytesIO()
@@ -85,16 +83,16 @@ def test_a_pickled_result_has_every_field_and_can_be_stored_again(name, pickles)
 
 def test_pickled_results_still_serve_the_losses_and_decode(pickles):
     results, target = pickles["results"], torch.tensor([0, 1, -100, 1, 0, 1])
-    fresh = FBP()(*STORED["inputs"]["ising"])
+    fresh = FBP()(*RECORDED["inputs"]["ising"])
     close(surrogate_nll(results["ising default"], target), surrogate_nll(fresh, target), 1e-5)
-    alone = torchfbp.exact(Data(*STORED["inputs"]["ising"])).decode()
+    alone = torchfbp.exact(Data(*RECORDED["inputs"]["ising"])).decode()
     assert torch.equal(results["exact"].decode().assignment[:6], alone.assignment)
 
 
 def test_functions_transforms_and_settings(pickles):
     *functions, add_rho, settings, binarize, flip = pickles["others"]
     assert functions == [torchfbp.exact, torchfbp.bounds, torchfbp.find_lambda]
-    close(add_rho(Data(*STORED["inputs"]["ising"])).edge_rho[0], 1 / 4 + 1 / 4)
+    close(add_rho(Data(*RECORDED["inputs"]["ising"])).edge_rho[0], 1 / 4 + 1 / 4)
     assert settings == torchfbp.denoise.TrainSettings(steps=7)
     assert flip(binarize(torch.tensor([[[0.2, 0.3]]]))).tolist() == [[[1, 0]]]
 

@@ -1,0 +1,45 @@
+"""`torchfbp infer`."""
+
+import json
+import math
+
+import pytest
+from reference import clique, model
+from uai_text import JOINT, TEXT
+
+from torchfbp import io
+from torchfbp.cli import main
+
+
+def infer(capsys, *arguments):
+    assert main(["infer", *map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_infer_tasks_and_competition_files(file, capsys, tmp_path):
+    source, out = file(TEXT), tmp_path / "answer"
+    report = infer(capsys, source, "-o", out)
+    assert report["exact"] and report["log_z"] == pytest.approx(math.log(JOINT.sum()))
+    assert float(out.read_text().removeprefix("PR\n")) == pytest.approx(math.log10(JOINT.sum()))
+    report = infer(capsys, source, "--task", "MAR", "-o", out)
+    assert report["marginals"][0] == pytest.approx((JOINT.sum(1) / JOINT.sum()).tolist())
+    words = out.read_text().split()
+    assert (words[:3], words[5], len(words)) == (["MAR", "2", "2"], "3", 9)
+    for method in ("auto", "trw"):
+        report = infer(capsys, source, "--task", "MAP", "--method", method)
+        assert report["assignment"] == [0, 2] and report["exact"] == (method == "auto")
+    for task in ("MAP", "MPE"):
+        assert infer(capsys, source, "--task", task, "-o", out)["assignment"] == [0, 2]
+        assert out.read_text() == f"{task}\n2 0 2\n"
+    assert main(["infer", str(source), "-o", str(source)]) == 1 and source.read_text() == TEXT
+
+
+def test_infer_falls_back_to_an_estimate_and_says_so(tmp_path, capsys):
+    io.write_uai(tmp_path / "wide.uai", model(clique(30), scale=0.1))
+    report = infer(capsys, tmp_path / "wide.uai")
+    assert report["method"] == "smc" and report["reliable"] and not report["exact"]
+    assert report["lower"] < report["log_z"] < report["upper"]
+    assert main(["infer", str(tmp_path / "wide.uai"), "--method", "bp"]) == 0
+    assert "an approximation" in capsys.readouterr().out
+    assert main(["infer", str(tmp_path / "wide.uai"), "--method", "exact"]) == 1
+    assert "width of 29" in capsys.readouterr().err

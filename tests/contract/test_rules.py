@@ -1,0 +1,87 @@
+"""A rule, or a kernel in its place, does what sums over its table do."""
+
+import math
+
+import pytest
+import torch
+from implementations import FORMS, all_subclasses, equations_of, rules_for
+from reference import F64, close
+from torch.autograd import gradcheck
+
+from torchfbp.kernels.moderate import ModerateRule
+from torchfbp.messages.rule import Rule
+from torchfbp.messages.states import StatesRule
+
+
+@pytest.fixture(params=FORMS)
+def equations(request):
+    return equations_of("edges", request.param, strength=1.3)
+
+
+def random_cavity(equations, size=2.0):
+    return size * torch.randn_like(equations.zero_messages())
+
+
+def terms(equations, log_weights):
+    """κ(x, y) + w(x), [K sending, K receiving, 2, E], from the coupling itself."""
+    kappa, states = equations.coupling / equations.weight, len(log_weights)
+    if kappa.dim() < 3:
+        same = torch.eye(states, dtype=F64)[..., None]
+        kappa = kappa * (2 * same - 1 if equations.is_ising else same)
+    return torch.stack([kappa, kappa.transpose(0, 1)], 2) + log_weights[:, None]
+
+
+def assert_same_distribution(log_weights, expected):
+    close(log_weights.log_softmax(0), expected.log_softmax(0), 1e-10)
+
+
+def test_no_rule_is_left_out():
+    tested = {type(rule) for form in FORMS for rule in rules_for(equations_of("edges", form))}
+    assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule}
+
+
+@pytest.mark.parametrize("cavities", ["usual", "huge", "forbidding"])
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_messages_are_the_sums_and_maxima(equations, cavities, with_gradients):
+    cavity = random_cavity(equations, 1e3 if cavities == "huge" else 2.0)
+    if cavities == "forbidding":
+        cavity[0, :, ::2] = -math.inf
+    for rule in rules_for(equations):
+        log_weights = rule.log_beliefs(cavity)
+        joint, given = terms(equations, log_weights), cavity.clone().requires_grad_(with_gradients)
+        assert_same_distribution(rule.as_states(rule.send(given)), joint.logsumexp(0))
+        assert_same_distribution(rule.as_states(rule.send_max(given)), joint.amax(0))
+        close(rule.log_sums(log_weights), joint.logsumexp(0), 1e-10)
+        close(given.detach(), cavity, 0)
+
+
+def test_tables_and_beliefs(equations):
+    field, incoming = equations.field, torch.randn_like(equations.field)
+    for rule in rules_for(equations):
+        states = rule.as_states(field)
+        close(rule.log_tables(), terms(equations, torch.zeros(len(states), 1, 1))[:, :, 0])
+        close(rule.from_states(states), field)
+        close(rule.beliefs(field), states.softmax(0))
+        close(rule.log_beliefs(field), states.log_softmax(0))
+        close(rule.node_terms(field, incoming), rule.as_states(field + incoming).logsumexp(0))
+
+
+def test_gradients_and_slopes_match_finite_differences(equations):
+    cavity, step = random_cavity(equations), 1e-6 * random_cavity(equations)
+    for rule in rules_for(equations):
+        inputs = cavity.clone().requires_grad_(), rule.kappa.clone().requires_grad_()
+        assert gradcheck(lambda c, k, rule=rule: rule.with_kappa(k).send(c), inputs, fast_mode=True)
+        change = (rule.send(cavity + step) - rule.send(cavity - step)) / 2
+        close((rule.slopes(cavity) * step).sum(1), change, 1e-12)
+
+
+def test_strength_bounds_how_far_messages_move(equations):
+    def distance(rule, first, second):
+        change = rule.as_states(first - second)
+        return change.amax(0) - change.amin(0)
+
+    for rule in rules_for(equations):
+        for size in (0.01, 0.3, 3):
+            a, b = random_cavity(equations, size), random_cavity(equations, size)
+            stretch = distance(rule, rule.send(a), rule.send(b)) / distance(rule, a, b)
+            assert (stretch <= rule.strength() + 1e-9).all() and (rule.strength() < 1).all()

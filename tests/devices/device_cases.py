@@ -1,0 +1,423 @@
+"""What runs on a device, simulated or real. Each case takes the device and a folder to write in.
+
+A case in `ANSWERS` returns tensors, which must be on the device and equal those of the CPU.
+A case in `BEHAVIOURS` makes its own assertions.
+"""
+
+import contextlib
+import io
+import json
+import math
+import runpy
+import sys
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from reference import ROOT, clique, close, edges, enumerate_model, grid, lollipop, model, path
+from scans import cover
+from torch.utils._pytree import tree_leaves
+from torch_geometric.data import Batch, Data
+
+import torchfbp
+from torchfbp import FBP, GridFBP, denoise
+from torchfbp.cli import main
+from torchfbp.nn import belief_loss, surrogate_nll
+
+ANSWERS, BEHAVIOURS = {}, {}
+UNROLLED = {"tol": 0, "max_iter": 4, "backward": "unrolled"}
+FIXED = {"implicit": {"tol": 0, "max_iter": 4}, "unrolled": UNROLLED}
+
+
+def case(cases, *variants):
+    def register(function):
+        for variant in variants:
+            cases[f"{function.__name__}-{variant}"] = partial(function, variant)
+        if not variants:
+            cases[function.__name__] = function
+        return function
+
+    return register
+
+
+def check(name, device, folder):
+    torch.manual_seed(0)
+    if name in BEHAVIOURS:
+        return BEHAVIOURS[name](device, folder)
+    found = tree_leaves(ANSWERS[name](device, folder))
+    torch.manual_seed(0)
+    expected = tree_leaves(ANSWERS[name](torch.device("cpu"), folder))
+    assert found and {tensor.device.type for tensor in found} == {device.type}
+    torch.testing.assert_close([t.cpu() for t in found], expected, atol=2e-4, rtol=1e-5)
+
+
+def single(data):
+    return data.apply(lambda tensor: tensor.float(), "x", "edge_attr")
+
+
+def with_gradients(out, *inputs):
+    target = out.logits.detach().argmax(1)
+    loss = belief_loss(out, target) + surrogate_nll(out, target)
+    outputs = out.log_z, out.node_beliefs, out.edge_beliefs, out.converged, loss
+    return outputs, torch.autograd.grad(loss, inputs)
+
+
+@case(ANSWERS, "ising", "potts", "shared", "tables")
+def layer(kind, device, _):
+    data, fbp = single(model(lollipop(4, 2), kind)).to(device), FBP(learn_lam=True).to(device)
+    inputs = data.x.requires_grad_(), data.edge_attr.requires_grad_(), fbp.learned_lam
+    out = fbp(data)
+    return with_gradients(out, *inputs), fbp(data, init=out.messages).log_z
+
+
+@case(ANSWERS, "ising", "potts", "shared", "padded")
+def grid_layer(kind, device, _):
+    field = torch.randn(2, *([] if kind == "ising" else [3]), 4, 5).to(device).requires_grad_()
+    coupling = torch.rand((3, 3) if kind == "shared" else (2, 2, 4, 5)).to(device).requires_grad_()
+    extras = {}
+    if kind == "padded":
+        extras = {"mask": torch.rand(2, 4, 5) < 0.8, "evidence": torch.randint(-1, 1, (2, 4, 5))}
+    out = GridFBP()(field, coupling, **{name: value.to(device) for name, value in extras.items()})
+    return with_gradients(out, field, coupling)
+
+
+@case(ANSWERS, *FIXED)
+def shared_table_with_fixed_sweeps(mode, device, _):
+    field, table = 3 * torch.randn(1, 21, 3, 4), 3 * torch.randn(21, 21)
+    field[0, 2], field[0, 3, 0], table[5], table[:, 6], table[0, 1] = (-math.inf,) * 5
+    field, table = field.to(device).requires_grad_(), table.to(device).requires_grad_()
+    out = GridFBP(**FIXED[mode])(field, table)
+    return out.residual, with_gradients(out, field, table)
+
+
+@case(ANSWERS)
+def huge_shared_table_with_fixed_sweeps(device, _):
+    field, table = 5 * torch.randn(1, 6, 1, 4).double(), 1e6 * (torch.eye(6) - 1)
+    return GridFBP(**UNROLLED)(field.to(device), table.to(device)).node_beliefs
+
+
+@case(ANSWERS)
+def newton_steps(device, _):
+    data = model(grid(4, 4), scale=5).to(device)
+    data.x.requires_grad_()
+    newton = torchfbp.solver.newton
+    with mock.patch.object(newton, "solve_messages", wraps=newton.solve_messages) as solve, device:
+        found = with_gradients(FBP(0)(data), data.x)
+    assert solve.called
+    return found
+
+
+@case(ANSWERS, "attractive", "tables", "default device")
+def partition_function(kind, device, _):
+    data = model(lollipop(4, 1), kind if kind != "default device" else "ising", scale=0.6)
+    data = data.to(device)
+    with device if kind == "default device" else contextlib.nullcontext():
+        solved = torchfbp.exact(data)
+        return [
+            (solved, solved.decode(), FBP().decode(data), torchfbp.bounds(data)),
+            (torchfbp.find_lambda(data), torchfbp.lambda_curve(data, [0, 0.5])),
+        ]
+
+
+@case(ANSWERS)
+def lambdas_and_stored_rho(device, _):
+    data = torchfbp.transforms.AddRho()(model(grid(2, 3), "attractive", scale=0.4).to(device))
+    tightened = torchfbp.bounds(data, optimize_rho=2)
+    return tightened, torchfbp.lambda_curve(data), torchfbp.ensemble_lambda([data, data])
+
+
+@case(ANSWERS)
+def kac_ward(device, _):
+    data = torchfbp.ensembles.lattice(4, generator=torch.Generator().manual_seed(0))
+    return torchfbp.exact(data.to(device), "kac-ward")
+
+
+@case(ANSWERS)
+def batch_collated_on_the_device(device, _):
+    graphs = [
+        Data(torch.randn(3).to(device), index.to(device), coupling, log_offset=2 * coupling)
+        for index, coupling in ((path(3), 0.5), (clique(3), -0.25), (edges(), 1.0))
+    ]
+    batch = Batch.from_data_list(graphs)
+    return FBP()(batch).log_z, torchfbp.exact(batch).log_z
+
+
+@case(ANSWERS)
+def other_sources_of_models(device, _):
+    matrix = torch.randn(4, 4).triu(1).to(device)
+    models = torchfbp.from_matrix(matrix + matrix.T), torchfbp.from_qubo(matrix, 2.0)
+    dense = Data(x=matrix[0], adj=matrix)
+    topology = FBP().prepare(clique(4), 4).to(device)
+    return [
+        [FBP()(data).log_z for data in (*models, dense)],
+        FBP()(matrix[0], topology, torch.tensor(0.3)).log_z,
+        torchfbp.lattice_edges(3, 3, device=device, neighbours=8, periodic=True),
+    ]
+
+
+@case(ANSWERS)
+def scalars_learn_on_the_host(device, _):
+    coupling, layer = torch.tensor(0.3, requires_grad=True), GridFBP(learn_lam=True)
+    layer(torch.randn(1, 3, 3).to(device), coupling).log_z.backward()
+    return coupling.grad.to(device), layer.learned_lam.grad.to(device)
+
+
+@case(ANSWERS)
+def results_move(device, _):
+    data, target = model(clique(4), "tables"), torch.tensor([0, -100, 2, 1])
+    there, back = FBP()(data).to(device), FBP()(data.clone().to(device)).to("cpu")
+    losses = surrogate_nll(there, target.to(device)), surrogate_nll(back, target).to(device)
+    return there.edge_beliefs, back.edge_beliefs.to(device), losses
+
+
+@case(ANSWERS, "ising", "flips", "specks", "page")
+def denoiser(name, device, _):
+    network = denoise.IsingDenoiser() if name == "ising" else denoise.pretrained(name)
+    image, network = (torch.rand(24, 40) > 0.1).float(), network.to(device)
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        from_host = network.denoise(image, strength=2)
+        assert from_host.image.is_cpu
+        return network.denoise(image.to(device)).confidence, from_host.confidence.to(device)
+
+
+@case(ANSWERS)
+def fitting_and_storing(device, folder):
+    clean = torch.from_numpy(cover(12, 24, 24) < 0.5).to(device)
+    network, generator = denoise.IsingDenoiser(sweeps=3).to(device), torch.Generator()
+    network.fit(clean, steps=2, generator=generator).fit(noisy=clean, steps=2, generator=generator)
+    denoise.save(network, folder / "m.pt")
+    noisy = denoise.FlipNoise(generator=generator)(denoise.Binarize()(clean.float()))
+    score = torch.tensor(denoise.f_measure(noisy > 0.5, clean), device=device)
+    return list(denoise.load(folder / "m.pt").to(device).parameters()), noisy, score
+
+
+@case(BEHAVIOURS, "smc", "importance", "tables")
+def estimate(method, device, _):
+    data = model(grid(2, 3), "tables" if method == "tables" else "ising", scale=0.5)
+    truth, moved = enumerate_model(data), data.clone().to(device)
+    with device:
+        options = {"method": method} if method == "importance" else {}
+        found = FBP().estimate(moved, generator=torch.Generator(device).manual_seed(0), **options)
+    assert {tensor.device.type for tensor in tree_leaves(found)} == {device.type}
+    close(found.log_z.cpu(), truth.log_z, 0.05)
+    close(found.node_beliefs.cpu(), truth.node_beliefs, 0.05)
+
+
+@case(BEHAVIOURS)
+def host_model_under_a_default_device(device, _):
+    data = model(grid(3, 3), scale=0.5)
+    with device:
+        found = FBP().estimate(data, effort=0.1), FBP().decode(data), torchfbp.bounds(data)
+    assert all(tensor.is_cpu for tensor in tree_leaves(found))
+
+
+@case(BEHAVIOURS)
+def random_models_and_files(device, folder):
+    generator, ensembles = torch.Generator(device).manual_seed(0), torchfbp.ensembles
+    for make in (ensembles.lattice, ensembles.complete, partial(ensembles.random_graph, 12)):
+        data = make(3, generator=generator)
+        assert data.x.device.type == data.edge_index.device.type == device.type
+    torchfbp.io.write_uai(folder / "m.uai", data)
+    with device:
+        read = torchfbp.io.read_uai(folder / "m.uai")
+    out = FBP()(read)
+    close(out.log_z.cpu(), FBP()(data).log_z.cpu(), 1e-5)
+    torchfbp.io.write_mar(folder / "m.MAR", out.node_beliefs, read.num_states)
+    image = (torch.rand(6, 7) > 0.5).to(device)
+    torchfbp.io.write_image(folder / "m.png", image)
+    assert torch.equal(torchfbp.io.read_image(folder / "m.png"), image.cpu())
+    plot = torchfbp.plot
+    plot.graph_beliefs(out.node_beliefs, data.edge_index)
+    plot.image_beliefs(GridFBP()(image[None].float(), 0.1).node_beliefs[0])
+    plot.denoising_panel({"noisy": image}, image)
+    plot.lambda_curve(torchfbp.lambda_curve(data, [0, 1]))
+
+
+@case(BEHAVIOURS, "IsingDenoiser", "NeuralDenoiser", "SpeckDenoiser", "PageDenoiser")
+def pixels_of_255_are_refused(kind, device, folder):
+    network, image = getattr(denoise, kind)().to(device), 255.0 * (torch.rand(16, 16) > 0.5)
+    with pytest.raises(ValueError, match="0 for black and 1 for white, but holds 255"):
+        network.denoise(image.to(device))
+    with pytest.raises(ValueError, match="holds 255"):
+        denoise.train(network, [(image, image > 0)], folder / "m.pt", device=device, progress=False)
+
+
+@case(BEHAVIOURS)
+def training_with_dropout_resumes(device, folder):
+    images = denoise.CleanImages([torch.rand(12, 12) > 0.5 for _ in range(3)], crop=8)
+
+    def train(name, seed, stop_at=None):
+        torch.manual_seed(0)
+        backbone = torch.nn.Sequential(torch.nn.Conv2d(1, 3, 1), torch.nn.Dropout(0.5))
+        network, steps = denoise.NeuralDenoiser(backbone, sweeps=1), iter(range(9))
+
+        def stop(module, _):
+            if module.training and next(steps) == stop_at:
+                raise KeyboardInterrupt
+
+        network.register_forward_pre_hook(stop)
+        torch.manual_seed(seed)
+        before = torch.get_device_module(device).get_rng_state()
+        options = {"resume": True, "checkpoint_every": 2, "amp": False, "progress": False}
+        with device, contextlib.suppress(KeyboardInterrupt):
+            settings = denoise.TrainSettings(4, 2, lr=0.5)
+            denoise.train(network, images, folder / name, settings, device=device, **options)
+        assert torch.equal(torch.get_device_module(device).get_rng_state(), before)
+        return backbone[0].weight.detach().cpu()
+
+    whole, interrupted = train("whole.pt", 1), train("parts.pt", 2, stop_at=2)
+    assert (whole - interrupted).abs().max() > 1e-3
+    close(train("parts.pt", 3), whole, 1e-5)
+
+
+@case(BEHAVIOURS, "float32", "float64")
+def a_ferromagnet_ends_in_one_state(dtype, device, _):
+    # Unequal couplings, so that the order of a sum matters.
+    data, states = model(grid(16, 16), "attractive").to(device), set()
+    field = torch.zeros(256, dtype=getattr(torch, dtype), device=device)
+    for _ in range(6):
+        out = FBP(1)(field, data.edge_index, (1 + data.edge_attr).to(field.dtype))
+        states.add(round(out.node_beliefs[:, 1].mean().item()))
+    assert states == {1}
+
+
+@case(BEHAVIOURS, 32, 128, 1000)
+def a_hub_takes_the_sweeps_of_the_cpu(degree, device, _):
+    data = single(model(edges(*((0, leaf + 1) for leaf in range(degree))), "attractive", scale=3))
+    data.x.abs_().mul_(2)
+    data.x[0] -= (data.edge_attr.tanh() * data.x[1:].tanh()).atanh().sum()  # leaves it undecided
+    expected = FBP()(data).iterations
+    assert FBP()(data.to(device)).iterations <= 2 * expected
+
+
+@case(BEHAVIOURS)
+def lower_matmul_precision_changes_nothing(device, _):
+    field, table = torch.randn(1, 8, 6, 6).to(device), torch.randn(8, 8).to(device)
+    expected = GridFBP(0)(field.requires_grad_(), table)
+    torch.set_float32_matmul_precision("high")
+    try:
+        found = GridFBP(0)(field, table)
+        torch.testing.assert_close(
+            *(torch.autograd.grad(out.node_beliefs[0, 0].sum(), field) for out in (found, expected))
+        )
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert abs(found.iterations - expected.iterations) <= 4
+
+
+def printed(function, *arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        assert not function(*arguments)
+    return text.getvalue()
+
+
+@case(BEHAVIOURS, "PR exact", "MAR exact", "MPE exact", "PR importance", "MAR fbp", "MAP trw")
+def infer_command(question, device, folder):
+    torchfbp.io.write_uai(folder / "m.uai", model(clique(4), "tables", scale=0.3))
+    task, method = question.split()
+    flags = ["infer", str(folder / "m.uai"), "--json", "--task", task, "--method", method]
+    found, expected = (
+        json.loads(printed(main, [*flags, "--device", name])) for name in (device.type, "cpu")
+    )
+    for key in {"log_z", "marginals", "assignment"} & expected.keys():
+        np.testing.assert_allclose(found[key], expected[key], atol=0.02)
+
+
+@case(BEHAVIOURS)
+def train_and_denoise_commands(device, folder):
+    for name in "ab":
+        torchfbp.io.write_image(
+            folder / "in" / f"{name}.png", torch.tensor(cover(12, 32, 32) < 0.5)
+        )
+    source, checkpoint = str(folder / "in"), str(folder / "m.pt")
+    flags = ["--steps", "2", "--crop", "16", "--device", device.type]
+    printed(main, ["train", source, "-o", checkpoint, *flags])
+    for name in (device.type, "cpu"):
+        flags = ["--model", checkpoint, "--device", name]
+        printed(main, ["denoise", source, "-o", str(folder / name), *flags])
+    found, expected = (torchfbp.io.read_image(folder / n / "a.png") for n in (device.type, "cpu"))
+    assert (found != expected).float().mean() < 0.01
+
+
+@case(BEHAVIOURS)
+def demo_command(device, folder):
+    text = printed(main, ["demo", "--steps", "2", "--out", str(folder), "--device", device.type])
+    assert "FBP" in text and (folder / "page.png").exists()
+
+
+def script_output(name, device, *flags):
+    script = ROOT / "scripts" / name
+    arguments = [str(script), "--device", device.type, *flags]
+    with mock.patch.multiple(sys, argv=arguments, path=[str(script.parent), *sys.path]):
+        return printed(lambda: runpy.run_path(str(script), run_name="__main__") and None)
+
+
+@case(BEHAVIOURS, "sweeps", "calls")
+def benchmark(name, device, folder):
+    flags = "--quick", "--threads", "1", "--out", str(folder)
+    assert "GridFBP" in script_output(f"kernels/bench_{name}.py", device, *flags)
+
+
+@case(BEHAVIOURS)
+def uai_benchmark(device, folder):
+    data = model(path(3), "tables")
+    truth = enumerate_model(data)
+    torchfbp.io.write_uai(folder / "m.uai", data)
+    torchfbp.io.write_pr(folder / "m.uai.PR", truth.log_z)
+    torchfbp.io.write_mar(folder / "m.uai.MAR", truth.node_beliefs)
+    assert "0.00 | 0.000 |" in script_output("inference/uai_benchmark.py", device, str(folder))
+
+
+def edge_list_step(kind, mode, device):
+    data = single(model(torch.cat([lollipop(4, 2), edges((1, 0), (2, 2))], 1), kind, states=6))
+    data, layer = data.to(device), FBP(learn_lam=True, **FIXED[mode]).to(device)
+    topology = layer.prepare(data.edge_index, 6)
+    evidence, target = torch.tensor([[-1, -1, 1, -1, -1, -1], [0, -100, 1, 1, 0, 1]]).to(device)
+    inputs = [data.x.requires_grad_(), data.edge_attr.requires_grad_(), layer.learned_lam]
+    return lambda: layer(data.x, topology, data.edge_attr, evidence=evidence), target, inputs
+
+
+def grid_step(kind, mode, device):
+    field = torch.randn(2, *([] if kind == "ising" else [6]), 4, 4).to(device).requires_grad_()
+    coupling = torch.rand((6, 6) if kind == "shared" else (2, 2, 4, 4)).to(device).requires_grad_()
+    mask = None if kind == "shared" else (torch.rand(2, 4, 4) < 0.9).to(device)
+    layer, target = GridFBP(**FIXED[mode]), torch.randint(2, (2, 4, 4)).to(device)
+    return (
+        lambda: layer(field, coupling, mask=mask, lam=torch.tensor(0.3)),
+        target,
+        [field, coupling],
+    )
+
+
+def denoiser_step(kind, _, device):
+    network, noisy = getattr(denoise, kind)(sweeps=2).to(device), torch.rand(2, 16, 16) > 0.5
+    pixels = noisy.float().to(device)
+    return lambda: network(pixels), noisy.to(device), list(network.parameters())
+
+
+STEPS = {
+    f"{make.__name__}-{kind}-{mode}": partial(make, kind, mode)
+    for make, kinds, modes in (
+        (edge_list_step, ("ising", "potts", "shared", "tables"), FIXED),
+        (grid_step, ("ising", "potts", "shared"), FIXED),
+        (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
+    )
+    for kind in kinds
+    for mode in modes
+}
+
+
+def check_step(name, device, without_synchronising):
+    """One step with tol=0, both losses and an optimiser, under the given guard."""
+    torch.manual_seed(0)
+    forward, target, parameters = STEPS[name](device)
+    optimiser, weights = torch.optim.SGD(parameters, 0.01), 1 + torch.rand(target.shape).to(device)
+    with without_synchronising():
+        out = forward()
+        classes = out.logits.new_ones(out.logits.shape[1])
+        loss = belief_loss(out, target, weights, weight=classes) + surrogate_nll(out, target)
+        (loss + belief_loss(out, out.detach().node_beliefs)).backward()
+        optimiser.step()
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in parameters)

@@ -1,0 +1,74 @@
+"""The examples and the scripts run."""
+
+import re
+import runpy
+import sys
+
+import pytest
+import torch
+from reference import ROOT
+from scans import cover
+
+import torchfbp
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_script(path, *arguments):
+        monkeypatch.syspath_prepend((ROOT / path).parent)
+        monkeypatch.setattr(sys, "argv", [path, *arguments])
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    yield run_script
+    torch.set_default_dtype(torch.float32)
+    torch.set_flush_denormal(False)
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.findall(pattern, text)]
+
+
+def test_node_classification(run):
+    accuracies = numbers(r"([\d.]+) ±", run("examples/node_classification.py", "--quick"))
+    assert len(accuracies) == 3 and min(accuracies) > 60
+
+
+def test_learn_couplings(run):
+    assert numbers(r"error ([\d.]+)", run("examples/learn_couplings.py", "--quick"))[-1] < 0.15
+
+
+def test_segmentation(run, tmp_path):
+    before, after = numbers(r"([\d.]+)%", run("examples/segmentation.py", "--quick"))
+    assert after < before and (tmp_path / "results" / "segmentation.png").exists()
+
+
+def test_paper_experiments(run, tmp_path):
+    printed = run("scripts/inference/reproduce_paper.py", "--quick")
+    assert printed.count("falls True, convex True") == 4
+    assert len(list((tmp_path / "results").glob("*.png"))) == 7
+
+
+@pytest.mark.parametrize("name", ["sweeps", "calls"])
+def test_benchmarks_write_their_records(run, tmp_path, name):
+    assert "GridFBP" in run(f"scripts/kernels/bench_{name}.py", "--quick", "--threads", "1")
+    assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()
+
+
+@pytest.mark.parametrize(("script", "kind"), [("page", "Page"), ("speck", "Speck")])
+def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kind):
+    for name in "abc":
+        ink = torch.from_numpy(cover(24, 120, 150))
+        torchfbp.io.write_image(tmp_path / "scan" / f"{name}.png", 0.9 - 0.6 * ink)
+        torchfbp.io.write_image(tmp_path / "truth" / f"{name}.png", ink < 0.5)
+    run(
+        f"scripts/denoise/train_{script}_model.py",
+        ".",
+        "-o",
+        "m.pt",
+        "--steps=2",
+        "--pages=7",
+        "--sweeps=1",
+    )
+    assert type(torchfbp.denoise.load("m.pt")).__name__ == f"{kind}Denoiser"

@@ -1,0 +1,21 @@
+"""A checkpoint of each format version gives the answers that it gave when it was written."""
+
+import pytest
+import torch
+from reference import STORED, close
+
+from torchfbp import denoise
+
+
+@pytest.mark.parametrize("kind", ["ising", "neural"])
+def test_stored_version_1_checkpoints_give_their_old_answers(kind):
+    recorded = torch.load(STORED / "v1-answers.pt", weights_only=True)
+    result = denoise.load(STORED / f"v1-{kind}.pt").denoise(recorded["noisy"])
+    close(result.confidence, recorded[kind], 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["page", "specks"])
+def test_stored_version_2_checkpoints_give_their_old_answers(kind):
+    recorded = torch.load(STORED / "v2-answers.pt", weights_only=True)
+    result = denoise.load(STORED / f"v2-{kind}.pt").denoise(recorded[f"{kind} input"])
+    close(result.confidence, recorded[kind], 1e-4)
