@@ -1,8 +1,4 @@
-"""Random Ising models from the paper's ensembles, as `Data` with each edge listed once.
-
-`coupling` is "attractive" (J ~ U(0, 1)), "mixed" (U(−1, 1)), a range (low, high) or a number.
-`field` is "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
-"""
+"""Random Ising models from the paper's ensembles, as `Data` with each edge listed once."""
 
 import torch
 from torch import Tensor
@@ -26,7 +22,12 @@ def lattice(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """An open lattice, square unless `width` is given, in the order of `lattice_edges`."""
+    """An open lattice, square unless `width` is given, in the order of `lattice_edges`.
+
+    Args:
+        coupling: "attractive" (J ~ U(0, 1)), "mixed" (U(−1, 1)), a range (low, high) or a number.
+        field: "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
+    """
     width = height if width is None else width
     check_count("height", height)
     check_count("width", width)
@@ -41,7 +42,7 @@ def complete(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """The complete graph."""
+    """The complete graph. `coupling` and `field` are as for `lattice`."""
     check_count("num_nodes", num_nodes)
     edges = torch.triu_indices(num_nodes, num_nodes, 1, device=_device(generator))
     return _model(edges, num_nodes, coupling, field, generator, dtype)
@@ -55,7 +56,10 @@ def random_graph(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """A uniform draw from the simple graphs with so many nodes and edges."""
+    """A uniform draw from the simple graphs with so many nodes and edges.
+
+    `coupling` and `field` are as for `lattice`.
+    """
     check_count("num_nodes", num_nodes)
     check_count("num_edges", num_edges, 0)
     pairs, device = num_nodes * (num_nodes - 1) // 2, _device(generator)

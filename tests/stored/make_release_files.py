@@ -5,6 +5,8 @@ With a checkout of dd22079 as RELEASE:
     PYTHONPATH=RELEASE python tests/stored/make_release_files.py
 """
 
+import inspect
+import json
 from pathlib import Path
 
 import torch
@@ -15,6 +17,8 @@ from torchfbp import FBP, GridFBP, IsingDenoiser, NeuralDenoiser, denoise
 
 # A loop, a repeated edge, both directions of another, and a second component.
 EDGES = [[0, 0, 0, 1, 1, 2, 2, 2, 3, 4], [1, 1, 2, 2, 3, 3, 0, 2, 0, 5]]
+METHODS = "forward", "prepare", "estimate", "decode", "denoise", "fit"
+NOT_CONSTRUCTED = "Result", "Topology", "Denoised", "Warning", "Error"
 
 
 def modules():
@@ -69,6 +73,28 @@ def public_values(result):
     return {name: getattr(result, name) for name in names if not callable(getattr(result, name))}
 
 
+def parameters(function):
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def signatures():
+    """The parameters of each public function, class and method."""
+    top = [getattr(torchfbp, name) for name in torchfbp.__all__]
+    modules = [torchfbp, *filter(inspect.ismodule, top)]
+    public = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    for name, value in list(public.items()):
+        if inspect.isclass(value):
+            public |= {f"{name}.{m}": getattr(value, m) for m in METHODS if hasattr(value, m)}
+    return {
+        name: parameters(value)
+        for name, value in public.items()
+        if callable(value) and not name.endswith(NOT_CONSTRUCTED)
+    }
+
+
 def main():
     torch.manual_seed(0)
     folder, given, made = Path(__file__).parent, inputs(), modules()
@@ -95,6 +121,8 @@ def main():
         "answers": {name: public_values(result) for name, result in results.items()},
     }
     torch.save(plain, folder / "release-tensors.pt")
+    lines = [f"{json.dumps(name)}: {json.dumps(found)}" for name, found in signatures().items()]
+    (folder / "release-signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

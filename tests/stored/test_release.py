@@ -1,12 +1,14 @@
 """What the first release stored opens and gives its answers. `make_release_files.py` made it."""
 
 import io
+import json
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 import torch
-from make_release_files import modules
+from make_release_files import modules, signatures
 from reference import STORED, close
 from torch_geometric.data import Data
 
@@ -95,6 +97,18 @@ def test_functions_transforms_and_settings(pickles):
     close(add_rho(Data(*RECORDED["inputs"]["ising"])).edge_rho[0], 1 / 4 + 1 / 4)
     assert settings == torchfbp.denoise.TrainSettings(steps=7)
     assert flip(binarize(torch.tensor([[[0.2, 0.3]]]))).tolist() == [[[1, 0]]]
+
+
+def test_a_call_written_for_the_release_means_the_same():
+    present = signatures()
+    for name, released in json.loads((STORED / "release-signatures.json").read_text()).items():
+        if name.endswith("Denoiser.denoise"):  # tile=None stands for the model's own
+            assert present[name][2][::2] == ["tile", "None"]
+            present[name][2][2] = repr(pkgutil.resolve_name(name.removesuffix(".denoise")).TILE)
+        by_position = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
+        assert present[name][: len(by_position)] == by_position, name
+        assert all(parameter in present[name] for parameter in released), name
+        assert all(new[2] != "required" for new in present[name] if new not in released), name
 
 
 def test_an_old_module_is_found_before_the_package_is_imported():

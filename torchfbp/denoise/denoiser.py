@@ -84,6 +84,7 @@ class Denoiser(torch.nn.Module):
 
     @property
     def lam(self) -> float:
+        """The present λ."""
         lam = self.grid.lam
         return lam.item() if isinstance(lam, Tensor) else lam
 

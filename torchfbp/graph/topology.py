@@ -19,12 +19,10 @@ from torchfbp.tracing import constant, in_transform, is_traced, outside_transfor
 
 @dataclass(repr=False)
 class Topology:
-    """A graph prepared by `FBP.prepare`. Pass it in place of `edge_index`; its fields are private.
+    """A graph from `FBP.prepare`, to pass in place of `edge_index`. Its fields are private."""
 
-    A *column* is one of the caller's C edges. Several columns can share one of the E undirected
-    edges, and a self-loop belongs to the spare edge number E.
-    """
-
+    # A *column* is one of the caller's C edges. Several columns can share one of the E undirected
+    # edges, and a self-loop belongs to the spare edge number E.
     layout: EdgeLayout
     rho: Tensor  # [E], or [] when all are equal
     rho_name: str

@@ -51,10 +51,12 @@ class LambdaStar(Container):
     """`lam`, its `std_error`, `found`, and the true or estimated `log_z`, each [G].
 
     `status` holds, for each graph:
-        "found";
-        "any": every λ is exact, as on a tree (`lam` is 1);
-        "none": no λ in [0, 1] reaches log Z (`lam` is the nearer end);
-        "unconverged" or "unreliable": a solve, or the estimate of log Z, failed its checks.
+
+    - "found";
+    - "any": every λ is exact, as on a tree (`lam` is 1);
+    - "none": no λ in [0, 1] reaches log Z (`lam` is the nearer end);
+    - "unconverged" or "unreliable": a solve, or the estimate of log Z, failed its checks.
+
     `found` is true for the first two.
     """
 

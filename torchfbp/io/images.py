@@ -34,7 +34,7 @@ class Page:
     """`pixels` is bool [H, W], True for white.
 
     `threshold` is the grey level (0–255) above which pixels became white, or None if the file
-    had only two levels.
+    had only two levels. `dpi` is the resolution across and down, or None if the file gives none.
     """
 
     pixels: Tensor

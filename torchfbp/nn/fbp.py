@@ -47,9 +47,12 @@ class FBP(FractionalLayer):
 
     Shapes:
         Ising: `x` holds fields [N] or [N, 1]; `edge_attr` couplings [E], [E, 1] or a scalar.
+
         K states: `x` holds log-potentials [N, K]; `edge_attr` log-tables [E, K, K], one shared
-        [K, K], or Potts weights [E]. An edge may be listed once or in both directions.
-        `edge_index` may be a sparse `adj_t`, whose values are the default `edge_attr`.
+        [K, K], or Potts weights [E].
+
+        An edge may be listed once or in both directions. `edge_index` may be a sparse `adj_t`,
+        whose values are the default `edge_attr`.
     """
 
     _RHO_NAMES = RHO_NAMES

@@ -22,13 +22,16 @@ class GridFBP(FractionalLayer):
     valid on every lattice.
 
     Shapes:
-        field: Ising fields [B, H, W], or log-potentials [B, K, H, W].
-        coupling: J, or the Potts weight for K states, as one of
-            - a scalar;
-            - a pair of maps (horizontal, vertical) that broadcast to [B, H, W − 1], [B, H − 1, W];
-            - one tensor [B, 2, H, W] of the edges to the right of and below each pixel.
-            For K states also a shared log-table [K, K] (left or upper pixel first), or a pair of
-            table maps [B, H, W − 1, K, K] and [B, H − 1, W, K, K], of which one may be Potts.
+        `field` holds Ising fields [B, H, W], or log-potentials [B, K, H, W].
+
+        `coupling` is J, or the Potts weight for K states, as one of
+
+        - a scalar;
+        - a pair of maps (horizontal, vertical) that broadcast to [B, H, W − 1], [B, H − 1, W];
+        - one tensor [B, 2, H, W] of the edges to the right of and below each pixel.
+
+        For K states it may also be a shared log-table [K, K] (left or upper pixel first), or a pair
+        of table maps [B, H, W − 1, K, K] and [B, H − 1, W, K, K], of which one may be Potts.
     """
 
     _RHO_NAMES = ("auto", "uniform")
@@ -43,7 +46,7 @@ class GridFBP(FractionalLayer):
         evidence: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> GridResult:
-        """`init` takes an earlier result's `messages`; `lam` overrides the layer's.
+        """Run on a batch. `init` takes an earlier result's `messages`; `lam` overrides the layer's.
 
         `evidence` [B, H, W] clamps pixels to states, with −1 for a free pixel. `mask` [B, H, W] is
         False on padding, which is then no part of the model: its inputs are not read, its beliefs

@@ -80,7 +80,7 @@ class FractionalLayer(torch.nn.Module):
 
     @property
     def lam(self) -> float | Tensor:
-        """λ. A learned one is a tensor in [0, 1]."""
+        """λ, which can be set. A learned one is a tensor in [0, 1]."""
         if not self.learn_lam:
             return self._lam
         # Projected gradient descent: the gradient stays whole at the ends, so λ can leave them.

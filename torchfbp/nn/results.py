@@ -17,19 +17,7 @@ _PER_ROW = "log_z", "node_beliefs", "logits", "edge_beliefs", "residual", "conve
 
 @dataclass(init=False, eq=False, repr=False)
 class Result(Deferring):
-    """A pytree of tensors, with `to` and `detach`. Each is computed when it is first read.
-
-    Attributes:
-        log_z: log Z^(λ), [G].
-        node_beliefs: [N, K], or [B, K, H, W] on a grid. For Ising, index 0 is spin −1.
-        logits: the logarithms of `node_beliefs`, computed without underflow.
-        edge_beliefs: [E, K, K] for the caller's columns, source state first. On a grid, the
-            horizontal [B, H, W − 1, K, K] and the vertical [B, H − 1, W, K, K].
-        residual: the largest undamped change of a message (relative, above a size of 10), [G].
-        converged: residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used.
-        messages: the state to pass as `init` on the same graph. Its layout is not public.
-        iterations: sweeps and Newton steps, summed over all starts.
-    """
+    """A pytree of tensors, with `to` and `detach`. The subclasses give the shapes."""
 
     _STATIC = ("iterations", "_fixed_sweeps")
 
@@ -96,7 +84,18 @@ class Result(Deferring):
 
 
 class FBPResult(Result):
-    """The result of `FBP`."""
+    """The result of `FBP`. Each tensor is computed when it is first read.
+
+    Attributes:
+        log_z: log Z^(λ), [G].
+        node_beliefs: [N, K]. For Ising, index 0 is spin −1.
+        logits: the logarithms of `node_beliefs`, computed without underflow.
+        edge_beliefs: [E, K, K] for the caller's columns, source state first.
+        residual: the largest undamped change of a message (relative, above a size of 10), [G].
+        converged: residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used.
+        messages: the state to pass as `init` on the same graph. Its layout is not public.
+        iterations: an integer: the sweeps and Newton steps, summed over all starts.
+    """
 
     def _message_rows(self) -> Tensor:
         return self.messages.movedim(2, 0)
@@ -107,7 +106,12 @@ class FBPResult(Result):
 
 
 class GridResult(Result):
-    """The result of `GridFBP`."""
+    """The result of `GridFBP`: the fields of `FBPResult`, in the shapes of images.
+
+    `log_z`, `residual` and `converged` are [B], and `node_beliefs` and `logits` [B, K, H, W].
+    `edge_beliefs` is a pair: the horizontal [B, H, W − 1, K, K] and the vertical
+    [B, H − 1, W, K, K]. `messages` and `iterations` are as there.
+    """
 
     def _message_rows(self) -> tuple[Tensor, ...]:
         count, _, height, width = self.logits.shape
