@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d, pad
 
-CELL = 8
-_STRIP_PIXELS = 2**20
+CELL = 8  # pixels a side; the shipped weights were trained on it
+_STRIP_PIXELS = 2**20  # it only limits memory
 
 
 def cell_count(pixels: int) -> int:

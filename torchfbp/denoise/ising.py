@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
 from tqdm.auto import tqdm
 
 from torchfbp.checks import check_choice, check_count
@@ -13,10 +14,12 @@ from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
 from torchfbp.nn import GridFBP, GridResult, belief_loss
 from torchfbp.syncing import without_sync
 
-_HIDDEN_SHARE = 0.1
-_PROBED_SHARE = 0.02
-_CROP = 256
-_MOST_IMAGES = 4
+# Of the pixels: enough to learn from, and so few that most keep their neighbours as they are.
+_HIDDEN_SHARE, _PROBED_SHARE = 0.1, 0.02
+_CROP, _MOST_IMAGES = 256, 4  # a step has three numbers to fit, and more pixels only take longer
+_ADAM_BETAS = 0.8, 0.95  # short memories, for a fit of about a hundred steps
+_LARGEST_GRADIENT = 0.1  # or the steep first steps would keep Adam's later ones small
+_TUNING_SLOWDOWN = 3  # the second half starts near its optimum
 
 
 class IsingDenoiser(Denoiser):
@@ -104,7 +107,7 @@ class IsingDenoiser(Denoiser):
         tuning = steps // 2 if loss == "error" else 0
         with tqdm(total=steps, disable=not progress, desc="training", leave=False) as bar:
             self._descend("cross_entropy", objective, steps - tuning, lr, bar)
-            self._descend("error", objective, tuning, lr / 3, bar)
+            self._descend("error", objective, tuning, lr / _TUNING_SLOWDOWN, bar)
         return self
 
     @torch.enable_grad()
@@ -115,12 +118,12 @@ class IsingDenoiser(Denoiser):
             {"params": learned},
             {"params": list(self.grid.parameters()), "lr": 2 * lr},
         ]
-        optimiser = torch.optim.Adam(groups, lr, betas=(0.8, 0.95))
+        optimiser = torch.optim.Adam(groups, lr, betas=_ADAM_BETAS)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, max(steps, 1))
         for _ in range(steps):
             self.zero_grad()
             objective(kind).backward()
-            torch.nn.utils.clip_grad_norm_(self.parameters(), 0.1, error_if_nonfinite=True)
+            clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT, error_if_nonfinite=True)
             optimiser.step()
             schedule.step()
             bar.update()

@@ -14,9 +14,11 @@ from torchfbp.nn import GridResult
 from torchfbp.syncing import without_sync
 from torchfbp.tensors import channels_last
 
-_DILATIONS = (1, 2, 3, 1)
-_WINDOW = 7
-_NOISE_RANGE = 0.002, 0.45
+_DILATIONS = (1, 2, 3, 1)  # they widen the view to 21 pixels with few weights
+_ASSUMED_REACH = 64  # of a user's backbone: too much only costs time, and too little leaves seams
+_WINDOW = 7  # enough pixels to tell flat ground through 30 % of flips
+_NOISE_RANGE = 0.002, 0.45  # keeps the evidence finite and positive
+_MEASURING_TILE = 1024  # it only limits memory
 
 
 class Backbone(nn.Module):
@@ -66,7 +68,8 @@ class NeuralDenoiser(Denoiser):
         check_count("sweeps", sweeps, 0)
         self.backbone = Backbone(channels) if backbone is None else backbone
         self.channels, self.sweeps, self.symmetric = channels, sweeps, symmetric
-        self.reach = reach if reach is not None else 3 + sum(_DILATIONS) if backbone is None else 64
+        usual_reach = 3 + sum(_DILATIONS) if backbone is None else _ASSUMED_REACH
+        self.reach = usual_reach if reach is None else reach
         self.halo = self.reach + sweeps + 1
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
 
@@ -102,7 +105,7 @@ def measure_noise(images: Tensor) -> Tensor:
     Its flip is independent of theirs, so the rate is unbiased where the clean image is flat.
     """
     flipped = total = torch.zeros(len(images), device=images.device)
-    for tile, core, _ in tiles(images, 1024, _WINDOW // 2):
+    for tile, core, _ in tiles(images, _MEASURING_TILE, _WINDOW // 2):
         spins = 2 * tile.float() - 1
         window = avg_pool2d(_pad(spins), (1, _WINDOW), 1, divisor_override=1)
         around = avg_pool2d(window, (_WINDOW, 1), 1, divisor_override=1) - spins

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.scan import ScanDenoiser
 
-_MOMENTUM = 0.95
+_ADAM_BETAS = 0.9, 0.99  # torch's 0.999 would remember much of a run of a few thousand steps
+_MOMENTUM = 0.95  # Muon's own
 _STEP_PER_LR = 2.5  # an orthogonal step's spectral norm, in units of Adam's rate
 _DECAY = 0.02  # such steps never shrink by themselves, so the weights would only grow
 # A quintic that takes every singular value in (0, 1] to about 1 in five rounds.
@@ -53,9 +54,8 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 
 def make_optimiser(model: Denoiser, lr: float) -> torch.optim.Adam:
-    betas = 0.9, 0.99
     if not isinstance(model, ScanDenoiser):
-        return torch.optim.Adam(model.parameters(), lr, betas=betas)
+        return torch.optim.Adam(model.parameters(), lr, betas=_ADAM_BETAS)
     kernels = model.backbone.inner_kernels()
     others: list[Tensor] = [p for p in model.parameters() if all(p is not k for k in kernels)]
-    return OrthogonalAdam(others, kernels, lr=lr, betas=betas)
+    return OrthogonalAdam(others, kernels, lr=lr, betas=_ADAM_BETAS)

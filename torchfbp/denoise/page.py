@@ -21,6 +21,7 @@ from torchfbp.tensors import working_dtype
 # Radii in cells. The near estimate of the paper follows stains; the far one spans bold headings.
 _NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
 _DARKEST_CELLS = 0.01  # the share of the page that sets its contrast, so that one blot cannot
+_BRIGHTEST_CELLS = 0.25  # the share that sets its brightness, so that shadows and margins cannot
 _LEAST_CONTRAST = 0.1  # the grain of blank paper must not be stretched into writing
 _MARGIN_SOFTENING = 0.1  # of the page's brightness: keeps ratios in black margins tame
 # How much more the light marks must stand out than the dark ones. Real pages have 0.1 to 0.6.
@@ -67,7 +68,7 @@ class PageDenoiser(ScanDenoiser):
         """
         light, dark = by_strips(_extremes, images).split(1, 1)
         near, far = (_closed(light, radius) for radius in (_NEAR_PAPER, _FAR_PAPER))
-        brightness = _among_largest(near, 0.25).clamp(min=1e-3)
+        brightness = _among_largest(near, _BRIGHTEST_CELLS).clamp(min=1e-3)
         darkness = _darkness(dark, near, brightness)
         contrast = _among_largest(darkness, _DARKEST_CELLS).clamp(min=_LEAST_CONTRAST)
         nearby = window_mean(window_max(darkness, _NEAR_INK), _NEAR_INK)

@@ -18,7 +18,10 @@ _COMPILE_FROM_PIXELS = 100_000_000
 _FLIPS_UP_TO_PIXELS = 2_000_000  # the flips model is several times slower than the speck model
 _LEAST_FLIP_RATE = 0.015  # below it the flips model leaves much of the noise
 _LEAST_SOLID_SHARE = 0.02  # of the plain area, for the rarer colour; type has no solid black
-_REGION_CELLS = 6
+_REGION_CELLS = 6  # 48×48 pixels: some 35 flips at the least rate
+# How unevenly flips may fall by chance and texture: between the colours, and between the whole
+# picture and the upper quartile of its regions.
+_COLOUR_RATIO, _REGION_RATIO, _REGION_QUANTILE = 2, 3, 0.75
 _MOST_EXTRA_CLUMPS = 0.003  # of the pixels, beyond those that independent flips form by chance
 
 
@@ -41,8 +44,8 @@ def model_for_two_levels(white: Tensor) -> str:
     suits_flips = (
         rate >= _LEAST_FLIP_RATE
         and area.min() >= _LEAST_SOLID_SHARE * area.sum()
-        and by_colour.max() <= 2 * by_colour.min()
-        and (region_flips / region_area).nanquantile(0.75) <= 3 * rate
+        and by_colour.max() <= _COLOUR_RATIO * by_colour.min()
+        and (region_flips / region_area).nanquantile(_REGION_QUANTILE) <= _REGION_RATIO * rate
         and clumped.sum(0).mean() <= chance_clumps + _MOST_EXTRA_CLUMPS
     )
     return "flips" if suits_flips else "specks"

@@ -26,8 +26,12 @@ _PRIOR_OPEN_AREA = 0.02  # of a window: with less open area, one clump is not ye
 # loss does not know: with no flips or clumps in sight, a pixel must be 12 to 1 noise to change.
 # Clumps must be plainly dense to lift that, since the dots of clean type count as up to 1 %.
 _DOUBT_IF_CLEAN, _CLEAN_FLIPS, _CLEAN_CLUMPS = 1.25, 3e-4, 0.012
-_DOUBT_IF_DITHERED = 10.0
+_CLUMP_STEEPNESS = 4  # so that the doubt stays whole until the clumps near that density
+_DOUBT_IF_DITHERED = 10.0  # overwhelming, since dithering looks just like noise
 _DITHER_CORRELATION = 0.05  # four standard errors of independent noise, in the near window
+_FLAT_VARIANCE = 0.01  # added, so that a stray pixel on plain ground is no correlation
+_EDGE_CORRELATION = 0.2  # the most that a cell counts, or one edge would outweigh all dithering
+_GREATEST_RATE = 0.45  # at ½ the pixels would be no evidence at all
 
 
 class SpeckDenoiser(ScanDenoiser):
@@ -79,9 +83,10 @@ class SpeckDenoiser(ScanDenoiser):
         maps = self.backbone(spins, log_rates / 2 + 2).to(spins.dtype)
         # The backbone corrects the evidence ½ log((1 − ε) / ε) · y of the far window's flip rate.
         rate = survey[:, 4:6].mean(1, keepdim=True) + _LEAST_RATE
-        weight = -0.5 * rate.clamp(max=0.45).logit()
+        weight = -0.5 * rate.clamp(max=_GREATEST_RATE).logit()
         if not self.training:  # training would learn to cancel it
-            noise = survey[:, 4:5] / _CLEAN_FLIPS + (survey[:, 6:7] / _CLEAN_CLUMPS) ** 4
+            clumps = (survey[:, 6:7] / _CLEAN_CLUMPS) ** _CLUMP_STEEPNESS
+            noise = survey[:, 4:5] / _CLEAN_FLIPS + clumps
             weight = weight + _DOUBT_IF_CLEAN * (-noise).exp() + _DOUBT_IF_DITHERED * survey[:, -1:]
         return torch.cat([maps[:, :1] + enlarge(weight, CELL) * spins, maps[:, 1:]], 1)
 
@@ -89,7 +94,7 @@ class SpeckDenoiser(ScanDenoiser):
 def _dithered(images: Tensor) -> Tensor:
     """From 0 to 1. Only dithering makes neighbours differ more often than chance would."""
     covariance, variance = window_mean(by_strips(_moments, images), _WINDOWS[0]).split(1, 1)
-    correlation = covariance / (variance + 0.01)
+    correlation = covariance / (variance + _FLAT_VARIANCE)
     return window_max((-correlation / _DITHER_CORRELATION - 1).clamp(0, 1), _WINDOWS[0])
 
 
@@ -103,8 +108,7 @@ def _moments(images: Tensor) -> Tensor:
     )
     variance = 1 - mean.square()
     covariance = (across + down) / 2 - mean.square() + variance / (CELL**2 - 1)
-    # Limited, or one edge would outweigh all the dithering around it.
-    return torch.cat([covariance.minimum(0.2 * variance), variance], 1)
+    return torch.cat([covariance.minimum(_EDGE_CORRELATION * variance), variance], 1)
 
 
 def _padded_spins(images: Tensor, mode: str) -> Tensor:
@@ -123,11 +127,11 @@ def _count(images: Tensor) -> Tensor:
     spins = _padded_spins(images, "constant")
     sums = [spins, *(_box_sum(spins, radius) for radius in (1, 2, 3))]
     own, within_3, within_5, within_7 = (torch.cat([box, -box], 1) for box in sums)
-    marked, is_ringed = own < 0, within_3 - own == 8
+    marked, is_ringed = own < 0, within_3 - own == 3**2 - 1
     # A flip is independent of its surroundings, so counting where they agree is unbiased. The
     # power keeps texture out of the rate, and the eight neighbours keep dots and hairlines out.
-    plain = ((within_7 - own).clamp_(min=0) * is_ringed / 48).square_().pow_(3)
-    is_lone = within_7 - within_5 == 24
+    plain = ((within_7 - own).clamp_(min=0) * is_ringed / (7**2 - 1)).square_().pow_(3)
+    is_lone = within_7 - within_5 == 7**2 - 5**2
     shares = plain, plain * marked, marked & is_lone & ~is_ringed, marked & ~is_lone & ~is_ringed
     return torch.cat([avg_pool2d(share.to(plain.dtype), CELL) for share in shares], 1)
 

@@ -30,8 +30,9 @@ from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
 from torchfbp.tensors import choose_device
 
-_VALIDATION_DRAWS = 64
-_WARM_UP_STEPS = 20
+_VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # the cost of a few training steps
+_WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them
+_ISING_LR, _NETWORK_LR = 0.05, 0.003  # three numbers of size 1 take larger steps than a network
 _SMALLEST_LOSS = 0.001  # added under the balanced loss's root, whose slope at 0 is infinite
 Metrics = list[dict[str, float]]
 
@@ -112,7 +113,7 @@ def summary(row: dict[str, float]) -> str:
 
 
 def default_lr(model: Denoiser) -> float:
-    return 0.05 if isinstance(model, IsingDenoiser) else 0.003
+    return _ISING_LR if isinstance(model, IsingDenoiser) else _NETWORK_LR
 
 
 def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[SeededDraws, SeededDraws]:
@@ -253,7 +254,7 @@ class _Run:
         )
 
     def _record(self, train_loss: float) -> None:
-        batches = DataLoader(self.validation, 8, sampler=range(_VALIDATION_DRAWS))
+        batches = DataLoader(self.validation, _VALIDATION_BATCH, sampler=range(_VALIDATION_DRAWS))
         self.objective.eval()
         try:
             with torch.no_grad():

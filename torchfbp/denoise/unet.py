@@ -45,11 +45,13 @@ class UNet(nn.Module):
 class _Faint(nn.Conv2d):
     """Training starts from weak fields and couplings; strong couplings at the start lock it."""
 
+    _SHARE_OF_USUAL = 0.1
+
     @torch.no_grad()
     def reset_parameters(self) -> None:
         super().reset_parameters()
         for weights in self.parameters():
-            weights.mul_(0.1)
+            weights.mul_(self._SHARE_OF_USUAL)
 
 
 class _Residual(nn.Conv2d):

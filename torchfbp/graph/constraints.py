@@ -2,7 +2,7 @@
 
 import numpy as np
 
-MAX_REVISIONS = 200_000
+MAX_REVISIONS = 200_000  # the search can take exponential time, so it gives up and warns
 
 
 class Contradiction(ValueError):

@@ -12,9 +12,9 @@ from torchfbp.graph.lattice import find_lattices
 
 RHO_NAMES = ("auto", "uniform", "resistance", "degree")
 RHO_VALID = ("auto", "degree", "resistance")  # on every graph
-AUTO_RESISTANCE_NODES = 256
-MAX_RESISTANCE_NODES = 10_000
-_ENTRIES_AT_ONCE = 1 << 22
+# Resistances need a dense inverse: milliseconds at the first size, and 800 MB at the second.
+AUTO_RESISTANCE_NODES, MAX_RESISTANCE_NODES = 256, 10_000
+_ENTRIES_AT_ONCE = 1 << 22  # it only limits memory
 
 
 def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:

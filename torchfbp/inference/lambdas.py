@@ -25,15 +25,15 @@ from torchfbp.inference.exact.solve import ExactSolvers
 from torchfbp.inference.sampling.estimate import estimate
 from torchfbp.inference.variational import TOL, mutual_information, solve_at
 
-_CURVE_STEPS = 20
-_LAM_TOL = 1e-8
+_CURVE_STEPS = 20  # the paper's step of 0.05
+_LAM_TOL = 1e-8  # finer than float32 can hold it
 _MOST_STEPS = 60  # twice what bisection alone needs to reach that
 _CHEAP_TABLE = 1 << 21  # up to which elimination is quicker than sampling
 # How far two values of log Z may differ by rounding, relatively.
 _FLOAT64_SLACK, _FLOAT32_SLACK = 1e-9, 3e-7
 _ERRORS_APART = 4  # standard errors, within which an estimate agrees with a flat curve
 _MISSED = 100  # slacks from log Z: the root is then a jump between fixed points
-_LARGEST_LOG_Z = 1e300
+_LARGEST_LOG_Z = 1e300  # it only keeps infinities out
 
 
 @dataclass(frozen=True)

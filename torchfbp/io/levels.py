@@ -5,12 +5,15 @@ from PIL import Image
 
 DEEP_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
 
-_MOST_LABELS = 8
+_MOST_LABELS = 8  # an image with more levels is taken for a picture
+_LARGEST_LABEL = 31  # class numbers are small; brighter levels are shades
+_LEAST_CONTRAST = 1 / 8  # of the brightest level: less is the grain of a blank page
 _ROUNDING = 3  # bright levels this close together are one shade of paper
 _BLOCK = 8  # JPEG's ringing stays within blocks of this size
 _RINGING = 0.36  # of the contrast: a pixel further than this from both levels is a stray
 _FLAT_ERROR = 8  # grey levels by which compression may move a block that holds no edge
 _STRAYS_PER_EDGE = 0.06  # JPEG has fewer from a quality of 30 up, and smooth type 0.15 or more
+_UNEVEN_PER_EDGE = 0.01  # blocks without an edge that are not flat; more means shading
 
 
 def grey_levels(image: Image.Image) -> np.ndarray:
@@ -52,7 +55,7 @@ def split(grey: np.ndarray, threshold: float | None) -> tuple[np.ndarray, float 
         return white, None
     if threshold is None:
         low, high = float(grey.min()), float(grey.max())
-        one_sided = (high <= 127 or low > 127) and high - low > high / 8
+        one_sided = (high <= 127 or low > 127) and high - low > _LEAST_CONTRAST * high
         threshold = (low + high) / 2 if one_sided else 127
         if high > _MOST_LABELS:  # an "ignore" label would be all that is left white
             _refuse_labels(_histogram(as_bytes(grey)))
@@ -89,7 +92,7 @@ def _refuse_labels(counts: np.ndarray) -> None:
         return
     # Dark ink of two shades on white paper differs from that in being mostly white.
     mostly_dark = counts[levels[-1]] < counts.sum() / 2
-    if levels[-2] <= (31 if mostly_dark else _MOST_LABELS):
+    if levels[-2] <= (_LARGEST_LABEL if mostly_dark else _MOST_LABELS):
         raise ValueError(
             f"it is a mask of {len(levels)} labels ({', '.join(map(str, levels))}), not a picture "
             "in black and white; a threshold says which labels are white: 0 for all but label 0"
@@ -109,7 +112,7 @@ def _under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
     some_white, some_black = (_widened(_any_in_block(mask)) for mask in (is_white, ~is_white))
     near_edge = some_white & some_black
     uneven = _any_in_block((distance > _FLAT_ERROR)[pixels]) & ~near_edge
-    return is_white if uneven.sum() <= 0.01 * near_edge.sum() else None
+    return is_white if uneven.sum() <= _UNEVEN_PER_EDGE * near_edge.sum() else None
 
 
 def _two_medians(counts: np.ndarray) -> tuple[int, int]:

@@ -35,10 +35,8 @@ _SMALLEST_DIAGONAL = 1e-3  # that the preconditioner divides by
 
 _TRUSTED_LENGTH = 3.0  # a rule saturates over a few units, and its linear model fails beyond
 _FIRST_DT, _SHORTEST_DT, _LONGEST_DT = 2.0, 0.01, 1e12  # from cautious to plain Newton
-_FASTEST_SHRINKING, _FASTEST_GROWTH = (
-    0.1,
-    4,
-)  # of dt in a step: no one outlier derails it
+# Of dt in a step, so that no one outlier derails it.
+_FASTEST_SHRINKING, _FASTEST_GROWTH = 0.1, 4
 _REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
 
 

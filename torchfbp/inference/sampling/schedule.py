@@ -35,11 +35,11 @@ _MOST_ENTRIES = 1 << 24  # of the particles' states: 64 MB
 _STEPS_PER_LENGTH, _EXTRA_STEPS = 8, 16
 _FEWEST_STEPS, _MOST_STEPS = 8, 20_000  # each step has a fixed cost in Python
 
-_PILOTS_IN_BUDGET = 8
+_PILOTS_IN_BUDGET = 8  # the pilot only plans, so most of the work is left for the estimate
 _PILOT_PARTICLES = 128  # they measure a spread to about 6 %
 _PILOT_STEP = 0.4  # of length: 85 % of the particles stay effective
 _LARGEST_BETA_STEP = 0.05  # so that no sharp transition falls inside one step
-_FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS = 40, 2000
+_FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS = 40, 2000  # whatever the budget: enough to plan from
 _CLUSTERS_EVERY = 24  # a cluster move costs as much as many sweeps
 
 
