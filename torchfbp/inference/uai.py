@@ -13,15 +13,14 @@ from torchfbp.errors import TooWideError
 from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
-from torchfbp.graph.weights import checked_lam, edge_rho, fractional_weight, is_convex
+from torchfbp.graph.weights import checked_lam, edge_rho, fractional_weight
 from torchfbp.inference.bounds import bounds
 from torchfbp.inference.exact.solve import ExactResult, exact
 from torchfbp.inference.mode.max_product import decode
 from torchfbp.inference.sampling.estimate import estimate
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
-from torchfbp.solver.solve import report, solve
+from torchfbp.solver.solve import report, solve_model
 
 Answer = tuple[dict[str, Any], Tensor]
 _MODE_TASKS = "MAP", "MPE"
@@ -72,10 +71,9 @@ def _by_max_product(data: Data, lam: float) -> Answer:
 
 def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:
     """That of `FBP(lam)`."""
-    model, chosen_rho = read_model(unpack(data), "auto")
-    rho = edge_rho(model, chosen_rho)
-    equations = MessageEquations.of(model, fractional_weight(rho, lam))
-    return model, solve(equations, Options(), rho, is_convex(model, chosen_rho, lam))
+    model, rho = read_model(unpack(data), "auto")
+    point, _, _ = solve_model(model, rho, lam, Options())
+    return model, point
 
 
 def _by_fbp(data: Data, lam: float) -> Answer:

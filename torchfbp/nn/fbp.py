@@ -10,16 +10,15 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.graph.weights import edge_rho, fractional_weight, is_convex, rho_name
+from torchfbp.graph.weights import edge_rho, fractional_weight, rho_name
 from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.inference.mode.max_product import DEFAULT_SWEEPS, decode
 from torchfbp.inference.sampling.estimate import Estimate, estimate
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import FBPResult
-from torchfbp.solver.solve import solve
+from torchfbp.solver.solve import solve_model
 from torchfbp.syncing import without_sync
 
 
@@ -133,8 +132,6 @@ class FBP(FractionalLayer):
         options = self._options()
         with without_sync(options.fixed):
             model, chosen_rho = read_model(inputs, self.rho, self._cache.prepare)
-            lam, rho = self._lam_like(lam, model.field), edge_rho(model, chosen_rho)
-            convex = is_convex(model, chosen_rho, lam)
-            equations = MessageEquations.of(model, fractional_weight(rho, lam))
-            point = solve(equations, options, rho, convex, init)
-        return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, convex)
+            lam = self._lam_like(lam, model.field)
+            point, rho, unique = solve_model(model, chosen_rho, lam, options, init)
+        return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, unique)

@@ -16,6 +16,8 @@ from torch import Tensor
 
 from torchfbp.checks import check_range, check_tensor
 from torchfbp.errors import report_nonconvergence
+from torchfbp.graph.model import Model
+from torchfbp.graph.weights import Rho, edge_rho, fractional_weight, is_convex
 from torchfbp.kernels.choice import accelerated, differentiable_iteration, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start, as_messages
@@ -27,6 +29,15 @@ from torchfbp.solver.options import Options
 from torchfbp.solver.search import search
 from torchfbp.solver.starts import has_one_fixed_point, is_symmetric, polarised_starts
 from torchfbp.tracing import is_exporting, is_traced, is_transformed, untraced
+
+
+def solve_model(
+    model: Model, chosen_rho: Rho, lam: Tensor | float, options: Options, init: Tensor | None = None
+) -> tuple[FixedPoint, Tensor, Tensor | bool]:
+    """`solve` at the caller's ρ and λ. Also returns the `rho` and `unique` that it was given."""
+    rho, unique = edge_rho(model, chosen_rho), is_convex(model, chosen_rho, lam)
+    equations = MessageEquations.of(model, fractional_weight(rho, lam))
+    return solve(equations, options, rho, unique, init), rho, unique
 
 
 def solve(
