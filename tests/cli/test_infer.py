@@ -4,10 +4,11 @@ import json
 import math
 
 import pytest
-from reference import clique, model
+import torch
+from reference import clique, model, path
 from uai_text import JOINT, TEXT
 
-from torchfbp import io
+from torchfbp import io, tensors
 from torchfbp.cli import main
 
 
@@ -43,3 +44,14 @@ def test_infer_falls_back_to_an_estimate_and_says_so(tmp_path, capsys):
     assert "an approximation" in capsys.readouterr().out
     assert main(["infer", str(tmp_path / "wide.uai"), "--method", "exact"]) == 1
     assert "width of 29" in capsys.readouterr().err
+
+
+def test_only_a_large_model_goes_to_the_gpu_unasked(file, tmp_path, capsys, monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        tensors, "choose_device", lambda name: asked.append(name) or torch.device("cpu")
+    )
+    io.write_uai(tmp_path / "large.uai", model(path(50), "tables", states=50))
+    for arguments in [file(TEXT)], [file(TEXT), "--device=cuda"], [tmp_path / "large.uai"]:
+        infer(capsys, *arguments)
+    assert asked == ["cpu", "cuda", None]

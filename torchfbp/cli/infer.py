@@ -11,6 +11,8 @@ from torchfbp.cli.messages import add_device
 _LIMITS = """Limits: factors on at most two variables; 256 MiB of text; 10^7 variables; 2^27 table
 entries once padded to the largest number of states. Exact inference needs every intermediate
 table within 2^25 entries."""
+# The CPU sweeps so many table entries in about 0.1 ms, which is what a sweep's launches would take.
+_GPU_FROM_ENTRIES = 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--json", action="store_true", help="print only JSON; log_z is ln Z")
     add("-o", "--out", type=Path, help="also write the answer in the competition's form")
-    add_device(parser)
+    add_device(parser, f"CUDA if there is one, from {_GPU_FROM_ENTRIES:,} table entries on")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -48,8 +50,11 @@ def run(args: argparse.Namespace) -> int:
     for source in filter(None, (args.model, args.evidence)):
         if args.out and args.out.exists() and args.out.samefile(source):
             raise ValueError(f"{args.out}: is an input, and would be lost; choose another output")
-    device = choose_device(args.device)
-    data = io.read_uai(args.model, args.evidence).to(device)
+    named = None if args.device is None else choose_device(args.device)  # before a long read
+    data = io.read_uai(args.model, args.evidence)
+    is_small = data.x.numel() + data.edge_attr.numel() < _GPU_FROM_ENTRIES
+    device = named or choose_device("cpu" if is_small else None)
+    data = data.to(device)
     generator = torch.Generator(device).manual_seed(args.seed)
     report, nodes = answer(data, args.task, args.method, args.lam, args.effort, generator)
     if args.task == "MAR":

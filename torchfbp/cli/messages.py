@@ -16,5 +16,5 @@ def describe(error: Exception) -> str:
     return str(error)
 
 
-def add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: CUDA if there is one)")
+def add_device(parser: argparse.ArgumentParser, default: str = "CUDA if there is one") -> None:
+    parser.add_argument("--device", help=f"cpu, cuda, cuda:1, ... (default: {default})")
