@@ -7,11 +7,12 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchfbp.kernels import board
-from torchfbp.kernels.checkerboard import unpacked_messages
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.logspace import peak_at_zero
 from torchfbp.nn.frames import Frame, Graphs, Images
 from torchfbp.nn.outputs import Outputs
 from torchfbp.solver.fixed_point import FixedPoint
@@ -41,8 +42,9 @@ class EdgeRatios(_Attributes):
 
 class Alternating(_Attributes):
     def messages(self) -> Tensor:
-        system = self.system
-        return unpacked_messages(board.Board(system.layout), self.chain.received, system.is_ising)
+        ratios = torch.stack([torch.stack(directions, -2) for directions in self.chain.received])
+        logs = board.Board(self.system.layout, colours=2).unpack_ends(ratios).log_()
+        return logs.mul_(0.5)[None] if self.system.is_ising else peak_at_zero(logs)
 
 
 class Solution(_Attributes):

@@ -3,8 +3,11 @@
 torch has no public way to ask about these, so its private calls are kept to this file.
 """
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -13,10 +16,24 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
-# `torch.compiler.disable`, but it imports Dynamo at the first call, as for torch's optimisers.
-untraced = torch._disable_dynamo
 in_transform = torch._C._are_functorch_transforms_active
 outside_transforms = temporarily_clear_interpreter_stack
+_PYTHON = torch._C.DispatchKey.Python  # of tensors whose operations are written in Python
+
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def untraced(function: Function) -> Function:
+    """`torch.compiler.disable`, without the seconds that it takes to import an unused Dynamo."""
+    disabled = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        may_trace = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if may_trace else function)(*arguments)
+
+    return cast(Function, call)
 
 
 def is_exporting() -> bool:
@@ -37,6 +54,29 @@ def is_transformed(*tensors: Tensor) -> bool:
         _functorch.is_functorch_wrapped_tensor(tensor)
         or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
+    )
+
+
+def is_batched(*tensors: Tensor) -> bool:
+    """`is_transformed`, or vectorised by `is_grads_batched`, which has a vmap of its own."""
+    return is_transformed(*tensors) or any(map(_functorch.is_legacy_batchedtensor, tensors))
+
+
+def is_followed(*tensors: Tensor) -> bool:
+    """Whether anything but autograd must see every operation on them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
+        return True
+    return (
+        any(map(is_traced, tensors))
+        or is_batched(*tensors)
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+def has_plain_memory(*tensors: Tensor) -> bool:
+    """Whether NumPy can stand in for torch on them."""
+    return all(
+        tensor.is_cpu and not torch._C._dispatch_keys(tensor).has(_PYTHON) for tensor in tensors
     )
 
 

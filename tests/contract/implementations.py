@@ -4,7 +4,7 @@ import torch
 from reference import F64, edges
 
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
-from torchfbp.kernels.choice import accelerated
+from torchfbp.kernels.choice import _faster_rule
 from torchfbp.kernels.products import CutOffTableRule
 from torchfbp.messages.equations import MessageEquations
 
@@ -51,7 +51,7 @@ def equations_of(layout, form, weight="one weight", strength=0.3):
 def rules_for(equations):
     """Its own rule, and each kernel that may stand in for it."""
     rule = equations.rule
-    rules = [rule, accelerated(equations).rule]
+    rules = [rule, _faster_rule(rule) or rule]
     if rule.kappa.dim() == 3 and CutOffTableRule.suits(rule.kappa):
         rules.append(CutOffTableRule(rule.kappa, rule.num_states))
     return rules

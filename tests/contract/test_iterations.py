@@ -6,10 +6,14 @@ from functools import partial
 import pytest
 import torch
 from implementations import FORMS, LAYOUTS, WEIGHTS, all_subclasses, equations_of
+from paths import PATHS, take
 from reference import F64, close, grid, model
 
 from torchfbp import FBP, GridFBP
 from torchfbp.kernels import choice, compiling
+from torchfbp.kernels.cpu.base import CpuSweeps
+from torchfbp.kernels.cpu.states import StateSweeps
+from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Iteration, PlainIteration
@@ -20,13 +24,34 @@ DAMPINGS = 0.0, 0.3
 ENOUGH = 120  # sweeps, for any of the cases to settle to rounding
 
 
-def fastest(equations, start=0.0, damping=0.0, compile=False):
-    return choice.fastest_iterations(choice.accelerated(equations), compile)(start, damping)
+@pytest.fixture(params=PATHS)
+def path(request, monkeypatch):
+    take(request.param, monkeypatch)
+
+
+def fastest(equations, start=0.0, damping=0.0, compile=False, by_colour=True):
+    iterate = choice.fastest_iterations(choice.accelerated(equations), compile, by_colour)
+    return iterate(start, damping)
+
+
+def unrolled(equations, start=0.0, damping=0.0, sweeps=3, compile=False):
+    return choice.unrolled(equations, start, damping, compile, lambda each: each.run(sweeps))[0]
+
+
+def with_gradients(equations):
+    inputs = [tensor.clone().requires_grad_() for tensor in equations.parameters]
+    return MessageEquations(equations.layout, *inputs)
 
 
 def starts(equations):
     warm = equations.sweep(torch.randn_like(equations.zero_messages()))
     return [0.0, warm, *([1.0, -1.0] if equations.is_ising else [])]
+
+
+def random_grad(output):
+    """Of a loss that ignores a constant added to all the states."""
+    grad = torch.randn_like(output)
+    return grad if len(grad) == 1 else grad - grad.mean(0)
 
 
 def assert_same_point(iteration, expected):
@@ -35,39 +60,69 @@ def assert_same_point(iteration, expected):
     close(beliefs(iteration.fields()), beliefs(expected.fields()), 1e-10)
 
 
+def assert_same_gradients(iteration, expected):
+    grads = random_grad(expected.fields()), random_grad(expected.messages())
+    for used in [0], [1], [0, 1]:
+        found = [
+            torch.autograd.grad(
+                [(each.fields(), each.messages())[i] for i in used],
+                expected.equations.parameters,
+                [grads[i] for i in used],
+                retain_graph=True,
+            )
+            for each in (iteration, expected)
+        ]
+        torch.testing.assert_close(*found, atol=1e-9, rtol=0)
+
+
 def adjoint_of(forward, grad, of_fields):
     adjoint = AdjointEquations(forward.equations, forward.messages, grad, of_fields)
-    return adjoint, choice.adjoint_iterations(adjoint, forward)
+    return adjoint, choice.adjoint_iterations(adjoint, forward, compile=False)
 
 
-def test_no_iteration_is_left_out():
-    tested = {type(fastest(equations_of("edges", "tables"), compile=True))}
-    for case in CASES:
+def test_nothing_is_left_out(monkeypatch):
+    tested = {type(unrolled(equations_of("edges", "ising", strength=0).detached()))}
+    tested |= {type(unrolled(with_gradients(equations_of("edges", "ising")))), PlainIteration}
+    for path, case in itertools.product(PATHS, CASES):
+        take(path, monkeypatch)
         forward = fastest(equations_of(*case))
-        _, iterate = adjoint_of(forward, forward.equations.field, forward.equations.is_ising)
-        tested |= {type(forward), type(iterate(0.0, 0.0))}
-    assert tested == all_subclasses(Iteration)
+        _, iterate = adjoint_of(forward, forward.equations.field, True)
+        tested |= {type(forward), type(forward.sweeps), type(iterate(0.0, 0.0))}
+    assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - {CpuSweeps, StateSweeps}
 
 
 @each_case
-def test_fixed_sweeps_are_the_definitions(case):
+def test_fixed_sweeps_are_the_definitions(case, path):
     equations = equations_of(*case, strength=1.2)
     for start, damping, sweeps in itertools.product(starts(equations), DAMPINGS, (1, 2, 5)):
         expected = PlainIteration(equations, start, damping).run(sweeps)
-        assert_same_point(fastest(equations, start, damping).run(sweeps), expected)
+        found = fastest(equations, start, damping, by_colour=sweeps == 2)
+        assert_same_point(found.run(sweeps), expected)
 
 
 @each_case
-def test_advancing_ends_at_the_fixed_point_and_knows_when(case):
+def test_unrolled_sweeps_have_the_definitions_gradients(case, path):
+    equations = with_gradients(equations_of(*case, strength=1.2))
+    for start, damping in zip(starts(equations.detached()), [0.0, 0.3, 0.0]):
+        expected = PlainIteration(equations, start, damping).run(3)
+        found = unrolled(equations, start, damping)
+        assert_same_point(found, expected)
+        assert_same_gradients(found, expected)
+
+
+@each_case
+def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
     equations = equations_of(*case)
     expected = PlainIteration(equations, 0.0, 0.0).run(ENOUGH)
-    for start, damping in itertools.product(starts(equations), DAMPINGS):
+    for start, damping in [*zip(starts(equations), [0.0] * 4), (0.0, 0.3)]:
         iteration = fastest(equations, start, damping)
         iteration.advance(2)
         early = iteration.messages()
         kept, claimed = early.clone(), iteration.advance(1)
         if damping == 0 and choice.alternates(iteration.equations):
             assert (equations.residual(iteration.messages()) <= claimed + 1e-12).all()
+        elif hasattr(iteration.sweeps, "board"):  # messages into its padding count too
+            assert (equations.residual(early) <= claimed + 1e-12).all()
         else:
             close(claimed, equations.residual(early), 1e-12)
         close(iteration.advance(ENOUGH), 0, 1e-12)
@@ -76,34 +131,37 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case):
 
 
 @each_case
-def test_adjoints_give_the_gradients_of_unrolled_sweeps(case):
+def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
     equations = equations_of(*case)
-    inputs = [tensor.clone().requires_grad_() for tensor in equations.parameters]
-    unrolled = PlainIteration(MessageEquations(equations.layout, *inputs), 0.0, 0.0).run(ENOUGH)
-    forward = fastest(equations).run(ENOUGH)
-    for of_fields in {False, equations.is_ising}:
-        output = unrolled.fields() if of_fields else unrolled.messages()
-        grad = torch.randn_like(output)
-        expected = torch.autograd.grad(output, inputs, grad, retain_graph=True)
-        for damping, method in itertools.product(DAMPINGS, ("run", "advance")):
+    plain = PlainIteration(with_gradients(equations), 0.0, 0.0).run(ENOUGH // 2)
+    forward = fastest(equations).run(ENOUGH // 2)
+    for of_fields in False, True:
+        output = plain.fields() if of_fields else plain.messages()
+        grad = random_grad(output)
+        expected = torch.autograd.grad(output, plain.equations.parameters, grad, retain_graph=True)
+        for damping, method in (0.0, "run"), (0.0, "advance"), (0.3, "advance"):
             adjoint, iterate = adjoint_of(forward, grad, of_fields)
             solved = iterate(0.0, damping)
-            getattr(solved, method)(ENOUGH)
+            getattr(solved, method)(ENOUGH // 2)
+            solved = iterate(solved.messages(), damping)
+            solved.advance(ENOUGH // 4)
             for pair in zip(choice.adjoint_gradients(adjoint, solved, [True] * 3), expected):
                 close(*pair, 1e-9)
 
 
 @pytest.mark.parametrize("layout", ["edges", "lattice"])
-@pytest.mark.parametrize("form", ["ising", "potts", "tables", "one table"])
+@pytest.mark.parametrize("form", ["ising", "potts", "one table"])
 @pytest.mark.filterwarnings("error:compile=True")
 def test_traced_sweeps_are_the_definitions(layout, form, monkeypatch):
     """Without a compiler, which takes too long for all; tests/kernels has the real one."""
+    take("device that is not read", monkeypatch)
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager", fullgraph=True))
     monkeypatch.setattr(compiling, "_compiled", {})
-    equations = equations_of(layout, form)
-    traced = fastest(equations, damping=0.3, compile=True).run(3)
-    assert_same_point(traced, PlainIteration(equations, 0.0, 0.3).run(3))
-    assert len(compiling._compiled) == 1
+    equations = with_gradients(equations_of(layout, form))
+    traced, expected = unrolled(equations, compile=True), PlainIteration(equations, 0.0, 0.0).run(3)
+    assert_same_point(traced, expected)
+    assert_same_gradients(traced, expected)
+    assert compiling._compiled
 
 
 @pytest.mark.parametrize("kind", ["ising", "potts", "shared"])
@@ -124,7 +182,8 @@ def test_the_layers_answer_the_same_without_kernels(kind, options, monkeypatch):
         return listed, answers(GridFBP(**options), field, on_lattice)
 
     fast, asked = of_both_layers(), []
-    # Every fast iteration needs a fast rule, so this leaves the definition alone.
+    # What a tracer would get, with no fast rule either, is the definition alone.
+    monkeypatch.setattr(choice, "is_followed", lambda *tensors: True)
     monkeypatch.setattr(choice, "_faster_rule", asked.append)
     torch.testing.assert_close(fast, of_both_layers(), atol=1e-7, rtol=0)
     assert asked

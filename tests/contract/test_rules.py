@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from implementations import FORMS, all_subclasses, equations_of, rules_for
+from implementations import FORMS, WEIGHTS, all_subclasses, equations_of, rules_for
 from reference import F64, close
 from torch.autograd import gradcheck
 
@@ -13,9 +13,9 @@ from torchfbp.messages.rule import Rule
 from torchfbp.messages.states import StatesRule
 
 
-@pytest.fixture(params=FORMS)
+@pytest.fixture(params=[*((form,) for form in FORMS), ("one table", "weights")], ids=", ".join)
 def equations(request):
-    return equations_of("edges", request.param, strength=1.3)
+    return equations_of("edges", *request.param, strength=1.3)
 
 
 def random_cavity(equations, size=2.0):
@@ -36,7 +36,8 @@ def assert_same_distribution(log_weights, expected):
 
 
 def test_no_rule_is_left_out():
-    tested = {type(rule) for form in FORMS for rule in rules_for(equations_of("edges", form))}
+    models = [equations_of("edges", form, weight) for form in FORMS for weight in WEIGHTS]
+    tested = {type(rule) for equations in models for rule in rules_for(equations)}
     assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule}
 
 

@@ -13,7 +13,7 @@ from torchfbp.denoise.page import PageDenoiser, looks_like_a_negative
 from torchfbp.denoise.specks import noise_counts
 from torchfbp.io.images import Scan
 
-# Compiling takes some seconds, which only this many pixels of Ising sweeps earn back.
+# On a GPU, compiling takes some seconds, which only very many pixels can earn back.
 _COMPILE_FROM_PIXELS = 100_000_000
 _FLIPS_UP_TO_PIXELS = 2_000_000  # the flips model is several times slower than the speck model
 _LEAST_FLIP_RATE = 0.015  # below it the flips model leaves much of the noise

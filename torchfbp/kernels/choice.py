@@ -1,30 +1,44 @@
-"""The one place that picks a kernel. Each function falls back on the definition."""
+"""The one place that picks a kernel. Each function falls back on the definition.
+
+On the CPU the sweeps are Numba's loops, in `cpu/`. Elsewhere they are torch's operations, stacked
+unless each edge has a table of its own. A tracer and `torch.func` get the definition.
+"""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
-from torchfbp.kernels.checkerboard import BoardConstants, CheckerboardIteration
-from torchfbp.kernels.checkerboard_adjoint import CheckerboardAdjoint
-from torchfbp.kernels.compiling import CompiledIteration
-from torchfbp.kernels.edge_list import EdgeRatioIteration
-from torchfbp.kernels.moderate import ModerateRule
+from torchfbp.errors import warn
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.kernels.iterations import FusedAdjoint, FusedIteration
+from torchfbp.kernels.moderate import ModerateRule, Span
 from torchfbp.kernels.products import CutOffTableRule, ModeratePottsRule, ModerateTableRule
-from torchfbp.kernels.ratios import ModerateIsingRule
+from torchfbp.kernels.recomputed import RecomputedSweeps
+from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
+from torchfbp.kernels.stacked import BoardSweeps, StackedSweeps
+from torchfbp.kernels.sweeps import Sweeps
+from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration, Gradients
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.iteration import Iterate, Iteration, PlainIteration, Start
+from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.potts import PottsRule
 from torchfbp.messages.rule import Rule
-from torchfbp.messages.table import TableRule
+from torchfbp.messages.table import ScaledTableRule, TableRule
 from torchfbp.syncing import value_range
+from torchfbp.tracing import has_plain_memory, is_followed
+
+Outcome = TypeVar("Outcome")
+_LARGEST_ALTERNATING_KAPPA = 10.0  # as far as the CPU's lattice goes
 
 MODERATE_RULES: dict[type[Rule], type[ModerateRule]] = {
-    IsingRule: ModerateIsingRule,
     PottsRule: ModeratePottsRule,
     TableRule: ModerateTableRule,
+    ScaledTableRule: ModerateTableRule,
 }
 
 
@@ -33,6 +47,8 @@ def accelerated(equations: MessageEquations) -> MessageEquations:
 
     That depends on the range of κ, which cannot be read in a tracer or under `without_sync`.
     """
+    if isinstance(equations.rule, TableRule) and _dtype_on_cpu(equations) is not None:
+        return equations  # its factors could take K² an edge, and the loops have their own
     rule = _faster_rule(equations.rule)
     if rule is None:
         return equations
@@ -42,57 +58,190 @@ def accelerated(equations: MessageEquations) -> MessageEquations:
 
 
 def _faster_rule(rule: Rule) -> Rule | None:
-    span = value_range(rule.kappa)
-    if span is None:
-        suits = isinstance(rule, TableRule) and CutOffTableRule.suits(rule.kappa)
-        return CutOffTableRule(rule.kappa, rule.num_states) if suits else None
     moderate = MODERATE_RULES.get(type(rule))
-    if moderate is None or not moderate.suits(span):
+    if moderate is None:
         return None
-    return moderate(rule.kappa, rule.num_states, span)
+    kappa = rule.kappa
+    span = value_range(kappa)
+    if span is not None and moderate.suits(span):
+        return moderate(kappa, rule.num_states, span)
+    if span is None and isinstance(rule, TableRule) and CutOffTableRule.suits(kappa):
+        return CutOffTableRule(kappa, rule.num_states)
+    return TableRule(kappa, rule.num_states) if isinstance(rule, ScaledTableRule) else None
 
 
-def fastest_iterations(equations: MessageEquations, compile: bool) -> Iterate:
-    """For `accelerated` equations, from any number of starts. Autograd cannot follow them."""
-    constants = BoardConstants(equations) if alternates(equations) else None
+@cache
+def _has_numba() -> bool:
+    try:
+        import numba
+    except ImportError as error:  # as it is for some months after each release of NumPy
+        warn(f"Numba cannot be imported, so sweeps on the CPU are slower: {error}", RuntimeWarning)
+        return False
+    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
-    def iterate(start: Start, damping: float) -> Iteration:
-        if damping == 0 and constants is not None:
-            return CheckerboardIteration(constants, start, compile)
-        if damping == 0 and EdgeRatioIteration.suits(equations):
-            return EdgeRatioIteration(equations, start, compile)
-        return differentiable_iteration(equations, start, damping, compile)
 
-    return iterate
+def _span(rule: Rule) -> Span | None:
+    """Of κ. For a table, it may be that of κ less a constant."""
+    if isinstance(rule, ModerateRule):
+        return rule.span
+    if not isinstance(rule, ScaledTableRule):
+        return value_range(rule.kappa)
+    table, weight = value_range(rule.table), value_range(rule.weight)
+    return None if table is None or weight is None else (0.0, (table[1] - table[0]) / weight[0])
+
+
+def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
+    """In which the loops would sweep, or None if they cannot."""
+    parameters, dtype = equations.parameters, equations.field.dtype
+    if is_followed(*parameters) or not has_plain_memory(*parameters):
+        return None
+    if equations.layout.num_edges == 0 or not _has_numba():
+        return None
+    if equations.is_ising:
+        return dtype
+    from torchfbp.kernels.cpu.potts import PottsSweeps
+    from torchfbp.kernels.cpu.states import MOST_STATES
+    from torchfbp.kernels.cpu.tables import TableSweeps
+
+    span = _span(equations.rule)
+    if span is None or len(equations.field) > MOST_STATES:
+        return None
+    kind = PottsSweeps if isinstance(equations.rule, PottsRule) else TableSweeps
+    return kind.dtype_for(span, dtype)
+
+
+def _fits_board(equations: MessageEquations) -> bool:
+    layout, has_one_weight = equations.layout, equations.weight.dim() == 0
+    return isinstance(layout, LatticeLayout) and layout.num_edges > 0 and has_one_weight
+
+
+class _Chooser:
+    """Builds each kind of sweeps once, for all starts. With `by_colour`, lattices alternate."""
+
+    def __init__(self, equations: MessageEquations, compile: bool, by_colour: bool) -> None:
+        self.equations, self.compile = equations, compile
+        self.on_board = _fits_board(equations)
+        self.dtype = _dtype_on_cpu(equations)
+        self.span = None if isinstance(equations.rule, TableRule) else _span(equations.rule)
+        self.colours = 2 if by_colour and alternates(equations) else 1
+        self._built: dict[bool, Sweeps] = {}
+
+    def sweeps(self, start: Start, damping: float) -> Sweeps:
+        in_ratios = damping == 0 and self._fits_ratios(start)
+        if in_ratios not in self._built:
+            self._built[in_ratios] = (
+                self._in_torch() if self.dtype is None else self._on_cpu(self.dtype, in_ratios)
+            )
+        return self._built[in_ratios]
+
+    def _fits_ratios(self, start: Start) -> bool:
+        if self.dtype is None or not (self.on_board and self.equations.is_ising):
+            return False
+        from torchfbp.kernels.cpu.lattice import LARGEST_KAPPA
+
+        spans = self.span, value_range(start) if isinstance(start, Tensor) else (0.0, 0.0)
+        return all(span is not None and max(-span[0], span[1]) <= LARGEST_KAPPA for span in spans)
+
+    def _on_cpu(self, dtype: torch.dtype, in_ratios: bool) -> Sweeps:
+        from torchfbp.kernels.cpu import lattice, potts, scaled, spins, tables
+
+        equations = self.equations
+        if in_ratios:
+            return lattice.LatticeSweeps(equations, self.colours)
+        if equations.is_ising:
+            return spins.SpinSweeps(equations)
+        if isinstance(equations.rule, ScaledTableRule):
+            return scaled.ScaledSweeps(equations, self.colours, dtype)
+        kind = potts.PottsSweeps if isinstance(equations.rule, PottsRule) else tables.TableSweeps
+        return kind(equations, self.colours, dtype)
+
+    def _in_torch(self) -> Sweeps:
+        equations = self.equations
+        if not StackedSweeps.suits(equations.rule) or equations.layout.num_edges == 0:
+            return RecomputedSweeps(equations, self.compile)
+        if self.on_board:
+            return BoardSweeps(equations, self.colours, self.span, self.compile)
+        return StackedSweeps(equations, self.span, self.compile)
+
+
+def fastest_iterations(
+    equations: MessageEquations, compile: bool, by_colour: bool = True
+) -> Iterate:
+    """For `accelerated` equations, from any number of starts. Autograd cannot follow them.
+
+    Iterations that only `run` gain nothing from going `by_colour`.
+    """
+    if is_followed(*equations.parameters):
+        return lambda start, damping: PlainIteration(equations, start, damping)
+    chooser = _Chooser(equations, compile, by_colour)
+    return lambda start, damping: FusedIteration(chooser.sweeps(start, damping), start, damping)
 
 
 def alternates(equations: MessageEquations) -> bool:
-    """Whether undamped iterations go colour by colour, and so do not flip between two states."""
-    return CheckerboardIteration.suits(equations)
+    """Whether undamped iterations go colour by colour, and so do not flip between two states.
+
+    It decides which of several fixed points is reached, so it is the same on every device.
+    """
+    if not _fits_board(equations) or isinstance(equations.rule, TableRule):
+        return False
+    span = _span(equations.rule)
+    if span is None or max(-span[0], span[1]) > _LARGEST_ALTERNATING_KAPPA:
+        return False
+    return equations.is_ising or ModeratePottsRule.suits(span)
 
 
-def differentiable_iteration(
-    equations: MessageEquations, start: Start, damping: float, compile: bool
-) -> Iteration:
-    return (CompiledIteration if compile else PlainIteration)(equations, start, damping)
+def unrolled(
+    equations: MessageEquations,
+    start: Start,
+    damping: float,
+    compile: bool,
+    sweep: Callable[[Iteration], Outcome],
+) -> tuple[Iteration, Outcome]:
+    """An iteration of parallel sweeps that autograd can follow, once `sweep` has taken it on."""
+    if is_followed(*equations.parameters):
+        plain = PlainIteration(accelerated(equations), start, damping)
+        return plain, sweep(plain)
+    record = needs_grad(*equations.parameters)
+    with torch.no_grad():
+        chooser = _Chooser(accelerated(equations.detached()), compile, by_colour=False)
+        fused = RecordingIteration(chooser.sweeps(start, damping), start, damping, record)
+        outcome = sweep(fused)
+    return UnrolledIteration(equations, fused) if record else fused, outcome
 
 
-def adjoint_iterations(adjoint: AdjointEquations, forward: Iteration | Tensor) -> Iterate:
+def adjoint_iterations(
+    adjoint: AdjointEquations, forward: Iteration | Tensor, compile: bool
+) -> Iterate:
     """`forward` holds the fixed point: the iteration that reached it, or its messages."""
+    fused = None if is_followed(adjoint.grad) else _fused_at(adjoint, forward, compile)
+    if fused is None or isinstance(fused.sweeps, RecomputedSweeps):
+        return lambda start, damping: AdjointIteration(adjoint, start, damping)
+    return lambda start, damping: FusedAdjoint(fused.sweeps, fused.state, adjoint, start, damping)
 
-    def iterate(start: Start, damping: float) -> Iteration:
-        plain_start = damping == 0 and not isinstance(start, Tensor)
-        if plain_start and adjoint.of_fields and isinstance(forward, CheckerboardIteration):
-            return CheckerboardAdjoint(forward, adjoint.grad)
-        return AdjointIteration(adjoint, start, damping)
 
-    return iterate
+def _fused_at(
+    adjoint: AdjointEquations, forward: Iteration | Tensor, compile: bool
+) -> FusedIteration | None:
+    if not isinstance(forward, FusedIteration):
+        forward = fastest_iterations(adjoint.forward, compile)(adjoint.messages, 0.0)
+    return forward if isinstance(forward, FusedIteration) else None
 
 
 def adjoint_gradients(
     adjoint: AdjointEquations, solved: Iteration | Tensor, needed: Sequence[bool]
 ) -> Gradients:
     """`solved` holds the cotangents: the iteration that reached them, or their values."""
-    if isinstance(solved, CheckerboardAdjoint):
+    if isinstance(solved, FusedAdjoint):
         return solved.gradients(needed)
     return adjoint.gradients(solved if isinstance(solved, Tensor) else solved.messages(), needed)
+
+
+def spin_annealing(
+    spins: Tensor,
+) -> Callable[[SpinSystem, Tensor, AnnealingPlan, Any], Tensor] | None:
+    """`cpu.annealing.anneal`, if it can take these spins."""
+    if is_followed(spins) or not has_plain_memory(spins) or not _has_numba():
+        return None
+    from torchfbp.kernels.cpu.annealing import anneal
+
+    return anneal

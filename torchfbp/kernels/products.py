@@ -27,7 +27,7 @@ _LEAST_POTTS_KAPPA = -2.0  # below it, 1 + (e^κ − 1)·p cancels where p is ne
 # Logs this far below their peak are lost in rounding beside any term that counts. Raising lower
 # ones to it avoids slow subnormals.
 _FLOAT32_FLOOR, _FLOAT64_FLOOR = -70.0, -600.0
-_FLOAT64_HALF_RANGE = 350.0  # the product of two such exponentials is still a normal float64
+FLOAT64_HALF_RANGE = 350.0  # the product of two such exponentials is still a normal float64
 _FEW_STATES = 4  # up to it, the log domain's K × K terms take no more memory than float64 does
 
 
@@ -56,11 +56,6 @@ class ModeratePottsRule(ModerateRule, PottsRule):
     def send(self, cavity: Tensor) -> Tensor:
         sums = torch.addcmul(cavity.new_ones(()), _distribution(cavity), self.gain)
         return peak_at_zero(sums.log())
-
-    def as_ratios(self, messages: Tensor) -> Tensor:
-        """The messages in the scale of 1 + (e^κ − 1)·p."""
-        ratios = torch.maximum(peak_at_zero(messages), -self.kappa.abs()).exp_()
-        return ratios.mul_((self.num_states + self.gain) / ratios.sum(0))
 
 
 class ModerateTableRule(ModerateRule, TableRule):
@@ -122,5 +117,5 @@ def _matrix_products(forward: Tensor, backward: Tensor, weights: Tensor) -> Tens
 def _cut_off_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
     """exp(logs − peak) in float64, and the peak over the first dimension."""
     peak = floored(logs.detach().amax(0, keepdim=True))
-    below = (logs - peak).clamp(min=-_FLOAT64_HALF_RANGE)
+    below = (logs - peak).clamp(min=-FLOAT64_HALF_RANGE)
     return below.masked_fill(logs == -math.inf, -math.inf).double().exp(), peak

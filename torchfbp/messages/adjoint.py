@@ -17,12 +17,16 @@ from torch import Tensor
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.ising import derivatives
 from torchfbp.messages.iteration import PlainIteration, Start
+from torchfbp.messages.logspace import finite_or_zero
 
 Gradients = list[Tensor | None]
 
 
 def gradients_of(
-    output: Tensor, inputs: Sequence[Tensor], grad: Tensor, keep_graph: bool = False
+    output: Tensor | Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    grad: Tensor | Sequence[Tensor],
+    keep_graph: bool = False,
 ) -> Gradients:
     wanted = [tensor for tensor in inputs if tensor.requires_grad]
     found = iter(
@@ -34,7 +38,7 @@ def gradients_of(
 class AdjointEquations:
     """At the fixed point of `forward`, whose `messages` are fetched only if they are needed.
 
-    `grad` is the loss's gradient in the messages or, with `of_fields`, in the Ising fields [1, N].
+    `grad` is the loss's gradient in the messages or, with `of_fields`, in the fields [D, N].
     """
 
     def __init__(
@@ -86,14 +90,20 @@ class AdjointEquations:
         if not forward.is_ising:
             with torch.enable_grad():
                 inputs = [t.detach().requires_grad_(n) for t, n in zip(forward.parameters, needed)]
-                swept = forward.rebuilt_on(*inputs).sweep(self.messages)
-                return gradients_of(swept, inputs, cotangents)
+                equations = forward.rebuilt_on(*inputs)
+                outputs, grads = [equations.sweep(self.messages)], [cotangents]
+                if self.of_fields and (needed[0] or needed[2]):
+                    outputs, grads = (
+                        [*outputs, equations.fields(self.messages)],
+                        [*grads, self.grad],
+                    )
+                return gradients_of(outputs, inputs, grads)
         # By hand, since autograd would first repeat the sweep.
         sent = cotangents.flip(1)
         by_field = layout.collect(self._derivatives[0] * sent)
         by_field = by_field.add_(self.grad) if self.of_fields else by_field
         by_weight = layout.spread(by_field).mul_(self.messages) if needed[2] else None
-        return ising_gradients(forward, by_field, sent.mul_(self._derivatives[1]), by_weight)
+        return through_kappa(forward, by_field, sent.mul_(self._derivatives[1]), by_weight)
 
 
 class AdjointIteration(PlainIteration):
@@ -107,16 +117,16 @@ class AdjointIteration(PlainIteration):
         return self.adjoint.sweep(messages)
 
 
-def ising_gradients(
+def through_kappa(
     equations: MessageEquations, by_field: Tensor, by_kappa: Tensor, by_weight: Tensor | None
 ) -> Gradients:
-    """The gradients of h, J and r, by the chain rule through κ = J / r.
+    """The gradients of the field, the coupling θ and r, by the chain rule through κ = θ / r.
 
     `by_kappa` holds terms that sum to the gradient of κ, and `by_weight` to that of r at fixed κ.
     """
     kappa, weight = equations.rule.kappa, equations.weight
     by_coupling = by_kappa.sum_to_size(kappa.shape) / weight
     if by_weight is not None:
-        through_kappa = (by_coupling * kappa).sum_to_size(weight.shape)
-        by_weight = by_weight.sum_to_size(weight.shape) - through_kappa
+        by_scaling = (by_coupling * finite_or_zero(kappa)).sum_to_size(weight.shape)
+        by_weight = by_weight.sum_to_size(weight.shape) - by_scaling
     return [by_field, by_coupling.sum_to_size(equations.coupling.shape), by_weight]

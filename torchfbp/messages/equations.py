@@ -19,15 +19,17 @@ from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.logspace import floored, logsumexp, normalise_pairs, scale
 from torchfbp.messages.potts import PottsRule
 from torchfbp.messages.rule import Rule
-from torchfbp.messages.table import TableRule
+from torchfbp.messages.table import ScaledTableRule, TableRule
 
 # Larger messages are compared in relative terms, since float32 cannot resolve 1e-5 in them.
-_ABSOLUTE_UP_TO = 10.0
+ABSOLUTE_UP_TO = 10.0
 
 
 def rule_for(field: Tensor, coupling: Tensor, weight: Tensor) -> Rule:
     if is_ising(field):
         return IsingRule(coupling / weight, count_states(field))
+    if holds_tables(coupling) and coupling.shape[2] == 1 and weight.dim() > 0:
+        return ScaledTableRule(coupling, weight)
     form = TableRule if holds_tables(coupling) else PottsRule
     return form(scale(coupling, 1 / weight), count_states(field))
 
@@ -54,7 +56,8 @@ class MessageEquations:
     def rebuilt_on(self, field: Tensor, coupling: Tensor, weight: Tensor) -> "MessageEquations":
         """On other tensors of the same values. A kernel that replaced the rule stays in place."""
         twin = MessageEquations(self.layout, field, coupling, weight)
-        twin.rule = self.rule.with_kappa(twin.rule.kappa)
+        if type(twin.rule) is not type(self.rule):
+            twin.rule = self.rule.with_kappa(twin.rule.kappa)
         return twin
 
     def detached(self) -> "MessageEquations":
@@ -120,8 +123,11 @@ def difference(new: Tensor, old: Tensor) -> Tensor:
     return floored(new) - floored(old)
 
 
+def relative_change(new: Tensor, old: Tensor) -> Tensor:
+    size = floored(old).abs_().div_(ABSOLUTE_UP_TO).clamp_min_(1)
+    return difference(new, old).abs_().div_(size)
+
+
 def largest_change(layout: Layout, new: Tensor, old: Tensor) -> Tensor:
     """Of a message, in each part."""
-    size = floored(old).abs_().div_(_ABSOLUTE_UP_TO).clamp_min_(1)
-    change = difference(new, old).abs_().div_(size).amax((0, 1))
-    return layout.max_edges(change.nan_to_num_(math.inf, math.inf))
+    return layout.max_edges(relative_change(new, old).amax((0, 1)).nan_to_num_(math.inf, math.inf))

@@ -8,7 +8,7 @@ It is the update of `states.py` as written. The bound on its strength is Birkhof
 import torch
 from torch import Tensor
 
-from torchfbp.messages.logspace import logsumexp
+from torchfbp.messages.logspace import logsumexp, scale
 from torchfbp.messages.states import StatesRule
 
 
@@ -19,11 +19,35 @@ class TableRule(StatesRule):
         return self.kappa
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        forward = logsumexp(self.kappa + log_weights[:, None, 0], 0)
-        return torch.stack([forward, logsumexp(self.kappa + log_weights[None, :, 1], 1)], 1)
+        kappa = self.kappa
+        forward = logsumexp(kappa + log_weights[:, None, 0], 0)
+        return torch.stack([forward, logsumexp(kappa + log_weights[None, :, 1], 1)], 1)
 
     def strength(self) -> Tensor:
         """tanh(Δ / 4), where twice the widest row, or column, bounds the log cross ratio Δ."""
-        by_rows = (self.kappa.amax(0) - self.kappa.amin(0)).amax(0)
-        by_columns = (self.kappa.amax(1) - self.kappa.amin(1)).amax(0)
-        return (torch.minimum(by_rows, by_columns) / 2).tanh().nan_to_num(1.0)
+        return (self._widest() / 2).tanh().nan_to_num(1.0)
+
+    def _widest(self) -> Tensor:
+        return _widest(self.kappa)
+
+
+class ScaledTableRule(TableRule):
+    """One table θ, [K, K, 1], and an r for each edge. κ is [K, K, E], and made only if read."""
+
+    def __init__(self, table: Tensor, weight: Tensor) -> None:
+        self.table, self.weight, self.num_states = table, weight, len(table)
+
+    @property
+    def kappa(self) -> Tensor:  # type: ignore[override]
+        return scale(self.table, 1 / self.weight)
+
+    def with_kappa(self, kappa: Tensor) -> TableRule:  # type: ignore[override]
+        return TableRule(kappa, self.num_states)
+
+    def _widest(self) -> Tensor:
+        return _widest(self.table) / self.weight
+
+
+def _widest(tables: Tensor) -> Tensor:
+    by_rows = (tables.amax(0) - tables.amin(0)).amax(0)
+    return torch.minimum(by_rows, (tables.amax(1) - tables.amin(1)).amax(0))

@@ -41,7 +41,7 @@ class FBP(FractionalLayer):
         damping: the share of the old message that a sweep keeps.
         backward: "implicit" differentiates the fixed point; "unrolled" the sweeps themselves.
         on_nonconvergence: "warn", "raise" or "ignore".
-        compile: fuse the sweep with `torch.compile`.
+        compile: on a GPU, fuse the sweep with `torch.compile`. On the CPU it is fused already.
         multistart: where there may be several fixed points, keep the best of several starts.
 
     Shapes:

@@ -43,7 +43,7 @@ class ImplicitFixedPoint(FixedPoint):
         return _apply(_ImplicitAdjoint, self.found, False, self.options, *self.equations.parameters)
 
     def _compute_fields(self) -> Tensor:
-        if self._is_traced() or not self.equations.is_ising:
+        if self._is_traced():
             return self.equations.fields(self.messages())
         # Straight from the iteration, which then never has to give its messages.
         return _apply(_ImplicitAdjoint, self.found, True, self.options, *self.equations.parameters)
@@ -75,7 +75,7 @@ def _sweeps_standing_still(
 
 
 class _ImplicitAdjoint(torch.autograd.Function):
-    """The messages of a fixed point, or its Ising fields."""
+    """The messages of a fixed point, or its fields."""
 
     @staticmethod
     def forward(
@@ -106,7 +106,8 @@ class _ImplicitAdjoint(torch.autograd.Function):
 def _pull_back(ctx: Any, grad: Tensor) -> Gradients:
     point, options = ctx.point, ctx.options
     adjoint = AdjointEquations(point.equations, point.messages, grad, ctx.as_fields)
-    solved = _solve_adjoint(adjoint, adjoint_iterations(adjoint, point.source), options)
+    iterate = adjoint_iterations(adjoint, point.source, options.compile)
+    solved = _solve_adjoint(adjoint, iterate, options)
     return adjoint_gradients(adjoint, solved, needed=ctx.needs_input_grad[3:])
 
 

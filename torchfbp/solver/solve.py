@@ -18,9 +18,9 @@ from torchfbp.checks import check_range, check_tensor
 from torchfbp.errors import report_nonconvergence
 from torchfbp.graph.model import Model
 from torchfbp.graph.weights import Rho, edge_rho, fractional_weight, is_convex
-from torchfbp.kernels.choice import accelerated, differentiable_iteration, fastest_iterations
+from torchfbp.kernels.choice import accelerated, fastest_iterations, unrolled
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.iteration import Iteration, Start, as_messages
 from torchfbp.messages.logspace import finite_or_zero, needs_grad
 from torchfbp.solver.converge import CHECK_EVERY
 from torchfbp.solver.fixed_point import FixedPoint
@@ -53,7 +53,7 @@ def solve(
     start = 0.0 if init is None else init
     differentiate = needs_grad(*equations.parameters)
     if options.backward == "unrolled" and (differentiate or not options.fixed):
-        return _unroll(accelerated(equations), start, options)
+        return _unroll(equations, start, options)
     if options.fixed:
         found = _run_fixed_sweeps(equations, start, options)
     else:
@@ -64,7 +64,8 @@ def solve(
 def _run_fixed_sweeps(equations: MessageEquations, start: Start, options: Options) -> FixedPoint:
     with torch.no_grad():
         equations = accelerated(equations.detached())
-        iteration = fastest_iterations(equations, options.compile)(start, options.damping)
+        iterate = fastest_iterations(equations, options.compile, by_colour=False)
+        iteration = iterate(start, options.damping)
         return FixedPoint(equations, iteration.run(options.max_iter), options.max_iter)
 
 
@@ -85,15 +86,22 @@ def _search(
 def _unroll(equations: MessageEquations, start: Start, options: Options) -> FixedPoint:
     if options.multistart and not options.fixed:
         start = _off_saddles(equations, start)
-    iteration = differentiable_iteration(equations, start, options.damping, options.compile)
-    if options.fixed:
-        return FixedPoint(equations, iteration.run(options.max_iter), options.max_iter)
-    tol, done = options.tolerance(equations.field.dtype), 0
-    while True:
-        sweeps = min(CHECK_EVERY, options.max_iter - done)
-        residual, done = iteration.advance(sweeps), done + sweeps
-        if bool((residual <= tol).all()) or done == options.max_iter:
-            return FixedPoint(equations, iteration, done, residual)
+
+    def sweep(iteration: Iteration) -> tuple[int, Tensor | None]:
+        if options.fixed:
+            iteration.run(options.max_iter)
+            return options.max_iter, None
+        tol, done = options.tolerance(equations.field.dtype), 0
+        while True:
+            sweeps = min(CHECK_EVERY, options.max_iter - done)
+            residual, done = iteration.advance(sweeps), done + sweeps
+            if bool((residual <= tol).all()) or done == options.max_iter:
+                return done, residual
+
+    iteration, (done, residual) = unrolled(
+        equations, start, options.damping, options.compile, sweep
+    )
+    return FixedPoint(equations, iteration, done, residual)
 
 
 def _off_saddles(equations: MessageEquations, start: Start) -> Tensor:

@@ -57,7 +57,7 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = equations.rule, equations.layout
-    span = None if holds_tables(rule.kappa) else value_range(rule.kappa)
+    span = None if holds_tables(equations.coupling) else value_range(rule.kappa)
     attractive = span is not None and span[0] >= 0
     if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
         yield from (1.0, -1.0)

@@ -1,0 +1,90 @@
+"""Running the pieces of a loop side by side, on as many threads as `torch.get_num_threads()`.
+
+Where it can, it borrows torch's own OpenMP threads. They spin for a while after each operation of
+torch's, so threads of ours would have to share the cores with them, at half the speed.
+"""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import torch
+
+# Entries of messages that take about 0.1 ms: a thread needs so long to get the GIL and begin.
+_SMALLEST_PIECE = 1 << 17
+# Long loops are cut finer, so that a thread on a busy core can leave some pieces to the others.
+_SHARED_PIECE, _MOST_PIECES_A_THREAD = 1 << 20, 8
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_in_forked_child = False
+
+
+def _note_fork() -> None:
+    """The parent's threads do not exist here, and OpenMP would wait for them for ever."""
+    global _in_forked_child
+    _in_forked_child = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def count_pieces(work: float) -> int:
+    """For a loop that takes as long as sweeping `work` entries of messages on a lattice."""
+    threads = torch.get_num_threads()
+    if threads == 1 or work < threads * _SHARED_PIECE:
+        return max(1, min(threads, int(work // _SMALLEST_PIECE)))
+    return threads * min(int(work // (threads * _SHARED_PIECE)), _MOST_PIECES_A_THREAD)
+
+
+def split(length: int, pieces: int, multiple: int = 1) -> list[int]:
+    """The limits of about equal ranges."""
+    return [length * piece // pieces // multiple * multiple for piece in range(pieces)] + [length]
+
+
+def run(task: Callable[[int], Any], pieces: int) -> list:
+    """The results of `task` for the number of each piece. It should release the GIL."""
+    waiting, results, errors = iter(range(pieces)), [None] * pieces, []
+
+    def work(_: object = None) -> None:
+        # Faded gradients become subnormal, and each of those costs as much as a whole message.
+        flushed_already = sys.float_info.min / 2 == 0
+        try:
+            torch.set_flush_denormal(True)
+            for piece in waiting:
+                results[piece] = task(piece)
+        except BaseException as error:  # it could not pass through OpenMP
+            errors.append(error)
+        finally:
+            torch.set_flush_denormal(flushed_already)
+
+    if pieces == 1 or _in_forked_child:
+        work()
+    elif (start_team := _openmp()) is not None:
+        # A smaller team than torch's would make OpenMP end threads, and start them again.
+        start_team(_CALLBACK(work), None, torch.get_num_threads(), 0)
+    else:
+        list(_pool().map(work, range(min(pieces, torch.get_num_threads()))))
+    if errors:
+        raise errors[0]
+    return results
+
+
+@cache
+def _openmp() -> Callable | None:
+    """`GOMP_parallel` of the OpenMP library that torch has loaded: what `#pragma omp` calls."""
+    try:
+        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start_team.argtypes = _CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    start_team.restype = None
+    return start_team
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1024, "torchfbp")  # it starts only as many as are asked for at once

@@ -1,0 +1,131 @@
+"""The iterations of `messages/`, forward and adjoint, by fused sweeps.
+
+A lattice is bipartite, so parallel sweeps are two chains of updates that never meet. Going colour
+by colour follows one chain, which has the same fixed points at half the work (Felzenszwalb and
+Huttenlocher, 2006).
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+from torch import Tensor
+
+from torchfbp.kernels.sweeps import Sums, Sweeps
+from torchfbp.messages.adjoint import AdjointEquations, Gradients
+from torchfbp.messages.iteration import Iteration, Start, damp
+
+_FIRST_CHECK_BY_COLOUR = 4  # each such sweep is worth two parallel ones
+
+
+class FusedIteration(Iteration):
+    def __init__(self, sweeps: Sweeps, start: Start, damping: float) -> None:
+        self.equations, self.sweeps, self.damping = sweeps.equations, sweeps, damping
+        self.state = self._load(start)
+        self.by_colour = self._can_alternate()
+        if self.by_colour:
+            self.first_check = _FIRST_CHECK_BY_COLOUR
+        # A start has no messages into a board's padding, which would count as a change.
+        self._lacks_padding = isinstance(start, Tensor)
+        self._spare: Tensor | None = None
+
+    def _load(self, start: Start) -> Tensor:
+        return self.sweeps.load(start)
+
+    def _can_alternate(self) -> bool:
+        return self.sweeps.alternates and self.damping == 0
+
+    def _take_spare(self) -> Tensor | None:
+        return self.sweeps.spares(1)[0] if self._spare is None else self._spare
+
+    def _swept(self, spare: Tensor | None, colour: int | None = None) -> Tensor:
+        return self.sweeps.sweep(self.state, spare, colour)
+
+    def _change(self, new: Tensor, old: Tensor) -> Tensor:
+        return self.sweeps.change(new, old)
+
+    def _move_to(self, new: Tensor) -> None:
+        self.state, self._spare = damp(new, self.state, self.damping), self.state
+
+    def _repeat(self, count: int, by_colour: bool) -> None:
+        if self.damping == 0:
+            self.state = self.sweeps.repeat(self.state, count, by_colour)
+        else:
+            self._repeat_singly(count, by_colour)
+
+    def _repeat_singly(self, count: int, by_colour: bool) -> None:
+        for _ in range(count):
+            if by_colour:
+                self._swept(None, 1), self._swept(None, 0)
+            else:
+                self._move_to(self._swept(self._take_spare()))
+
+    def run(self, sweeps: int) -> Self:
+        self._repeat(sweeps, by_colour=False)
+        self._spare = None
+        return self
+
+    def advance(self, sweeps: int) -> Tensor:
+        if not self.by_colour:
+            self._repeat(sweeps - 1, by_colour=False)
+            new = self._swept(self._take_spare())
+            change = self._change(new, self.state)
+            self._move_to(new)
+            return change
+        if self._lacks_padding:
+            self._swept(None, 0)
+            self._lacks_padding = False
+        self._repeat(sweeps - 1, by_colour=True)
+        # Colour 1 is up to date after this, so the change in colour 0 is the whole residual.
+        self._swept(None, 1)
+        spare = self._take_spare()
+        self._spare = self.state.clone() if spare is None else spare.copy_(self.state)
+        return self._change(self._swept(None, 0), self._spare)
+
+    def messages(self) -> Tensor:
+        return self.sweeps.messages(self.state)
+
+    def fields(self) -> Tensor:
+        return self.sweeps.fields(self.state)
+
+
+class FusedAdjoint(FusedIteration):
+    """`AdjointIteration` at the messages `fixed`, a state of the `sweeps`."""
+
+    def __init__(
+        self, sweeps: Sweeps, fixed: Tensor, adjoint: AdjointEquations, start: Start, damping: float
+    ) -> None:
+        self.at = sweeps.linearised(fixed)
+        self.source = sweeps.pack_source(adjoint.grad if adjoint.of_fields else None)
+        self.constant = None if adjoint.of_fields else sweeps.pack(adjoint.grad)
+        super().__init__(sweeps, start, damping)
+
+    def _load(self, start: Start) -> Tensor:
+        # Cotangents travel against their messages, so they leave from the receiving ends.
+        return self.sweeps.pack(start.clone()) if isinstance(start, Tensor) else self.sweeps.zeros()
+
+    def _can_alternate(self) -> bool:
+        return super()._can_alternate() and self.constant is None
+
+    def _take_spare(self) -> Tensor | None:
+        return self.sweeps.spares(1, True)[0] if self._spare is None else self._spare
+
+    def _swept(
+        self, spare: Tensor | None, colour: int | None = None, sums: Sums | None = None
+    ) -> Tensor:
+        pulled = self.sweeps.pull(self.at, self.state, self.source, sums, spare, colour)
+        return pulled if self.constant is None else pulled.add_(self.constant)
+
+    def _change(self, new: Tensor, old: Tensor) -> Tensor:
+        return self.sweeps.change(new, old, of_cotangents=True)
+
+    def _repeat(self, count: int, by_colour: bool) -> None:
+        self._repeat_singly(count, by_colour)
+
+    def messages(self) -> Tensor:
+        return self.sweeps.unpack(self.state).clone()
+
+    def gradients(self, needed: Sequence[bool]) -> Gradients:
+        """`AdjointEquations.gradients` of its cotangents."""
+        sums = self.sweeps.new_sums(needed)
+        self._swept(self._take_spare(), sums=sums)
+        return self.sweeps.gradients(sums, needed)

@@ -1,0 +1,22 @@
+"""What the sampler hands to the loop that anneals spins."""
+
+from typing import NamedTuple
+
+from scipy import sparse
+from torch import Tensor
+
+
+class SpinSystem(NamedTuple):
+    """log p_β(s) = `base`·s + β (`offset` + `linear`·s + ½ s·W·s) + const, for W the `matrix`."""
+
+    base: Tensor
+    linear: Tensor
+    matrix: sparse.csr_matrix  # symmetric, with sorted indices
+    offset: float
+
+
+class AnnealingPlan(NamedTuple):
+    betas: list[float]
+    mirrors: list[bool]  # for each step, whether it weighs the mirror images
+    clusters: list[bool]  # and whether it ends in a cluster move
+    resample_above: float  # particles for each effective one

@@ -1,0 +1,126 @@
+"""What a fused sweep offers: u ← g(u) and its transpose, on messages in a form of its own.
+
+The transpose needs only the messages that the sweep began from, and recomputes the rest:
+
+    p      = (∂ send / ∂ cavity)ᵀ v         for the cotangent v of each message that a node sent
+    ∂L/∂H  = source + Σ p                   at each node
+    v_old  = r · ∂L/∂H − p                  for each message that it had received
+
+One such step is a sweep of `messages/adjoint.py`, and also a step of backpropagation. For K states
+it holds for losses that ignore a constant added to a message or a field, as all outputs do.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchfbp.messages.adjoint import Gradients
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Start, as_messages
+
+
+class Sums(NamedTuple):
+    """Where `pull` adds up the gradients of θ_a, of κ, and of r at fixed κ."""
+
+    by_field: Tensor
+    by_kappa: Tensor
+    by_weight: Tensor
+
+
+class Sweeps:
+    """For `equations` without gradients. A *state* is all messages, or all their cotangents.
+
+    `sweep` and `pull` may write into a `spare` state, and leave their inputs as they are. Given a
+    `colour`, they update in place only what that colour of a checkerboard sends.
+    """
+
+    equations: MessageEquations
+    alternates = False  # whether it takes a colour
+
+    def pack(self, sent: Tensor) -> Tensor:
+        """A state from values [D, 2, E] that belong to the ends which send them."""
+        raise NotImplementedError
+
+    def unpack(self, state: Tensor) -> Tensor:
+        """The inverse of `pack`."""
+        raise NotImplementedError
+
+    def load(self, start: Start) -> Tensor:
+        """A state of messages, which shares no memory with the start."""
+        return self.pack(as_messages(self.equations, start).flip(1))
+
+    def messages(self, state: Tensor) -> Tensor:
+        return self.unpack(state).flip(1)
+
+    def zeros(self) -> Tensor:
+        """A state of cotangents."""
+        return self.pack(self.equations.zero_messages())
+
+    def spares(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor | None]:
+        return [None] * count
+
+    def fields(self, state: Tensor) -> Tensor:
+        return self.equations.fields(self.messages(state))
+
+    def sweep(self, state: Tensor, spare: Tensor | None, colour: int | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
+        """So many undamped sweeps, or turns of colours 1 and 0. It may overwrite the state."""
+        (spare,) = (None,) if alternating or not count else self.spares(1)
+        for _ in range(count):
+            if alternating:
+                state = self.sweep(self.sweep(state, None, 1), None, 0)
+            else:
+                state, spare = self.sweep(state, spare), state
+        return state
+
+    def record(self, states: Sequence[Tensor | None]) -> list[Tensor]:
+        """The first state, and that after each undamped sweep. The others are spares for them."""
+        return list(accumulate(states, self.sweep))  # type: ignore[arg-type]
+
+    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
+        """`largest_change`, [P]."""
+        raise NotImplementedError
+
+    def linearised(self, state: Tensor) -> Any:
+        """What `pull` needs of the messages that a sweep began from."""
+        return state
+
+    def pack_source(self, by_fields: Tensor | None) -> Any:
+        """A gradient of the fields [D, N], for `pull`."""
+        return by_fields
+
+    def pull(
+        self,
+        at: Any,
+        cotangents: Tensor,
+        source: Any,
+        sums: Sums | None,
+        spare: Tensor | None,
+        colour: int | None = None,
+    ) -> Tensor:
+        raise NotImplementedError
+
+    def pull_fields(self, state: Tensor, by_fields: Tensor, sums: Sums) -> Tensor:
+        """The transpose of `fields`: `pull` with a source and no cotangents."""
+        source = self.pack_source(by_fields)
+        return self.pull(self.linearised(state), self.zeros(), source, sums, None)
+
+    def pull_back(
+        self, history: Sequence[Tensor], cotangents: Tensor, sums: Sums, spare: Tensor | None
+    ) -> None:
+        """`pull` through the undamped sweeps from these states. It uses up the cotangents."""
+        no_source = self.pack_source(None)
+        for state in reversed(history):
+            pulled = self.pull(self.linearised(state), cotangents, no_source, sums, spare)
+            cotangents, spare = pulled, cotangents
+
+    def new_sums(self, needed: Sequence[bool]) -> Sums:
+        """For the gradients of the field, the coupling and r, where they are `needed`."""
+        raise NotImplementedError
+
+    def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:
+        raise NotImplementedError

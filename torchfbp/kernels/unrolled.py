@@ -1,0 +1,112 @@
+"""Backpropagation through fused sweeps, which keeps one array of messages a sweep and no more.
+
+Its backward pass is `Sweeps.pull` at each of them, from the last to the first. Where that pass
+must itself be differentiated or vectorised, the definition repeats the sweeps under autograd.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfbp.kernels.iterations import FusedIteration
+from torchfbp.kernels.sweeps import Sweeps
+from torchfbp.messages.adjoint import Gradients, gradients_of
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Iteration, PlainIteration, Start, damp
+from torchfbp.tracing import is_batched
+
+
+class RecordingIteration(FusedIteration):
+    """Parallel sweeps. `history` has the state before each, if it is to `record` them."""
+
+    def __init__(self, sweeps: Sweeps, start: Start, damping: float, record: bool) -> None:
+        super().__init__(sweeps, start, damping)
+        self.record = record
+        self.history: list[Tensor] = []
+
+    def _can_alternate(self) -> bool:
+        return False
+
+    def _move_to(self, new: Tensor) -> None:
+        if self.record:
+            self.history.append(self.state)
+            self.state = damp(new, self.state, self.damping)
+        else:
+            super()._move_to(new)
+
+    def _repeat(self, count: int, by_colour: bool) -> None:
+        if not self.record or self.damping > 0 or count == 0:
+            return super()._repeat(count, by_colour)
+        # One allocation is the quickest. The last state outlives the others, so it has its own.
+        spares = *self.sweeps.spares(count - 1), *self.sweeps.spares(1)
+        *earlier, self.state = self.sweeps.record([self.state, *spares])
+        self.history += earlier
+
+
+class UnrolledIteration(Iteration):
+    """A `recorded` iteration that has ended, as a function of the equations' parameters."""
+
+    def __init__(self, equations: MessageEquations, recorded: RecordingIteration) -> None:
+        self.equations, self.recorded = equations, recorded
+        self._fields, self._zeros = _Unrolled.apply(recorded, *equations.parameters)
+
+    def messages(self) -> Tensor:
+        return self.recorded.messages() + self._zeros
+
+    def fields(self) -> Tensor:
+        return self._fields
+
+
+class _Unrolled(torch.autograd.Function):
+    """The fields, and zeros that take the gradient of the messages, which few callers read."""
+
+    @staticmethod
+    def forward(ctx: Any, run: RecordingIteration, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.sweeps, ctx.damping = run.sweeps, run.damping
+        ctx.save_for_backward(*parameters, *run.history, run.state)
+        ctx.set_materialize_grads(False)
+        run.history = []  # autograd frees them after the backward pass
+        field, edges = run.equations.field, run.equations.layout.num_edges
+        return run.fields(), field.new_zeros(()).expand(len(field), 2, edges)
+
+    @staticmethod
+    def backward(
+        ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        given = [grad for grad in (by_fields, by_messages) if grad is not None]
+        if not given:
+            return (None,) * 4
+        follow = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_pulling
+        return None, *follow(ctx, by_fields, by_messages)
+
+
+def _by_pulling(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
+    sweeps, damping, needed = ctx.sweeps, ctx.damping, ctx.needs_input_grad[1:]
+    *history, last = ctx.saved_tensors[3:]
+    sums, (spare,) = sweeps.new_sums(needed), sweeps.spares(1, of_cotangents=True)
+    cotangents = sweeps.zeros() if by_fields is None else sweeps.pull_fields(last, by_fields, sums)
+    if by_messages is not None:
+        cotangents = cotangents.add_(sweeps.pack(by_messages))
+    if damping == 0:
+        sweeps.pull_back(history, cotangents, sums, spare)
+    else:
+        for state in reversed(history):
+            at, no_source = sweeps.linearised(state), sweeps.pack_source(None)
+            pulled = sweeps.pull(at, cotangents * (1 - damping), no_source, sums, spare)
+            cotangents, spare = pulled.add_(cotangents, alpha=damping), cotangents
+    return sweeps.gradients(sums, needed)
+
+
+def _by_definition(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
+    saved, sweeps, keep_graph = ctx.saved_tensors, ctx.sweeps, torch.is_grad_enabled()
+    parameters, states = saved[:3], saved[3:]
+    with torch.enable_grad():
+        # Fresh views keep apart parameters that were computed from each other.
+        inputs = [tensor.view_as(tensor) for tensor in parameters]
+        equations = sweeps.equations.rebuilt_on(*inputs)
+        iteration = PlainIteration(equations, sweeps.messages(states[0]), ctx.damping)
+        iteration.run(len(states) - 1)
+        pairs = (iteration.fields(), by_fields), (iteration.messages(), by_messages)
+        outputs, grads = zip(*(pair for pair in pairs if pair[1] is not None))
+        return gradients_of(outputs, inputs, grads, keep_graph)
