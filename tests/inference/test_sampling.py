@@ -19,6 +19,7 @@ from reference import (
 from torch_geometric.data import Batch
 
 from torchfbp import FBP, ReliabilityWarning, ensembles, exact
+from torchfbp.kernels import choice
 
 KINDS = ["attractive", "ising", "tables", "potts"]
 
@@ -38,6 +39,20 @@ def test_estimates_match_enumeration(method, kind):
     close(found.node_beliefs, truth.node_beliefs, 0.06)
     close((found.samples == 1).double().mean(0), truth.node_beliefs[:, 1], 0.09)
     assert layer.estimate(data, method, 4000, seed()).log_z == found.log_z
+
+
+@pytest.mark.parametrize("on_cpu", [True, False], ids=["the loop", "torch's operations"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_spins_are_annealed_without_bias(on_cpu, dtype, monkeypatch):
+    """So many particles show a bias of 0.01 nat, in a model that needs mirrors and clusters."""
+    monkeypatch.setattr(choice, "_has_numba", lambda: on_cpu)
+    couplings = 1.2 * torch.rand(17) * torch.tensor([1.0] * 14 + [-1.0] * 3)
+    data = ising(0.2 * torch.randn(12), grid(3, 4), couplings)
+    truth = enumerate_model(data)
+    data.x, data.edge_attr = data.x.to(dtype), data.edge_attr.to(dtype)
+    found = FBP().estimate(data, num_samples=60_000, generator=seed())
+    close(found.log_z, truth.log_z, 0.01)
+    close(found.node_beliefs, truth.node_beliefs, 0.015)
 
 
 @pytest.mark.parametrize("method", ["smc", "importance"])

@@ -58,8 +58,9 @@ class Particles:
         self.potentials = model.log_potentials()[:, self.order]
 
     def _set_terms(self, base: Tensor, linear: Tensor, one_way: sparse.spmatrix) -> None:
-        matrix = (one_way + one_way.T).tocsr()
+        self.matrix = matrix = (one_way + one_way.T).tocsr()
         matrix.eliminate_zeros()
+        matrix.sort_indices()
         self.pull = abs(matrix).sum(1).max()  # the most that its neighbours can move a field
         largest = max(float(linear.abs().max()), self.pull)
         dtype = torch.float32 if largest < _SINGLE_PRECISION_UP_TO else base.dtype
@@ -150,13 +151,21 @@ class Spins(Particles):
         )
         self.symmetric = not bool(self.base.any() | self.linear.any())
 
+    def weighs_mirrors(self, beta: float) -> bool:
+        """In a symmetric model they weigh the same, and the last step's choice is enough."""
+        return not (self.clamped or (self.symmetric and beta < 1))
+
+    def has_clusters(self, beta: float) -> bool:
+        """Frustrated clusters span the graph, and below a pull of 1 sweeps alone provably mix."""
+        return self.balanced and bool(beta * self.pull >= 1)
+
     def cool(self, before: float, beta: float) -> Tensor:
         """Weigh each particle together with its mirror image, then choose between the two.
 
         The mirror mode may gain its weight only in the last steps, too late for any sweep.
         """
         plain = super().cool(before, beta)
-        if self.clamped or (self.symmetric and beta < 1):  # mirror images weigh the same
+        if not self.weighs_mirrors(beta):
             return plain
         base, linear = (torch.cat([self.base, self.linear], 1).T @ self.state).to(plain)
         old, new = base + before * linear, base + beta * linear
@@ -181,8 +190,7 @@ class Spins(Particles):
 
     def flip_clusters(self, beta: float) -> None:
         """Swendsen–Wang: bond satisfied edges at random, then redraw each cluster's sign."""
-        # Frustrated clusters span the graph, and below a pull of 1 sweeps alone provably mix.
-        if not self.balanced or beta * self.pull < 1:
+        if not self.has_clusters(beta):
             return
         # One graph holds all particles, one after the other, with its edges in row order.
         state, order = self.state.T.contiguous(), np.argsort(self.ends[0], kind="stable")

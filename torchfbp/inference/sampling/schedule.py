@@ -14,7 +14,8 @@ from torchfbp.inference.sampling.draws import resample
 from torchfbp.inference.sampling.particles import Particles
 
 ISLANDS = 16  # enough for a spread, and few enough for each to be large
-WORK = 2e9  # single-site updates in all rounds together: about half a minute on two cores
+# Single-site updates in all rounds: on two cores, seconds for spins and half a minute for K states.
+WORK = 2e9
 
 # Rounds are sized from the first error, and end at the second: 0.1 nat is then 2.4 errors away.
 _AIMED_ERROR, _ACCEPTED_ERROR = 0.025, 0.042
@@ -40,7 +41,7 @@ _PILOT_PARTICLES = 128  # they measure a spread to about 6 %
 _PILOT_STEP = 0.4  # of length: 85 % of the particles stay effective
 _LARGEST_BETA_STEP = 0.05  # so that no sharp transition falls inside one step
 _FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS = 40, 2000  # whatever the budget: enough to plan from
-_CLUSTERS_EVERY = 24  # a cluster move costs as much as many sweeps
+CLUSTERS_EVERY = 24  # a cluster move costs as much as many sweeps
 
 
 @dataclass
@@ -81,7 +82,7 @@ def pilot(particles: Particles, budget: float) -> Path:
 
 def move(particles: Particles, beta: float, step: int) -> None:
     particles.sweep(beta)
-    if step % _CLUSTERS_EVERY == 0:
+    if step % CLUSTERS_EVERY == 0:
         particles.flip_clusters(beta)
 
 

@@ -23,9 +23,10 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.topology import prepare
 from torchfbp.inference.sampling import schedule
 from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled, draw_states, resample, scores
-from torchfbp.inference.sampling.particles import Particles, particles_for
+from torchfbp.inference.sampling.particles import Particles, Spins, particles_for
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.variational import solve_at
+from torchfbp.kernels.choice import AnnealingPlan, SpinSystem, spin_annealing
 from torchfbp.messages.logspace import log_normalise
 
 # The spread of 16 runs understates the error: by Student's factor of 1.09, and because the weights
@@ -129,6 +130,31 @@ def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
 
 def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _Islands:
     particles.draw(ISLANDS * size)
+    if isinstance(particles, Spins) and (loop := spin_annealing(particles.state)) is not None:
+        system = SpinSystem(particles.base, particles.linear, particles.matrix, particles.offset)
+        spins = particles.state.view(-1, ISLANDS, size)
+        log_weights = loop(system, spins, _plan(particles, betas), particles.noise.host)
+    else:
+        log_weights = _step_through(particles, size, betas)
+    states = particles.states()
+    if not bool(model.coupling.isfinite().all()):
+        allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
+        log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
+    return _Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
+
+
+def _plan(spins: Spins, betas: list[float]) -> AnnealingPlan:
+    """What `_step_through` would do."""
+    steps = list(enumerate(betas[1:], 1))
+    clusters = [
+        step % schedule.CLUSTERS_EVERY == 0 and spins.has_clusters(beta) for step, beta in steps
+    ]
+    mirrors = [spins.weighs_mirrors(beta) for _, beta in steps]
+    return AnnealingPlan(betas, mirrors, clusters, _RESAMPLE_ABOVE)
+
+
+def _step_through(particles: Particles, size: int, betas: list[float]) -> Tensor:
+    """Anneals the particles, and returns their log-weights [islands, size]."""
     log_weights = particles.log_q.new_zeros(ISLANDS, size)
     first = size * torch.arange(ISLANDS, device=log_weights.device)[:, None]
     for step, (before, beta) in enumerate(pairwise(betas), 1):
@@ -138,8 +164,4 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _
             particles.keep((resample(weights, particles.generator) + first).flatten())
             log_weights[:] = log_weights.logsumexp(1, keepdim=True) - math.log(size)
         schedule.move(particles, beta, step)
-    states = particles.states()
-    if not bool(model.coupling.isfinite().all()):
-        allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
-        log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
-    return _Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
+    return log_weights
