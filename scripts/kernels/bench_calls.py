@@ -3,6 +3,7 @@
 python scripts/kernels/bench_calls.py [--device cuda]
 """
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -13,12 +14,14 @@ import torch
 from bench_common import (
     arguments,
     denoising_field,
+    headline,
     modes,
     once,
     peak_megabytes,
     report,
     seconds,
     sweep_seconds,
+    without_numba,
 )
 
 import torchfbp
@@ -26,16 +29,39 @@ from torchfbp import FBP, GridFBP, ensembles, lattice_edges
 
 FIRST_CALL = """
 import sys, time, torch
-from torchfbp import GridFBP
-layer = GridFBP(tol=0, max_iter=10, compile=True)
+from torchfbp import FBP, GridFBP, lattice_edges
+device, mode, kind = sys.argv[1:]
 for side in (256, 300):
-    field, start = torch.randn(1, side, side, device=sys.argv[1]), time.perf_counter()
-    layer(field, 0.3).node_beliefs.sum().item()
-    print(time.perf_counter() - start)
+    shape = (1, side, side) if kind == "GridFBP" else (side * side, 8)
+    field = torch.randn(shape, device=device, requires_grad=True)
+    graph = [] if kind == "GridFBP" else [lattice_edges(side, side, device=device)]
+    layer = {"GridFBP": GridFBP, "FBP": FBP}[kind](compile=mode == "compiled")
+    start = time.perf_counter()
+    loss = layer(field, *graph, 0.1).node_beliefs[:, 0].sum()
+    loss.item()
+    called = time.perf_counter()
+    torch.autograd.grad(loss, field)[0].sum().item()
+    print(called - start, time.perf_counter() - called)
 """
 
 
 def first_calls(args):
+    """In new processes, with no compiler on the path unless `compile=True` needs one."""
+    rows, cases = [], {"GridFBP": "GridFBP 256², Ising", "FBP": "FBP 256², Potts, K = 8"}
+    for kind, mode in () if args.quick else itertools.product(cases, modes(args)):
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | dict.fromkeys(["NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"], cache)
+            env |= {} if mode == "compiled" else {"PATH": ""}
+            command = [sys.executable, "-W", "ignore", "-c", FIRST_CALL, str(args.device)]
+            for state in ("empty", "filled"):
+                times = subprocess.check_output([*command, mode, kind], env=env).split()
+                names = "call s", "its backward s", "then a call at 300², s"
+                row = {"case": f"{cases[kind]}, {mode}", "disk cache": state}
+                rows.append(row | dict(zip(names, map(float, times))))
+    return rows
+
+
+def preparing(args):
     rows, edges = [], 1000 if args.quick else 1_000_000
     side = round((edges / 2) ** 0.5) + 1
     graphs = {
@@ -50,13 +76,6 @@ def first_calls(args):
         ):
             time = seconds(lambda c=columns, n=data.num_nodes: FBP().prepare(c, n), args)
             rows.append({"step": f"prepare {edges:,} edges: {name}, listed {listing}", "s": time})
-    with tempfile.TemporaryDirectory() as cache:
-        for state in () if args.quick else ("empty", "filled"):
-            command = [sys.executable, "-W", "ignore", "-c", FIRST_CALL, str(args.device)]
-            env = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache}
-            first, resized = map(float, subprocess.check_output(command, env=env).split())
-            rows.append({"step": f"first compiled GridFBP call, {state} disk cache", "s": first})
-            rows.append({"step": "then one on another size", "s": resized})
     return rows
 
 
@@ -80,7 +99,7 @@ def whole_calls(sides, args):
     rows = []
     for name, solve, field in (layer for side in sides for layer in layers(side, args)):
         sweep = sweep_seconds(lambda n, s=solve, f=field: s(f, 0.3, tol=0, max_iter=n), 40, args)
-        for coupling in (0.35, 0.5):
+        for coupling in (0.2,) if args.quick else (0.35, 0.5):
             whole = seconds(lambda s=solve, f=field, j=coupling: s(f, j).node_beliefs, args)
             count = solve(field, coupling).iterations
             row = {"case": name, "J": coupling, "sweeps": count, "ms": 1e3 * whole}
@@ -102,7 +121,7 @@ def training_steps(side, args):
 
         alone, both = seconds(forward, args), seconds(step, args)
         row = {"case": name, "step ms": 1e3 * both, "step / forward": both / alone}
-        for n in (20, 500):
+        for n in (2, 3) if args.quick else (20, 500):
             row[f"MB, {n} sweeps"] = peak_megabytes(
                 lambda n=n: step(tol=0, max_iter=n), args.device
             )
@@ -113,7 +132,7 @@ def training_steps(side, args):
 def scaling(sides, args):
     measured = {}
     for name, solve, field in (layer for side in sides for layer in layers(side, args)):
-        if name.endswith("eager"):
+        if name.endswith("default"):
 
             def run(solve=solve, field=field):
                 return solve(field, 0.3, tol=0, max_iter=10).node_beliefs
@@ -130,32 +149,52 @@ def scaling(sides, args):
     ]
 
 
+def estimate(data, args):
+    """The seconds that it takes, and its error."""
+    found = []
+    time = once(lambda: found.append(FBP().estimate(data)), args.device)
+    return time, (found[0].log_z - torchfbp.exact(data).log_z).abs().item()
+
+
 def estimator(args):
-    rows = []
-    for side, field in [(4, "zero")] if args.quick else [(16, "zero"), (16, "mixed"), (40, "zero")]:
-        times, misses = [], []
-        for _ in range(1 if args.quick else 3 if side > 16 else 9):
-            data, found = ensembles.lattice(side, field=field).to(args.device), []
-            times.append(once(lambda d=data, f=found: f.append(FBP().estimate(d)), args.device))
-            misses.append((found[0].log_z - torchfbp.exact(data).log_z).abs().item())
-        row = {"lattice": f"{side}², {field} field", "models": len(times)}
+    """Beside the same sampler in torch's operations, which is what a GPU runs."""
+    rows, cases = [], [(16, "zero", 9), (16, "mixed", 9), (40, "zero", 3)]
+    estimate(ensembles.lattice(3).to(args.device), args)
+    for side, field, count in [(3, "zero", 1)] if args.quick else cases:
+        models = [ensembles.lattice(side, field=field).to(args.device) for _ in range(count)]
+        times, errors = zip(*(estimate(data, args) for data in models))
+        row = {"lattice": f"{side}², {field} field", "models": count}
         row |= {"median s": statistics.median(times), "longest s": max(times)}
-        rows.append(row | {"largest error, nat": max(misses)})
+        row |= {"largest error, nat": max(errors)}
+        if args.device.type == "cpu":
+            with without_numba():
+                slow_times, slow_errors = zip(*(estimate(data, args) for data in models))
+            row |= {"time ÷ torch's": sum(times) / sum(slow_times), "its error": max(slow_errors)}
+        rows.append(row)
     return rows
 
 
-def main():
-    args = arguments(__doc__)
+def measure(args):
     tables = {
-        "First calls": first_calls(args),
-        "Whole default calls": whole_calls([16] if args.quick else [256, 1024], args),
-        "Forward and implicit backward": training_steps(16 if args.quick else 512, args),
+        "First default calls": first_calls(args),
+        "Preparing a graph": preparing(args),
+        "Whole default calls": whole_calls([8] if args.quick else [256, 1024], args),
+        "Forward and implicit backward": training_steps(8 if args.quick else 512, args),
         "Ten times the edges": scaling([10, 32] if args.quick else [1024, 3238], args),
         "The estimator": estimator(args),
     }
     bars = {f"{row['case']}, J={row['J']}": row["ms"] for row in tables["Whole default calls"]}
     report("calls", tables, bars, "ms for a whole default call", args)
+    summary = [
+        headline(f"first call, {row['case']}, {row['disk cache']} cache", row["call s"], "s")
+        for row in tables["First default calls"]
+    ]
+    return summary + [
+        headline(f"estimate, {row['lattice']}", row["time ÷ torch's"], "× its time in torch")
+        for row in tables["The estimator"]
+        if "time ÷ torch's" in row
+    ]
 
 
 if __name__ == "__main__":
-    main()
+    measure(arguments(__doc__))

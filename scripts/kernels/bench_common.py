@@ -4,7 +4,9 @@ import argparse
 import json
 import platform
 import time
+import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -13,6 +15,7 @@ from torch.profiler import ProfilerActivity, profile
 import torchfbp
 from torchfbp.io.atomic import write_text
 from torchfbp.io.tables import markdown
+from torchfbp.kernels import choice
 
 
 def arguments(description, **extra):
@@ -20,7 +23,8 @@ def arguments(description, **extra):
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--out", type=Path, default="results")
-    parser.add_argument("--quick", action="store_true", help="tiny, eager only: checks the script")
+    parser.add_argument("--quick", action="store_true", help="tiny: only checks the script")
+    parser.add_argument("--venv", type=Path, default=".venv-peers", help="for the other libraries")
     for name, options in extra.items():
         parser.add_argument(f"--{name}", **options)
     args = parser.parse_args()
@@ -30,7 +34,8 @@ def arguments(description, **extra):
 
 
 def modes(args):
-    return ("eager",) if args.quick else ("eager", "compiled")
+    """`compile=True` changes nothing on the CPU."""
+    return ("default",) if args.quick or args.device.type == "cpu" else ("default", "compiled")
 
 
 def once(function, device):
@@ -57,18 +62,31 @@ def sweep_seconds(run, sweeps, args):
     return (many - few) / sweeps
 
 
+def copy_seconds(entries, args):
+    """To copy so many float32 numbers into memory that is in use already."""
+    source = torch.ones(entries, device=args.device)
+    target, copies = torch.empty_like(source), 1 + min(200, 50_000_000 // entries)
+    return seconds(lambda: [target.copy_(source) for _ in range(copies)], args) / copies
+
+
 def peak_megabytes(function, device):
-    """The most that tensors took at once, above what they took before."""
+    """The most that arrays took at once, above what they took before.
+
+    On the CPU it is an upper limit: the sum of torch's peak and of NumPy's.
+    """
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
         function()
         return (torch.cuda.max_memory_allocated(device) - before) / 1e6
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
+        tracemalloc.start()
         function()
+        _, of_numpy = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
     events = [e for e in trace.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = torch.tensor([0] + [e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])
-    return changes.cumsum(0).max().item() / 1e6
+    return (changes.cumsum(0).max().item() + of_numpy) / 1e6
 
 
 def hardware(args):
@@ -83,6 +101,16 @@ def hardware(args):
         "torch": torch.__version__,
         "torchfbp": torchfbp.__version__,
     }
+
+
+def headline(work, ratio, unit):
+    """A row of the summary that `bench.py` ends with."""
+    return {"work": work, "measured": ratio, "unit": unit}
+
+
+def without_numba():
+    """In it the CPU takes torch's operations, as a GPU does."""
+    return mock.patch.object(choice, "_has_numba", lambda: False)
 
 
 def report(name, tables, bars, unit, args):

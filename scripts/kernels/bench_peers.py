@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from bench_common import arguments, denoising_field, modes, report, seconds, sweep_seconds
+from bench_common import arguments, denoising_field, headline, modes, report, seconds, sweep_seconds
 
 from torchfbp import FBP, GridFBP, lattice_edges
 
@@ -32,19 +32,19 @@ def peers_python(folder):
     return python
 
 
-def run_peer(python, name, field, beliefs, sweeps):
+def run_peer(python, name, field, expected, sweeps):
+    """`expected` holds our beliefs, or for "PGMax gradient" our gradient in the potentials."""
     ising = field.dim() == 3
     potentials = torch.cat([-field, field]) if ising else field[0]
     table = COUPLING * (2 * np.eye(2) - 1 if ising else np.eye(len(potentials)))
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder, "case.npz")
-        np.savez(
-            case, potentials=potentials.cpu(), table=table, beliefs=beliefs[0].cpu(), sweeps=sweeps
-        )
+        arrays = {"potentials": potentials.cpu(), "expected": expected[0].cpu()}
+        np.savez(case, table=table, sweeps=sweeps, **arrays)
         worker = Path(__file__).with_name("peer_worker.py")
         result = json.loads(subprocess.check_output([python, worker, name, case]).splitlines()[-1])
     if not result["error"] < 2 * ACCURACY:
-        raise SystemExit(f"{name} differs from our beliefs by {result['error']:.1e}")
+        raise SystemExit(f"{name} differs from our answer by {result['error']:.1e}")
     return result
 
 
@@ -97,8 +97,26 @@ def sweeps_needed(field, truth):
     raise SystemExit("parallel sweeps do not reach the fixed point")
 
 
-def main():
-    args = arguments(__doc__, venv={"type": Path, "default": ".venv-peers"})
+def gradient_row(side, states, python, args):
+    """Of the squared beliefs after ten sweeps. PGMax is spared that of the coupling."""
+    field = denoising_field(side, states, FIELD).to(args.device).requires_grad_()
+    inputs, times = (field, field.new_tensor(COUPLING).requires_grad_()), {}
+    for mode in modes(args):
+        layer = GridFBP(1, tol=0, max_iter=10, backward="unrolled", compile=mode == "compiled")
+
+        def step(layer=layer):
+            return torch.autograd.grad(layer(*inputs).node_beliefs.square().sum(), inputs)[0]
+
+        times[mode] = seconds(step, args)
+    expected = step() if states > 2 else torch.stack([-step(), step()], 1) / 2
+    peer = run_peer(python, "PGMax gradient", field.detach(), expected, 10)["solve"]
+    row = {"model": f"{side}², K = {states}", "PGMax ms": 1e3 * peer}
+    for mode, time in times.items():
+        row |= {f"{mode} ms": 1e3 * time, f"{mode}, × PGMax": peer / time}
+    return row
+
+
+def measure(args):
     python, rows, solves = peers_python(args.venv), [], []
     sides, potts_side = ((32,), 16) if args.quick else ((256, 1024), 128)
     cases = [(side, 2, strength) for strength in (FIELD, STRONG_FIELD) for side in sides]
@@ -113,9 +131,21 @@ def main():
         if "PGMax" in peers:
             rows += sweep_rows(model, field, peers, args)
     bars = {f"{row['model']}: {row['code']}": row["ns a message"] for row in rows}
-    tables = {"One sweep": rows, f"Beliefs within {ACCURACY:g}": solves}
+    sizes = [(16, 2), (8, 21)] if args.quick else [(256, 2), (64, 21)]
+    gradients = [gradient_row(side, states, python, args) for side, states in sizes]
+    tables = {"One sweep": rows, f"Beliefs within {ACCURACY:g}": solves, "A gradient": gradients}
     report("peers", tables, bars, "ns a message", args)
+    summary = [
+        headline(f"a sweep, {row['model']}, {row['code']}", row[f"× {peer}"], f"× {peer}'s speed")
+        for row in rows
+        for peer in ("fbgbp", "PGMax")
+        if row["code"].startswith("GridFBP") and f"× {peer}" in row
+    ]
+    return summary + [
+        headline(f"a gradient, {row['model']}", row["default, × PGMax"], "× PGMax's speed")
+        for row in gradients
+    ]
 
 
 if __name__ == "__main__":
-    main()
+    measure(arguments(__doc__))

@@ -4,7 +4,15 @@ python scripts/kernels/bench_sweeps.py [--device cuda]
 """
 
 import torch
-from bench_common import arguments, denoising_field, modes, peak_megabytes, report, sweep_seconds
+from bench_common import (
+    arguments,
+    copy_seconds,
+    denoising_field,
+    modes,
+    peak_megabytes,
+    report,
+    sweep_seconds,
+)
 from torch_geometric.data import Batch
 
 from torchfbp import FBP, GridFBP, ensembles
@@ -34,8 +42,8 @@ def cases(args):
             yield f"FBP {name}", states, 2 * data.num_edges, FBP, (x, topology, data.edge_attr)
 
 
-def main():
-    args, rows, bars = arguments(__doc__), [], {}
+def measure(args):
+    rows, bars = [], {}
     for name, states, messages, layer, inputs in cases(args):
 
         def run(sweeps, compile=False, layer=layer, inputs=inputs):
@@ -47,12 +55,12 @@ def main():
             time = sweep_seconds(lambda n, mode=mode: run(n, mode == "compiled"), sweeps, args)
             row[f"{mode} ns"] = bars[f"{name}, K={states}, {mode}"] = 1e9 * time / messages
         rows.append(row | {"peak MB": peak_megabytes(lambda: run(4), args.device)})
-    source = torch.zeros(1 << 22, device=args.device)
-    target = torch.empty_like(source)
-    copy = sweep_seconds(lambda n: [target.copy_(source) for _ in range(n)], 20, args)
-    rows.append({"case": "one copy of 4 M messages", "eager ns": 1e9 * copy / len(source)})
+    copied = 1 << (12 if args.quick else 22)
+    copy = 1e9 * copy_seconds(copied, args) / copied
+    rows.append({"case": f"one copy of {copied:,} messages", "default ns": copy})
     report("sweeps", {"Time a message, at λ = 0.5": rows}, bars, "ns a message", args)
+    return []
 
 
 if __name__ == "__main__":
-    main()
+    measure(arguments(__doc__))

@@ -16,8 +16,7 @@ def best_time(function):
     return min(times)
 
 
-def pgmax(potentials, table):
-    import jax
+def pgmax_model(potentials, table):
     from pgmax import fgraph, fgroup, infer, vgroup
 
     states, height, width = potentials.shape
@@ -27,7 +26,14 @@ def pgmax(potentials, table):
     pairs = [row[c : c + 2] for row in cells for c in range(width - 1)]
     pairs += [[a, b] for upper, lower in zip(cells, cells[1:]) for a, b in zip(upper, lower)]  # noqa: RUF007
     graph.add_factors(fgroup.PairwiseFactorGroup(pairs, log_potential_matrix=table))
-    bp = infer.build_inferer(graph.bp_state, backend="bp")
+    return infer.build_inferer(graph.bp_state, backend="bp"), nodes
+
+
+def pgmax(potentials, table):
+    import jax
+    from pgmax import infer
+
+    bp, nodes = pgmax_model(potentials, table)
     start = bp.init(evidence_updates={nodes: potentials.transpose(1, 2, 0)})
     jitted = jax.jit(
         lambda arrays, sweeps: bp.run(arrays, num_iters=sweeps, damping=0.0, temperature=1.0),
@@ -40,6 +46,27 @@ def pgmax(potentials, table):
         took = time.perf_counter() - began
         beliefs = infer.get_marginals(bp.get_beliefs(arrays))[nodes]
         return took, np.asarray(beliefs).transpose(2, 0, 1)
+
+    return [run]
+
+
+def pgmax_gradient(potentials, table):
+    import jax
+    from pgmax import infer
+
+    bp, nodes = pgmax_model(potentials, table)
+
+    def loss(potentials, sweeps):
+        start = bp.init(evidence_updates={nodes: potentials.transpose(1, 2, 0)})
+        arrays = bp.run(start, num_iters=sweeps, damping=0.0, temperature=1.0)
+        return (infer.get_marginals(bp.get_beliefs(arrays))[nodes] ** 2).sum()
+
+    jitted = jax.jit(jax.grad(loss), static_argnums=1)
+
+    def run(sweeps):
+        began = time.perf_counter()
+        gradient = jax.block_until_ready(jitted(potentials, sweeps))
+        return time.perf_counter() - began, np.asarray(gradient)
 
     return [run]
 
@@ -63,12 +90,13 @@ def fbgbp(potentials, table):
 
 def main():
     peer, case = sys.argv[1], np.load(sys.argv[2])
-    runs = {"PGMax": pgmax, "fbgbp": fbgbp}[peer](case["potentials"], case["table"])
+    build = {"PGMax": pgmax, "PGMax gradient": pgmax_gradient, "fbgbp": fbgbp}[peer]
+    runs = build(case["potentials"], case["table"])
     # Its parallel sweeps are ours, so it needs as many; the error below shows that it does.
     sweeps = int(case["sweeps"])
     timings = [[best_time(lambda r=r, n=n: r(n)[0]) for n in (2, sweeps)] for r in runs]
     few, many = min(timings, key=lambda pair: pair[1])
-    error = float(np.abs(runs[0](sweeps)[1] - case["beliefs"]).max())
+    error = float(np.abs(runs[0](sweeps)[1] - case["expected"]).max())
     print(json.dumps({"sweep": (many - few) / (sweeps - 2), "solve": many, "error": error}))
 
 
