@@ -9,7 +9,7 @@ exponentiating the rule of `messages/ising.py` gives, for the reverse message m,
 A state is [colours, 4, n] of what each pixel sends, with neutral margins for the shifted reads.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -126,26 +126,20 @@ class LatticeSweeps(CpuSweeps):
         return super().messages(state).log_().mul_(0.5)
 
     def fields(self, state: Tensor) -> Tensor:
-        board, equations = self.board, self.equations
-        logs = allocate((board.colours, board.length), self.dtype)
-        self._each_range(_incoming, None, flat(state), flat(logs))
-        return torch.addcmul(equations.field, board.unpack_nodes(logs), equations.weight, value=0.5)
+        logs = self.board.unpack_nodes(self._log_products(state))
+        return torch.addcmul(self.equations.field, logs, self.equations.weight, value=0.5)
 
-    def _each_range(self, loop: Any, colour: int | None, *arguments: Any) -> list[float]:
-        """Run a loop over one colour or over all, and return what it does for each range."""
-        colours = range(self.board.colours) if colour is None else [colour]
-        pieces = threads.count_pieces(4 * self.board.length * len(colours))
-        limits = threads.split(self.board.length, pieces, BYTES)
-
-        def task(i: int) -> float:
-            return sum(loop(self.pixels, one, *limits[i : i + 2], *arguments) for one in colours)
-
-        return threads.run(task, pieces)
+    def _log_products(self, state: Tensor) -> Tensor:
+        """log Π m of what each pixel receives, [C, n]."""
+        logs = allocate((self.board.colours, self.board.length), self.dtype)
+        for colour in range(self.board.colours):
+            self._in_trapezoids(1, partial(_incoming, self.pixels, flat(state), flat(logs), colour))
+        return logs
 
     def sweep(self, state: Tensor, spare: Tensor | None, colour: int | None = None) -> Tensor:
         new = self._target(state, spare, colour)
         for one in range(self.board.colours) if colour is None else [colour]:
-            self._wave(state, new, one, 1)
+            self._wave([state, new], one, 1)
         return new
 
     def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
@@ -155,7 +149,7 @@ class LatticeSweeps(CpuSweeps):
         # An even number of steps ends in the state and the colour that it began with.
         depth = 2 * max(1, _CACHE // (20 * self.reach * self.dtype.itemsize))
         for done in range(0, steps, depth):
-            self._wave(state, other, self.board.colours - 1, min(depth, steps - done))
+            self._wave([state, other], self.board.colours - 1, min(depth, steps - done))
         return other if steps % 2 else state
 
     def _in_trapezoids(self, steps: int, task: Callable[[int, int, int], float]) -> float:
@@ -175,30 +169,26 @@ class LatticeSweeps(CpuSweeps):
             results += threads.run(lambda i: task(limits[i + 1], limits[i + 1], -reach), pieces - 1)
         return sum(results)
 
-    def _ranges(
-        self, steps: int, first: int, last: int, shrinking: int
-    ) -> Iterator[tuple[int, int, int]]:
-        for step in range(steps):
-            start, stop = first + step * shrinking, last - step * shrinking
-            yield step, max(start, 0), min(stop, self.board.length)
-
-    def _wave(self, state: Tensor, other: Tensor, colour: int, steps: int) -> None:
-        """Steps that go from one state to the other and back, and from colour to colour."""
-        shared = self.pixels, flat(state), flat(other), colour, steps
+    def _wave(self, states: Sequence[Tensor], colour: int, steps: int) -> None:
+        """Steps that go round these states, and from colour to colour."""
+        shared = self.pixels, _as_ring(states), len(states), colour, steps
         self._in_trapezoids(steps, partial(_sweep_wave, *shared))
 
-    def record(self, states: Sequence[Tensor | None]) -> list[Tensor]:
+    def record(self, states: Sequence[Any]) -> list[Tensor]:
         if self.alternates:
             return super().record(states)
         for done in range(0, len(states) - 1, _STEPS_TOGETHER):
-            arrays = [flat(state) for state in states[done : done + _STEPS_TOGETHER + 1]]  # type: ignore[arg-type]
-            self._in_trapezoids(len(arrays) - 1, partial(self._record, arrays))
-        return list(states)  # type: ignore[arg-type]
+            some = states[done : done + _STEPS_TOGETHER + 1]
+            self._wave(some, 0, len(some) - 1)
+        return list(states)
 
-    def _record(self, states: list[np.ndarray], *trapezoid: int) -> float:
-        for step, first, last in self._ranges(len(states) - 1, *trapezoid):
-            _sweep_wave(self.pixels, states[step], states[step + 1], 0, 1, first, last, 0)
-        return 0.0
+    def pull_fields(self, state: Tensor, by_fields: Tensor, sums: Sums) -> Tensor:
+        source = self.board.pack_nodes(by_fields[0], 0.0)
+        sums.by_field.add_(source)
+        sums.by_weight.add_((source * self._log_products(state)).sum() / 2)
+        (cotangents,) = self.spares(1, of_cotangents=True)
+        self._inner(cotangents).copy_(source.mul_(self.pixels.weight)[:, None])
+        return cotangents
 
     def pull_back(
         self, history: Sequence[Tensor], cotangents: Tensor, sums: Sums, spare: Tensor | None
@@ -206,21 +196,11 @@ class LatticeSweeps(CpuSweeps):
         if self.alternates:
             return super().pull_back(history, cotangents, sums, spare)
         pair = flat(cotangents), flat(self._target(cotangents, spare, None, of_cotangents=True))
-        states = [flat(state) for state in reversed(history)]
-        into = flat(sums.by_field), flat(sums.by_kappa)
-        for done in range(0, len(states), _STEPS_TOGETHER):
-            some = states[done : done + _STEPS_TOGETHER]
-            task = partial(self._pull_back, some, pair, into)
+        rest = *pair, pair[0][:0], flat(sums.by_field), flat(sums.by_kappa)
+        for done in range(0, len(history), _STEPS_TOGETHER):
+            some = history[::-1][done : done + _STEPS_TOGETHER]
+            task = partial(_pull_wave, self.pixels, _as_ring(some), *rest, 0, len(some))
             sums.by_weight.add_(self._in_trapezoids(len(some), task))
-
-    def _pull_back(
-        self, states: list[np.ndarray], pair: tuple, into: tuple, *trapezoid: int
-    ) -> float:
-        by_weight, no_source = 0.0, pair[0][:0]
-        for step, first, last in self._ranges(len(states), *trapezoid):
-            at, old, new = states[step], pair[step % 2], pair[1 - step % 2]
-            by_weight += _pull(self.pixels, 0, first, last, at, old, no_source, new, *into)
-        return by_weight
 
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         colours, _, stride = self.shape
@@ -253,10 +233,11 @@ class LatticeSweeps(CpuSweeps):
     ) -> Tensor:
         new = self._target(cotangents, spare, colour, of_cotangents=True)
         into = (source[:0],) * 2 if sums is None else (flat(sums.by_field), flat(sums.by_kappa))
-        arrays = flat(at), flat(cotangents), source, flat(new), *into
-        by_weight = self._each_range(_pull, colour, *arrays)
-        if sums is not None:
-            sums.by_weight.add_(sum(by_weight))
+        arrays = _as_ring([at]), flat(cotangents), flat(new), source, *into
+        for one in range(self.board.colours) if colour is None else [colour]:
+            by_weight = self._in_trapezoids(1, partial(_pull_wave, self.pixels, *arrays, one, 1))
+            if sums is not None:
+                sums.by_weight.add_(by_weight)
         return new
 
     def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:
@@ -267,6 +248,12 @@ class LatticeSweeps(CpuSweeps):
             by_kappa = self.board.unpack_nodes(sums.by_kappa[:, 0])
         by_weight = sums.by_weight.to(self.dtype) if needed[2] else None
         return through_kappa(self.equations, by_field, by_kappa, by_weight)
+
+
+def _as_ring(states: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
+    """Filled up to one length, since Numba compiles a loop again for each length of tuple."""
+    arrays = tuple(map(flat, states))
+    return arrays + arrays[:1] * (_STEPS_TOGETHER + 1 - len(arrays))
 
 
 @helper
@@ -309,36 +296,44 @@ def _sweep(
             store(new, sent, count, (odds + decay * reverse) / (reverse + decay * odds))
 
 
+@helper
+def _stretch(
+    pixels: _Pixels, front: int, step: int, first: int, last: int, shrinking: int
+) -> tuple[int, int]:
+    """Of a wave at `front`. In all, step t goes from first + t·shrinking to last − t·shrinking."""
+    behind = front - step * pixels.margin
+    start = max(max(behind, first + step * shrinking), 0)
+    return start, min(min(behind + _WAVE_STEP, last - step * shrinking), pixels.length)
+
+
 @kernel
 def _sweep_wave(
     pixels: _Pixels,
-    state: np.ndarray,
-    other: np.ndarray,
+    ring: tuple,
+    period: int,
     colour: int,
     steps: int,
     first: int,
     last: int,
     shrinking: int,
 ) -> float:
-    """Step t covers the pixels from first + t·shrinking to last − t·shrinking."""
-    turns, reach = len(pixels.reads) // 4 - 1, pixels.margin
-    for front in range(first, last + 2 * reach * steps, _WAVE_STEP):
+    turns = len(pixels.reads) // 4 - 1
+    for front in range(first, last + 2 * pixels.margin * steps, _WAVE_STEP):
         for step in range(steps):
-            behind = front - step * reach
-            start = max(max(behind, first + step * shrinking), 0)
-            stop = min(min(behind + _WAVE_STEP, last - step * shrinking), pixels.length)
-            old, new = (other, state) if step & 1 else (state, other)
+            start, stop = _stretch(pixels, front, step, first, last, shrinking)
+            old, new = ring[step % period], ring[(step + 1) % period]
             _sweep(pixels, colour ^ (step & turns), start, stop, old, new)
     return 0.0
 
 
 @kernel
 def _incoming(
-    pixels: _Pixels, colour: int, first: int, last: int, state: np.ndarray, logs: np.ndarray
+    pixels: _Pixels, state: np.ndarray, logs: np.ndarray, colour: int, first: int, last: int, _: int
 ) -> float:
-    for i in range(first, last, width(state)):
+    stop = min(last, pixels.length)
+    for i in range(max(first, 0), stop, width(state)):
         right, left, below, above = _received(pixels, colour, state, i)
-        store(logs, colour * pixels.length + i, last - i, log((right * left) * (below * above)))
+        store(logs, colour * pixels.length + i, stop - i, log((right * left) * (below * above)))
     return 0.0
 
 
@@ -360,7 +355,7 @@ def _pulled(
     return cotangent * (p - q)
 
 
-@kernel
+@helper
 def _pull(
     pixels: _Pixels,
     colour: int,
@@ -394,3 +389,31 @@ def _pull(
             store(by_field, pixel, count, load(by_field, pixel, count) + by_node)
             by_weight += keep(by_node * incoming, count, 0)
     return total(by_weight) / 2
+
+
+@kernel
+def _pull_wave(
+    pixels: _Pixels,
+    history: tuple,
+    cotangents: np.ndarray,
+    other: np.ndarray,
+    source: np.ndarray,
+    by_field: np.ndarray,
+    by_kappa: np.ndarray,
+    colour: int,
+    steps: int,
+    first: int,
+    last: int,
+    shrinking: int,
+) -> float:
+    """`_pull` at each state of the history, from the cotangents to the other and back."""
+    by_weight = 0.0
+    for front in range(first, last + 2 * pixels.margin * steps, _WAVE_STEP):
+        for step in range(steps):
+            start, stop = _stretch(pixels, front, step, first, last, shrinking)
+            old, new = (other, cotangents) if step & 1 else (cotangents, other)
+            at = history[step]
+            by_weight += _pull(
+                pixels, colour, start, stop, at, old, source, new, by_field, by_kappa
+            )
+    return by_weight
