@@ -20,6 +20,9 @@ from torchfbp.messages.iteration import Iteration, PlainIteration
 
 CASES = list(itertools.product(LAYOUTS, FORMS, WEIGHTS))
 each_case = pytest.mark.parametrize("case", CASES, ids=", ".join)
+# For tests of many sweeps. A column differs from a lattice only where it is packed as a board.
+BRIEF = [case for case in CASES if case[0] != "column" or case[2] == "one weight"]
+each_brief_case = pytest.mark.parametrize("case", BRIEF, ids=", ".join)
 DAMPINGS = 0.0, 0.3
 ENOUGH = 120  # sweeps, for any of the cases to settle to rounding
 
@@ -110,7 +113,8 @@ def test_unrolled_sweeps_have_the_definitions_gradients(case, path):
         assert_same_gradients(found, expected)
 
 
-@each_case
+@each_brief_case
+@pytest.mark.parametrize("path", PATHS[:2], indirect=True)  # whoever advances reads the values
 def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
     equations = equations_of(*case)
     expected = PlainIteration(equations, 0.0, 0.0).run(ENOUGH)
@@ -130,7 +134,7 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
         assert torch.equal(early, kept)
 
 
-@each_case
+@each_brief_case
 def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
     equations = equations_of(*case)
     plain = PlainIteration(with_gradients(equations), 0.0, 0.0).run(ENOUGH // 2)

@@ -354,7 +354,7 @@ def script_output(name, device, *flags):
         return printed(lambda: runpy.run_path(str(script), run_name="__main__") and None)
 
 
-@case(BEHAVIOURS, "sweeps", "calls")
+@case(BEHAVIOURS, "sweeps", "calls", "training")
 def benchmark(name, device, folder):
     flags = "--quick", "--threads", "1", "--out", str(folder)
     assert "GridFBP" in script_output(f"kernels/bench_{name}.py", device, *flags)

@@ -68,7 +68,7 @@ def launches_grow_with_the_sweeps_and_not_with_the_size():
         run = lambda field: GridFBP(tol=0, max_iter=sweeps)(field, 0.3).node_beliefs  # noqa: E731
         return costs(run, torch.randn(2, side, side))[1].launches
 
-    assert launches(2, 4) == launches(2, 16) < launches(3, 4) <= launches(2, 4) + 35
+    assert launches(2, 4) == launches(2, 16) < launches(3, 4) <= launches(2, 4) + 12
 
 
 def a_shared_table_makes_no_array_of_k_squared_an_edge():
@@ -78,8 +78,9 @@ def a_shared_table_makes_no_array_of_k_squared_an_edge():
             out.logits[0, 0].sum().backward()
         return out.messages
 
-    messages, counts = costs(train, torch.randn(1, 21, 8, 8), torch.randn(21, 21))
-    assert counts.largest <= 2 * messages.nbytes and not counts.syncs
+    messages, counts = costs(train, torch.randn(1, 21, 32, 32), torch.randn(21, 21))
+    # The products are in float64, on a board with a margin.
+    assert counts.largest <= 2.3 * messages.nbytes and not counts.syncs
 
 
 def a_table_that_is_cut_off_does_not_count_as_converged():

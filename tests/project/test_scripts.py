@@ -50,10 +50,11 @@ def test_paper_experiments(run, tmp_path):
     assert len(list((tmp_path / "results").glob("*.png"))) == 7
 
 
-@pytest.mark.parametrize("name", ["sweeps", "calls"])
-def test_benchmarks_write_their_records(run, tmp_path, name):
-    assert "GridFBP" in run(f"scripts/kernels/bench_{name}.py", "--quick", "--threads", "1")
-    assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()
+def test_the_benchmarks_write_their_records_and_a_summary(run, tmp_path):
+    flags = "--quick", "--threads", "1", "--skip", "peers", "launches"
+    assert "× APPNP's time" in run("scripts/kernels/bench.py", *flags).partition("Summary")[2]
+    for name in "training", "sweeps", "calls", "summary":
+        assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()
 
 
 @pytest.mark.parametrize(("script", "kind"), [("page", "Page"), ("speck", "Speck")])
