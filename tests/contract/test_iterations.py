@@ -12,6 +12,7 @@ from reference import F64, close, grid, model
 from torchfbp import FBP, GridFBP
 from torchfbp.kernels import choice, compiling
 from torchfbp.kernels.cpu.base import CpuSweeps
+from torchfbp.kernels.cpu.ratios import RatioSweeps
 from torchfbp.kernels.cpu.states import StateSweeps
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
@@ -91,7 +92,8 @@ def test_nothing_is_left_out(monkeypatch):
         forward = fastest(equations_of(*case))
         _, iterate = adjoint_of(forward, forward.equations.field, True)
         tested |= {type(forward), type(forward.sweeps), type(iterate(0.0, 0.0))}
-    assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - {CpuSweeps, StateSweeps}
+    bases = {CpuSweeps, RatioSweeps, StateSweeps}
+    assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - bases
 
 
 @each_case

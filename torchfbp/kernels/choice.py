@@ -135,19 +135,24 @@ class _Chooser:
         return self._built[in_ratios]
 
     def _fits_ratios(self, start: Start) -> bool:
-        if self.dtype is None or not (self.on_board and self.equations.is_ising):
+        equations = self.equations
+        if not self.on_board or isinstance(equations.rule, TableRule):
             return False
-        from torchfbp.kernels.cpu.lattice import LARGEST_KAPPA
+        if self.dtype != equations.field.dtype:
+            return False
+        from torchfbp.kernels.cpu.ratios import LARGEST_KAPPA
 
         spans = self.span, value_range(start) if isinstance(start, Tensor) else (0.0, 0.0)
         return all(span is not None and max(-span[0], span[1]) <= LARGEST_KAPPA for span in spans)
 
     def _on_cpu(self, dtype: torch.dtype, in_ratios: bool) -> Sweeps:
-        from torchfbp.kernels.cpu import lattice, potts, scaled, spins, tables
+        from torchfbp.kernels.cpu import lattice, potts, potts_lattice, scaled, spins, tables
 
         equations = self.equations
-        if in_ratios:
+        if in_ratios and equations.is_ising:
             return lattice.LatticeSweeps(equations, self.colours)
+        if in_ratios:
+            return potts_lattice.PottsLatticeSweeps(equations, self.colours)
         if equations.is_ising:
             return spins.SpinSweeps(equations)
         if isinstance(equations.rule, ScaledTableRule):

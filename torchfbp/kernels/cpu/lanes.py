@@ -21,6 +21,7 @@ from torchfbp.kernels.cpu.series import FUSED, constant
 
 BYTES = 64  # of a cache line, and of the widest registers
 _STRETCH = 4  # registers that `load` fills: while one waits for a result, the others can go on
+STRETCH_BYTES = _STRETCH * BYTES
 _INT32 = ir.IntType(32)
 
 Registers = list[ir.Value]

@@ -1,4 +1,4 @@
-"""Ising sweeps on a lattice, on ratios of probabilities: one log and one exp a pixel.
+"""Ising sweeps on a lattice, on the ratios of `ratios.py`.
 
 With the messages m = exp(2u), the pixel's odds Z = exp(2h + r·log Π m) and the decay a = exp(−2κ),
 exponentiating the rule of `messages/ising.py` gives, for the reverse message m,
@@ -6,29 +6,23 @@ exponentiating the rule of `messages/ising.py` gives, for the reverse message m,
     m' = (Z + a·m) / (m + a·Z)
     ∂u'/∂c = p − q,   ∂u'/∂κ = p + q − 1,   p = Z / (Z + a·m),   q = a·Z / (m + a·Z)
 
-A state is [colours, 4, n] of what each pixel sends, with neutral margins for the shifted reads.
+Many sweeps go through the board together, as a wave that stays in the cache.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.kernels.board import OPPOSITE, Board
-from torchfbp.kernels.cpu import threads
-from torchfbp.kernels.cpu.base import CpuSweeps, allocate, as_array, flat
+from torchfbp.kernels.cpu.base import flat
 from torchfbp.kernels.cpu.jit import helper, kernel
 from torchfbp.kernels.cpu.lanes import (
-    BYTES,
     exp,
     keep,
     like,
     load,
-    log,
     maximum,
     minimum,
     precise,
@@ -36,111 +30,43 @@ from torchfbp.kernels.cpu.lanes import (
     total,
     width,
 )
+from torchfbp.kernels.cpu.ratios import (
+    Pixels,
+    RatioSweeps,
+    all_received,
+    coupling_index,
+    log_product,
+    sent_index,
+)
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start
 
-# With |κ|, |u| and the exponent of Z so limited, no product of ratios overflows float32, and the
-# clipped exponent moves a message by less than the rounding error of its dtype.
-LARGEST_KAPPA = 10.0
-_LARGEST_EXPONENT = {torch.float32: 60.0, torch.float64: 300.0}
-# Sweeps go through the board as a wave, so that its messages stay in a cache of this many bytes.
-_CACHE, _WAVE_STEP = 1 << 19, 2048
+_CACHE, _WAVE_STEP = 1 << 19, 2048  # the bytes that a wave may span, and its stride in pixels
 _STEPS_TOGETHER = 10  # recorded between two meetings of the threads; even, for the two cotangents
 
 
-class _Pixels(NamedTuple):
-    """The constants of all colours."""
+class LatticeSweeps(RatioSweeps):
+    """Its couplings are the decays."""
 
-    twice_field: np.ndarray  # [C, n]
-    decays: np.ndarray  # [C, 4, n], or [C, n] if all edges share one
-    reads: np.ndarray  # [C, 4]: where in a state a colour's first pixel finds what it receives
-    weight: float
-    limit: float
-    length: int  # n
-    margin: int
-    stride: int  # between two directions of a state
-    has_maps: bool
+    scale = 2.0
 
-
-class LatticeSweeps(CpuSweeps):
-    """For one r on all edges, and |κ| up to `LARGEST_KAPPA`. It cannot be damped."""
-
-    def __init__(self, equations: MessageEquations, colours: int) -> None:
-        assert isinstance(equations.layout, LatticeLayout)
-        self.equations, self.dtype, self.alternates = equations, equations.field.dtype, colours == 2
-        self.board = board = Board(equations.layout, colours)
-        self.reach = max(board.shifts(colours - 1))
-        self.margin, padded = (-(-size // BYTES) * BYTES for size in (self.reach, board.length))
-        stride = padded + 2 * self.margin
-        self.shape = colours, 4, stride
-        reads = [
-            (4 * board.other(colour) + opposite) * stride + self.margin + shift
-            for colour in range(colours)
-            for opposite, shift in zip(OPPOSITE, board.shifts(colour))
-        ]
-        decay = (-2 * equations.rule.kappa).exp_()
-        has_maps = decay.dim() > 0
-        if has_maps:
-            self.decays = board.pack_ends(decay.expand(2, -1), 1.0)
-        else:
-            self.decays = board.pack_nodes(decay, 1.0)[:, None]
-        self.pixels = _Pixels(
-            flat(board.pack_nodes(equations.field[0], 0.0).mul_(2)),
-            flat(self.decays),
-            np.array(reads),
-            float(equations.weight),
-            _LARGEST_EXPONENT[self.dtype],
-            board.length,
-            self.margin,
-            stride,
-            has_maps,
-        )
-
-    def _inner(self, state: Tensor) -> Tensor:
-        return state.narrow(-1, self.margin, self.board.length)
-
-    def spares(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
-        states, neutral = super().spares(count), 0 if of_cotangents else 1
-        for state in map(Tensor.numpy, states):
-            state[..., : self.margin] = state[..., self.margin + self.board.length :] = neutral
-        return states
-
-    def pack(self, sent: Tensor) -> Tensor:
-        (state,) = self.spares(1, of_cotangents=True)
-        self._inner(state).copy_(self.board.pack_ends(sent[0], 0.0))
-        return state
-
-    def unpack(self, state: Tensor) -> Tensor:
-        return self.board.unpack_ends(self._inner(state))[None]
+    @staticmethod
+    def _coupling(kappa: Tensor) -> Tensor:
+        return (-2 * kappa).exp_()
 
     def load(self, start: Start) -> Tensor:
-        if isinstance(start, Tensor):
-            return super().load(start).mul_(2).exp_()
+        if isinstance(start, Tensor) or start == 0:
+            return super().load(start)
         (state,) = self.spares(1)
-        self._inner(state).copy_(self.decays**-start if start else self.decays.new_ones(()))
+        self._inner(state).copy_(self.couplings[:, None] ** -start)
         return state
 
-    def messages(self, state: Tensor) -> Tensor:
-        return super().messages(state).log_().mul_(0.5)
+    def _sweep_colour(self, state: Tensor, new: Tensor, colour: int) -> None:
+        self._wave([state, new], colour, 1)
 
-    def fields(self, state: Tensor) -> Tensor:
-        logs = self.board.unpack_nodes(self._log_products(state))
-        return torch.addcmul(self.equations.field, logs, self.equations.weight, value=0.5)
-
-    def _log_products(self, state: Tensor) -> Tensor:
-        """log Π m of what each pixel receives, [C, n]."""
-        logs = allocate((self.board.colours, self.board.length), self.dtype)
-        for colour in range(self.board.colours):
-            self._in_trapezoids(1, partial(_incoming, self.pixels, flat(state), flat(logs), colour))
-        return logs
-
-    def sweep(self, state: Tensor, spare: Tensor | None, colour: int | None = None) -> Tensor:
-        new = self._target(state, spare, colour)
-        for one in range(self.board.colours) if colour is None else [colour]:
-            self._wave([state, new], one, 1)
-        return new
+    def _pull_colour(self, at: Tensor, arrays: Sequence[np.ndarray], colour: int) -> float:
+        task = partial(_pull_wave, self.pixels, _as_ring([at]), *arrays, colour, 1)
+        return self._in_trapezoids(1, task)
 
     def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
         if alternating != self.alternates or count == 0:
@@ -151,23 +77,6 @@ class LatticeSweeps(CpuSweeps):
         for done in range(0, steps, depth):
             self._wave([state, other], self.board.colours - 1, min(depth, steps - done))
         return other if steps % 2 else state
-
-    def _in_trapezoids(self, steps: int, task: Callable[[int, int, int], float]) -> float:
-        """Share out steps of which each needs its neighbours' last, and add up the results.
-
-        `task(first, last, shrinking)` takes step t from first + t·shrinking to last − t·shrinking.
-        Each piece first has a range that shrinks, and then one of the growing gaps between them.
-        """
-        length, reach = self.board.length, self.margin
-        most = max(1, length // (4 * reach * steps))  # or the gaps would meet
-        pieces = min(threads.count_pieces(4 * length * steps), most)
-        limits = threads.split(length, pieces, BYTES)
-        # The board's own ends are no gaps, so they start far enough outside.
-        limits[0], limits[-1] = -reach * steps, length + reach * steps
-        results = threads.run(lambda i: task(limits[i], limits[i + 1], reach), pieces)
-        if pieces > 1 and steps > 1:
-            results += threads.run(lambda i: task(limits[i + 1], limits[i + 1], -reach), pieces - 1)
-        return sum(results)
 
     def _wave(self, states: Sequence[Tensor], colour: int, steps: int) -> None:
         """Steps that go round these states, and from colour to colour."""
@@ -182,14 +91,6 @@ class LatticeSweeps(CpuSweeps):
             self._wave(some, 0, len(some) - 1)
         return list(states)
 
-    def pull_fields(self, state: Tensor, by_fields: Tensor, sums: Sums) -> Tensor:
-        source = self.board.pack_nodes(by_fields[0], 0.0)
-        sums.by_field.add_(source)
-        sums.by_weight.add_((source * self._log_products(state)).sum() / 2)
-        (cotangents,) = self.spares(1, of_cotangents=True)
-        self._inner(cotangents).copy_(source.mul_(self.pixels.weight)[:, None])
-        return cotangents
-
     def pull_back(
         self, history: Sequence[Tensor], cotangents: Tensor, sums: Sums, spare: Tensor | None
     ) -> None:
@@ -202,53 +103,6 @@ class LatticeSweeps(CpuSweeps):
             task = partial(_pull_wave, self.pixels, _as_ring(some), *rest, 0, len(some))
             sums.by_weight.add_(self._in_trapezoids(len(some), task))
 
-    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        colours, _, stride = self.shape
-        images = np.arange(self.board.layout.num_parts)
-        size = self.board.length // len(images)
-        starts = (np.arange(4 * colours)[:, None] * stride + self.margin + size * images).ravel()
-        return starts, starts + size, np.tile(images, 4 * colours)
-
-    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
-        change = self._change(new, old, as_ratios=not of_cotangents)
-        return change if of_cotangents else change.log1p_().div_(2)
-
-    def pack_source(self, by_fields: Tensor | None) -> np.ndarray:
-        packed = self.decays[:0] if by_fields is None else self.board.pack_nodes(by_fields[0], 0.0)
-        return as_array(packed, self.dtype)
-
-    def new_sums(self, needed: Sequence[bool]) -> Sums:
-        by_field = allocate((self.board.colours, self.board.length), self.dtype, zeroed=True)
-        by_kappa = allocate(self.decays.shape, self.dtype, zeroed=True)
-        return Sums(by_field, by_kappa, by_field.new_zeros((), dtype=torch.float64))
-
-    def pull(
-        self,
-        at: Tensor,
-        cotangents: Tensor,
-        source: np.ndarray,
-        sums: Sums | None,
-        spare: Tensor | None,
-        colour: int | None = None,
-    ) -> Tensor:
-        new = self._target(cotangents, spare, colour, of_cotangents=True)
-        into = (source[:0],) * 2 if sums is None else (flat(sums.by_field), flat(sums.by_kappa))
-        arrays = _as_ring([at]), flat(cotangents), flat(new), source, *into
-        for one in range(self.board.colours) if colour is None else [colour]:
-            by_weight = self._in_trapezoids(1, partial(_pull_wave, self.pixels, *arrays, one, 1))
-            if sums is not None:
-                sums.by_weight.add_(by_weight)
-        return new
-
-    def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:
-        by_field = self.board.unpack_nodes(sums.by_field)[None]
-        if self.pixels.has_maps:
-            by_kappa = self.board.unpack_ends(sums.by_kappa)
-        else:
-            by_kappa = self.board.unpack_nodes(sums.by_kappa[:, 0])
-        by_weight = sums.by_weight.to(self.dtype) if needed[2] else None
-        return through_kappa(self.equations, by_field, by_kappa, by_weight)
-
 
 def _as_ring(states: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
     """Filled up to one length, since Numba compiles a loop again for each length of tuple."""
@@ -257,48 +111,30 @@ def _as_ring(states: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
 
 
 @helper
-def _received(pixels: _Pixels, colour: int, state: np.ndarray, i: int) -> tuple:
-    """From the right, left, below and above. The margins let whole lanes be read."""
-    reads, whole = pixels.reads, width(state)
-    return (
-        load(state, reads[4 * colour] + i, whole),
-        load(state, reads[4 * colour + 1] + i, whole),
-        load(state, reads[4 * colour + 2] + i, whole),
-        load(state, reads[4 * colour + 3] + i, whole),
-    )
-
-
-@helper
-def _odds(pixels: _Pixels, pixel: int, count: int, received: tuple) -> tuple:
+def _odds(pixels: Pixels, pixel: int, count: int, received: tuple) -> tuple:
     """Z, and log Π m."""
-    incoming = log((received[0] * received[1]) * (received[2] * received[3]))
-    exponent = load(pixels.twice_field, pixel, count) + incoming * pixels.weight
+    incoming = log_product(received)
+    exponent = load(pixels.field, pixel, count) + incoming * pixels.weight
     return exp(minimum(maximum(exponent, -pixels.limit), pixels.limit)), incoming
 
 
 @helper
-def _edge(pixels: _Pixels, colour: int, direction: int, i: int) -> int:
-    """The index into the decays."""
-    return (4 * colour + direction if pixels.has_maps else colour) * pixels.length + i
-
-
-@helper
 def _sweep(
-    pixels: _Pixels, colour: int, first: int, last: int, old: np.ndarray, new: np.ndarray
+    pixels: Pixels, colour: int, first: int, last: int, old: np.ndarray, new: np.ndarray
 ) -> None:
     for i in range(first, last, width(old)):
-        count, received = last - i, _received(pixels, colour, old, i)
+        count, received = last - i, all_received(pixels, colour, 0, i, old)
         odds, _ = _odds(pixels, colour * pixels.length + i, count, received)
         for direction in range(4):
-            decay = load(pixels.decays, _edge(pixels, colour, direction, i), count)
+            decay = load(pixels.couplings, coupling_index(pixels, colour, direction, i), count)
             reverse = received[direction]
-            sent = (4 * colour + direction) * pixels.stride + pixels.margin + i
+            sent = sent_index(pixels, colour, 0, direction, i)
             store(new, sent, count, (odds + decay * reverse) / (reverse + decay * odds))
 
 
 @helper
 def _stretch(
-    pixels: _Pixels, front: int, step: int, first: int, last: int, shrinking: int
+    pixels: Pixels, front: int, step: int, first: int, last: int, shrinking: int
 ) -> tuple[int, int]:
     """Of a wave at `front`. In all, step t goes from first + t·shrinking to last − t·shrinking."""
     behind = front - step * pixels.margin
@@ -308,7 +144,7 @@ def _stretch(
 
 @kernel
 def _sweep_wave(
-    pixels: _Pixels,
+    pixels: Pixels,
     ring: tuple,
     period: int,
     colour: int,
@@ -326,29 +162,18 @@ def _sweep_wave(
     return 0.0
 
 
-@kernel
-def _incoming(
-    pixels: _Pixels, state: np.ndarray, logs: np.ndarray, colour: int, first: int, last: int, _: int
-) -> float:
-    stop = min(last, pixels.length)
-    for i in range(max(first, 0), stop, width(state)):
-        right, left, below, above = _received(pixels, colour, state, i)
-        store(logs, colour * pixels.length + i, stop - i, log((right * left) * (below * above)))
-    return 0.0
-
-
 @helper
 def _pulled(
     odds: Any,
     reverse: Any,
     cotangent: Any,
-    pixels: _Pixels,
+    pixels: Pixels,
     edge: int,
     count: int,
     by_kappa: np.ndarray,
 ) -> Any:
     """v · ∂u'/∂c. It adds v · ∂u'/∂κ to `by_kappa`."""
-    decay = load(pixels.decays, edge, count)
+    decay = load(pixels.couplings, edge, count)
     p, q = odds / (odds + decay * reverse), decay * odds / (reverse + decay * odds)
     if len(by_kappa):
         store(by_kappa, edge, count, load(by_kappa, edge, count) + cotangent * (p + q - 1))
@@ -357,7 +182,7 @@ def _pulled(
 
 @helper
 def _pull(
-    pixels: _Pixels,
+    pixels: Pixels,
     colour: int,
     first: int,
     last: int,
@@ -368,22 +193,32 @@ def _pull(
     by_field: np.ndarray,
     by_kappa: np.ndarray,
 ) -> float:
-    """Returns the gradient of r. An empty source is zero, and empty sums are not wanted."""
     by_weight = precise(like(at, 0))
     for i in range(first, last, width(at)):
         count, pixel = last - i, colour * pixels.length + i
-        m, v = _received(pixels, colour, at, i), _received(pixels, colour, cotangents, i)
+        m, v = (
+            all_received(pixels, colour, 0, i, at),
+            all_received(pixels, colour, 0, i, cotangents),
+        )
         odds, incoming = _odds(pixels, pixel, count, m)
         pulled = (
-            _pulled(odds, m[0], v[0], pixels, _edge(pixels, colour, 0, i), count, by_kappa),
-            _pulled(odds, m[1], v[1], pixels, _edge(pixels, colour, 1, i), count, by_kappa),
-            _pulled(odds, m[2], v[2], pixels, _edge(pixels, colour, 2, i), count, by_kappa),
-            _pulled(odds, m[3], v[3], pixels, _edge(pixels, colour, 3, i), count, by_kappa),
+            _pulled(
+                odds, m[0], v[0], pixels, coupling_index(pixels, colour, 0, i), count, by_kappa
+            ),
+            _pulled(
+                odds, m[1], v[1], pixels, coupling_index(pixels, colour, 1, i), count, by_kappa
+            ),
+            _pulled(
+                odds, m[2], v[2], pixels, coupling_index(pixels, colour, 2, i), count, by_kappa
+            ),
+            _pulled(
+                odds, m[3], v[3], pixels, coupling_index(pixels, colour, 3, i), count, by_kappa
+            ),
         )
         by_node = load(source, pixel, count if len(source) else 0)
         by_node += (pulled[0] + pulled[1]) + (pulled[2] + pulled[3])
         for direction in range(4):
-            sent = (4 * colour + direction) * pixels.stride + pixels.margin + i
+            sent = sent_index(pixels, colour, 0, direction, i)
             store(new, sent, count, by_node * pixels.weight - pulled[direction])
         if len(by_field):
             store(by_field, pixel, count, load(by_field, pixel, count) + by_node)
@@ -393,7 +228,7 @@ def _pull(
 
 @kernel
 def _pull_wave(
-    pixels: _Pixels,
+    pixels: Pixels,
     history: tuple,
     cotangents: np.ndarray,
     other: np.ndarray,
