@@ -156,20 +156,24 @@ def estimate(data, args):
     return time, (found[0].log_z - torchfbp.exact(data).log_z).abs().item()
 
 
+def rms(errors):
+    return statistics.fmean(error**2 for error in errors) ** 0.5
+
+
 def estimator(args):
     """Beside the same sampler in torch's operations, which is what a GPU runs."""
-    rows, cases = [], [(16, "zero", 9), (16, "mixed", 9), (40, "zero", 3)]
+    rows, cases = [], [(16, "zero", 9), (16, "mixed", 9), (40, "zero", 4)]
     estimate(ensembles.lattice(3).to(args.device), args)
     for side, field, count in [(3, "zero", 1)] if args.quick else cases:
         models = [ensembles.lattice(side, field=field).to(args.device) for _ in range(count)]
         times, errors = zip(*(estimate(data, args) for data in models))
         row = {"lattice": f"{side}², {field} field", "models": count}
         row |= {"median s": statistics.median(times), "longest s": max(times)}
-        row |= {"largest error, nat": max(errors)}
+        row |= {"rms error, nat": rms(errors)}
         if args.device.type == "cpu":
             with without_numba():
                 slow_times, slow_errors = zip(*(estimate(data, args) for data in models))
-            row |= {"time ÷ torch's": sum(times) / sum(slow_times), "its error": max(slow_errors)}
+            row |= {"time ÷ torch's": sum(times) / sum(slow_times), "its error": rms(slow_errors)}
         rows.append(row)
     return rows
 
