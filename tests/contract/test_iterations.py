@@ -156,10 +156,10 @@ def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
 
 
 @pytest.mark.parametrize("layout", ["edges", "lattice"])
-@pytest.mark.parametrize("form", ["ising", "potts", "one table"])
+@pytest.mark.parametrize("form", ["potts", "one table"])
 @pytest.mark.filterwarnings("error:compile=True")
 def test_traced_sweeps_are_the_definitions(layout, form, monkeypatch):
-    """Without a compiler, which takes too long for all; tests/kernels has the real one."""
+    """Without a compiler, which takes too long for all; tests/kernels has Ising with one."""
     take("device that is not read", monkeypatch)
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager", fullgraph=True))
     monkeypatch.setattr(compiling, "_compiled", {})

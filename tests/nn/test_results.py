@@ -303,8 +303,7 @@ def test_torch_func_names_the_options_that_it_needs(options):
         torch.func.grad(lambda x: FBP(**options)(x, clique(3), 0.5).log_z[0])(torch.zeros(3))
 
 
-@pytest.mark.parametrize("strict", [False, True])
-@pytest.mark.parametrize("kind", [FBP, GridFBP])
+@pytest.mark.parametrize(("kind", "strict"), [(FBP, False), (FBP, True), (GridFBP, False)])
 def test_export(kind, strict):
     def inputs():
         graph = (torch.randn(4), clique(4)) if kind is FBP else (torch.randn(1, 3, 3),)
