@@ -87,7 +87,8 @@ def _unroll(equations: MessageEquations, start: Start, options: Options) -> Fixe
     if options.multistart and not options.fixed:
         start = _off_saddles(equations, start)
 
-    def sweep(iteration: Iteration) -> tuple[int, Tensor | None]:
+    # Quoted, since the Dynamo of torch 2.9 cannot evaluate a union.
+    def sweep(iteration: Iteration) -> "tuple[int, Tensor | None]":
         if options.fixed:
             iteration.run(options.max_iter)
             return options.max_iter, None
