@@ -45,12 +45,6 @@ class EdgeLayout:
             terms = terms.to(precise_dtype(values.device))
         return scatter(terms, self.ends.flatten(), 1, dim_size=self.num_nodes).to(values.dtype)
 
-    def collect_product(self, values: Tensor) -> Tensor:
-        """Multiply values [2, E] into their nodes, [1, N]."""
-        # On the CPU a scatter has one thread a row, so each end gets a row of its own.
-        rows = values.new_ones(2, self.num_nodes).scatter_reduce_(1, self.ends, values, "prod")
-        return rows[:1].mul_(rows[1:])
-
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""
         ends = self.ends.expand(values.shape[0], -1, -1)
