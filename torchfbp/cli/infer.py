@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="auto: exact where the width allows, else smc with bounds (max-product for MAP)",
     )
     add("--lam", type=float, default=0.5, help="λ for fbp, importance and MAP (default: 0.5)")
+    add("--max-lam", type=float, default=1.0, help="how far --lam may go (default: 1, which is BP)")
     add("--effort", type=float, default=1.0, help="scales the work that smc may do (default: 1)")
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--json", action="store_true", help="print only JSON; log_z is ln Z")
@@ -44,9 +45,15 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from torchfbp import io
+    from torchfbp.graph.weights import checked_lam, checked_max_lam
     from torchfbp.inference.uai import answer
     from torchfbp.tensors import choose_device
 
+    max_lam = checked_max_lam(args.max_lam)
+    if args.method not in ("bp", "trw"):
+        if args.lam > max_lam:
+            raise ValueError(f"lam must be in [0, {max_lam:g}], not {args.lam}; see --max-lam")
+        checked_lam(args.lam, max_lam)
     for source in filter(None, (args.model, args.evidence)):
         if args.out and args.out.exists() and args.out.samefile(source):
             raise ValueError(f"{args.out}: is an input, and would be lost; choose another output")

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from torchfbp.checks import as_number, as_real, check_choice, enforce_range
+from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.model import Model
 from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
+from torchfbp.graph.topology import Topology
 
 Rho = str | float | Tensor
+LARGEST_LAM = 10_000  # r multiplies each edge's rounding error, which is then 1e-3 in float32
 
 
 def rho_name(rho: Rho) -> str:
@@ -27,15 +30,41 @@ def check_rho(rho: float | Tensor) -> None:
         raise ValueError(f"rho must be in (0, 1], not {rho}")
 
 
-def checked_lam(lam: float | Tensor) -> float | Tensor:
-    lam = as_number(lam)
+def checked_max_lam(max_lam: float) -> float:
+    max_lam = as_number(max_lam)
+    if not isinstance(max_lam, (int, float)) or not 0 < max_lam <= LARGEST_LAM:
+        raise ValueError(f"max_lam must be a number in (0, {LARGEST_LAM:,}], not {max_lam!r}")
+    return float(max_lam)
+
+
+def checked_lam(lam: float | Tensor, max_lam: float) -> float | Tensor:
+    """One λ, or a tensor [G] of one for each graph."""
+    lam, expected = as_number(lam), f"in [0, {max_lam:g}] (max_lam sets the upper end)"
     if isinstance(lam, Tensor):
-        if lam.numel() != 1:
-            raise ValueError(f"lam must be one number, not of shape {list(lam.shape)}")
-        enforce_range("lam", lam, 0, 1, "in [0, 1]")
-    elif not 0 <= lam <= 1:
-        raise ValueError(f"lam must be in [0, 1], not {lam}")
+        if lam.numel() != 1 and list(lam.shape[1:]) not in ([], [1]):
+            raise ValueError(
+                f"lam must be one number, or one a graph, not of shape {list(lam.shape)}"
+            )
+        # max_lam itself must pass, also where the tensor's dtype rounds it up.
+        rounding = torch.finfo(lam.dtype).eps / 2 if lam.is_floating_point() else 0
+        enforce_range("lam", lam, 0, max_lam * (1 + rounding), expected)
+    elif not 0 <= lam <= max_lam:
+        raise ValueError(f"lam must be {expected}, not {lam}")
     return lam
+
+
+def edge_lam(lam: float | Tensor, graphs: Topology | LatticeLayout) -> float | Tensor:
+    """λ as one number, or [E] from one for each graph or image."""
+    if not isinstance(lam, Tensor):
+        return lam
+    if lam.numel() == 1:
+        return lam.reshape(())
+    count = graphs.num_graphs if isinstance(graphs, Topology) else graphs.num_parts
+    if lam.numel() != count:
+        raise ValueError(f"lam has {lam.numel()} values, but the batch has {count} graphs")
+    if isinstance(graphs, Topology):
+        return graphs.layout.on_edges(lam.reshape(-1)[graphs.part_graph])
+    return graphs.on_edges(lam.reshape(-1))
 
 
 def edge_rho(model: Model, rho: Rho) -> Tensor:
@@ -62,7 +91,7 @@ def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
 
 
 def is_convex(model: Model, rho: Rho, lam: Tensor | float) -> Tensor | bool:
-    """Which parts have a convex free energy, and so one fixed point."""
+    """Which parts have a convex free energy, and so one fixed point, as long as r ≤ 1."""
     valid = isinstance(rho, str) and rho in RHO_VALID
     if valid and not isinstance(lam, Tensor) and lam == 0:
         return True

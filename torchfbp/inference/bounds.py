@@ -70,7 +70,8 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
 
     trw = solve_at(model, valid, 0.0, True)
     upper, settled = _tighten(model, trw, steps)
-    bethe = solve_at(model, valid, 1.0, topology.at_most_one_cycle)
+    # Mean field gains most from a start that has chosen a mode.
+    bethe = solve_at(model, valid, 1.0, topology.at_most_one_cycle, seek_unstable=False)
     field_bound = mean_field(model, [trw.log_beliefs(), bethe.log_beliefs()])
     layout = topology.layout
     is_tree = layout.edge_counts() < layout.sum_nodes(torch.ones_like(model.field[0]))

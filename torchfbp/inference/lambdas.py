@@ -3,7 +3,8 @@
     d log Z^(λ) / dλ = −Σ_ab (1 − ρ_ab) I_ab
 
 for the mutual information I of the edge beliefs. The curve falls and is convex (the paper's
-"Properties of the Fractional Free Energy"), so it meets log Z at most once unless it is flat.
+"Properties of the Fractional Free Energy"), so it meets log Z at most once unless it is flat. Past
+λ = 1 it falls on towards the mean-field bound, so it does meet log Z, unless that bound is exact.
 """
 
 import math
@@ -20,7 +21,7 @@ from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconverge
 from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
-from torchfbp.graph.weights import edge_rho, is_convex
+from torchfbp.graph.weights import checked_max_lam, edge_lam, edge_rho, is_convex
 from torchfbp.inference.exact.solve import ExactSolvers
 from torchfbp.inference.sampling.estimate import estimate
 from torchfbp.inference.variational import TOL, mutual_information, solve_at
@@ -54,19 +55,21 @@ class LambdaStar(Container):
 
     - "found";
     - "any": every λ is exact, as on a tree (`lam` is 1);
-    - "none": no λ in [0, 1] reaches log Z (`lam` is the nearer end);
+    - "none": no λ in [0, `max_lam`] reaches log Z (`lam` is the nearer end). A larger `max_lam`
+      usually has one;
     - "unconverged" or "unreliable": a solve, or the estimate of log Z, failed its checks.
 
-    `found` is true for the first two.
+    `found` is true for the first two. `advice` says in words what to try about "none", or is None.
     """
 
-    _STATIC = ("status",)
+    _STATIC = ("status", "advice")
 
     lam: Tensor
     found: Tensor
     log_z: Tensor
     std_error: Tensor
     status: list[str]
+    advice: str | None = None
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,7 @@ class _Curve:
     def at(self, lam: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
         """The value, the slope −Σ (1 − ρ) I, and convergence."""
         model, topology = self.model, self.model.topology
-        if isinstance(lam, Tensor):
-            lam = topology.layout.on_edges(lam[topology.part_graph])
+        lam = edge_lam(lam, topology)
         convex = is_convex(model, self.rho_choice, lam)
         self.last = point = solve_at(model, self.rho, lam, convex, self.messages)
         self.messages = point.messages()
@@ -106,14 +108,27 @@ class _Curve:
 
 @torch.no_grad()
 def lambda_curve(
-    data: Data, lams: Sequence[float] | Tensor | None = None, rho: str | Tensor = "auto"
+    data: Data,
+    lams: Sequence[float] | Tensor | None = None,
+    rho: str | Tensor = "auto",
+    max_lam: float = 1.0,
 ) -> LambdaCurve:
-    """log Z^(λ) over `lams`, by default 0, 0.05, ..., 1."""
-    curve = _Curve(data, rho)
-    grid = [step / _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
-    grid = grid if lams is None else [float(lam) for lam in lams]
-    if not grid or not all(0 <= lam <= 1 for lam in grid):
-        raise ValueError("lams must be one or more numbers in [0, 1]")
+    """log Z^(λ) over `lams`, which lie in [0, `max_lam`].
+
+    By default they are 0, 0.05, ..., 1, and then 20 even steps to a `max_lam` above 1.
+    """
+    max_lam, curve = checked_max_lam(max_lam), _Curve(data, rho)
+    if lams is None:
+        shares = [step / _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
+        grid = [share * min(max_lam, 1) for share in shares]
+        grid += [1 + share * (max_lam - 1) for share in shares[1:] if max_lam > 1]
+    else:
+        grid = [float(lam) for lam in lams]
+        largest = max_lam * (1 + _FLOAT32_SLACK)  # `lams` may be a curve's own, which are rounded
+        if not grid or not all(0 <= lam <= largest for lam in grid):
+            raise ValueError(
+                f"lams must be one or more numbers in [0, {max_lam:g}] (max_lam sets the upper end)"
+            )
     log_z, slope, converged = map(torch.stack, zip(*(curve.at(lam) for lam in grid)))
     if not bool(converged.all()):
         failed = int((~converged).sum())
@@ -130,15 +145,19 @@ def find_lambda(
     method: str = "auto",
     num_samples: int | None = None,
     generator: torch.Generator | None = None,
+    max_lam: float = 1.0,
 ) -> LambdaStar:
-    """Solve log Z^(λ) = log Z for each graph, by safeguarded Newton steps.
+    """Solve log Z^(λ) = log Z for λ in [0, `max_lam`] in each graph, by safeguarded Newton steps.
 
     With `log_z` [G] this is the paper's Algorithm 2. Without, it is Algorithm 1: Z̃ is found by
     `method`, which is "smc", "importance", "exact", or "auto" (exact where that is cheap, else
     "smc"). The estimate's error, divided by the curve's slope, is the error of λ*.
+
+    About half of all mixed models have their λ* a little above 1. The search goes no further than
+    it must, so a generous `max_lam` costs nothing.
     """
     check_choice("method", method, ("auto", "exact", "smc", "importance"))
-    curve = _Curve(data, rho)
+    max_lam, curve = checked_max_lam(max_lam), _Curve(data, rho)
     top, top_slope, top_converged = curve.at(0.0)
     if log_z is None:
         target, error, trusted = _true_log_z(curve, top, method, num_samples, generator)
@@ -153,15 +172,22 @@ def find_lambda(
             curve.given.field.dtype != top.dtype or getattr(log_z, "dtype", top.dtype) != top.dtype
         )
         slack = (_FLOAT32_SLACK if coarse else _FLOAT64_SLACK) * (1 + target.abs())
-    bottom, _, bottom_converged = curve.at(1.0)
-
+    high = torch.full_like(top, min(max_lam, 1.0))
+    bottom, _, bottom_converged = curve.at(min(max_lam, 1.0))
     flat = (top - bottom).abs() <= _FLOAT64_SLACK * (1 + top.abs())
     reach = slack + torch.where(flat, _ERRORS_APART * error, 0.0)
+
+    low = torch.zeros_like(top)
+    while bool((short := (target < bottom - reach) & (high < max_lam) & ~flat).any()):
+        low, high = high.where(short, low), (2 * high).clamp(max=max_lam).where(short, high)
+        bottom, _, bottom_converged = curve.at(high)
+
     exists = (target <= top + reach) & (target >= bottom - reach)
-    start = ((top - target) / -top_slope).nan_to_num(0.5).clamp(0, 1)
-    ends = ((target < top) | flat).to(top)
+    # The curve is convex, so Newton steps from the left never overshoot.
+    start = ((top - target) / -top_slope).nan_to_num(0.5).clamp(low, high)
+    ends = high * ((target < top) | flat)
     lam, value, slope, converged = _root(
-        curve, target, start.where(exists & ~flat, ends), exists & ~flat
+        curve, target, start.where(exists & ~flat, ends), exists & ~flat, low, high
     )
 
     converged = torch.where(exists, converged, top_converged & bottom_converged)
@@ -171,7 +197,14 @@ def find_lambda(
         report_nonconvergence("λ* is unknown for some graphs: FBP did not converge", "warn")
     like, lam_error = curve.given.field, torch.where(flat, 0.0, error / slope.abs())
     found = trusted & converged & exists
-    return LambdaStar(lam.to(like), found, target.to(like), lam_error.to(like), status)
+    beyond = sum(s == "none" and below for s, below in zip(status, (target < bottom).tolist()))
+    advice = None
+    if beyond:
+        advice = (
+            f"log Z^(λ) is still above log Z at max_lam={max_lam:g} in {beyond} of {len(status)} "
+            "graphs; try a larger max_lam"
+        )
+    return LambdaStar(lam.to(like), found, target.to(like), lam_error.to(like), status, advice)
 
 
 def _status(trusted: bool, converged: bool, exists: bool, flat: bool) -> str:
@@ -185,10 +218,9 @@ def _status(trusted: bool, converged: bool, exists: bool, flat: bool) -> str:
 
 
 def _root(
-    curve: _Curve, target: Tensor, lam: Tensor, active: Tensor
+    curve: _Curve, target: Tensor, lam: Tensor, active: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Newton steps, and bisection where one leaves the bracket. Returns λ and `curve.at` it."""
-    low, high = torch.zeros_like(lam), torch.ones_like(lam)
     for step in range(_MOST_STEPS):
         value, slope, converged = curve.at(lam)
         above = value > target
@@ -238,21 +270,23 @@ def ensemble_lambda(
     rho: str = "auto",
     method: str = "auto",
     generator: torch.Generator | None = None,
+    max_lam: float = 1.0,
 ) -> EnsembleLambda:
     """The paper's Algorithm 3: the mean λ* of similar models, for `FBP` on new ones of their size.
 
-    Models with no λ*, or on which every λ is exact, are left out of the mean.
+    Models with no λ* in [0, `max_lam`], or on which every λ is exact, are left out of the mean.
     """
     listed = [models] if isinstance(models, Data) else models
-    stars = [find_lambda(data, rho=rho, method=method, generator=generator) for data in listed]
+    stars = [find_lambda(data, None, rho, method, None, generator, max_lam) for data in listed]
     if not stars:
         raise ValueError("models is empty")
     lams, found = torch.cat([s.lam for s in stars]), torch.cat([s.found for s in stars])
     if not bool(found.all()):
         missing = f"{int((~found).sum())} of {len(found)} models have no λ*"
+        remedy = ". Try a larger max_lam." if any(star.advice for star in stars) else ""
         if not bool(found.any()):
-            raise ValueError(missing)
-        warn(f"{missing}; the mean leaves them out", ReliabilityWarning)
+            raise ValueError(missing + remedy)
+        warn(f"{missing}; the mean leaves them out{remedy}", ReliabilityWarning)
     telling = lams[[status == "found" for star in stars for status in star.status]]
     used = telling if len(telling) else lams[found]
     std = used.std() if len(used) > 1 else used.new_full((), math.nan)

@@ -13,7 +13,7 @@ from torchfbp.errors import TooWideError
 from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
-from torchfbp.graph.weights import checked_lam, edge_rho, fractional_weight
+from torchfbp.graph.weights import edge_rho, fractional_weight
 from torchfbp.inference.bounds import bounds
 from torchfbp.inference.exact.solve import ExactResult, exact
 from torchfbp.inference.mode.max_product import decode
@@ -31,7 +31,6 @@ def answer(
 ) -> Answer:
     """A report, and the marginals [N, K] for MAR or the assignment [N] for MAP or MPE."""
     lam = {"bp": 1.0, "trw": 0.0}.get(method, lam)
-    checked_lam(lam)
     solved = _exact_if_possible(data, method)
     if solved is not None:
         method, (found, nodes) = "exact", _read_off(solved, task, data)

@@ -21,10 +21,12 @@ def solve_at(
     init: Tensor | None = None,
     tol: float = TOL,
     max_iter: int = Options.max_iter,
+    seek_unstable: bool = True,
 ) -> FixedPoint:
     """A warm start here is one more candidate: a change of λ can change the best fixed point."""
     equations = MessageEquations.of(model, rho + lam * (1 - rho))
-    return solve(equations, Options(max_iter, tol, distrust_init=True), rho, convex, init)
+    options = Options(max_iter, tol, distrust_init=True, seek_unstable=seek_unstable)
+    return solve(equations, options, rho, convex, init)
 
 
 def mutual_information(point: FixedPoint) -> Tensor:

@@ -10,7 +10,7 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.graph.weights import edge_rho, fractional_weight, rho_name
+from torchfbp.graph.weights import edge_lam, edge_rho, fractional_weight, rho_name
 from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.inference.mode.max_product import DEFAULT_SWEEPS, decode
 from torchfbp.inference.sampling.estimate import Estimate, estimate
@@ -25,16 +25,18 @@ from torchfbp.syncing import without_sync
 class FBP(FractionalLayer):
     r"""Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
 
-    Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP.
+    Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP,
+    and beyond that it tends to mean field.
 
         B_a(x)     ∝ exp θ_a(x) · Π_b m_{b→a}(x)^r_ab
         m_{a→b}(y) ∝ Σ_x exp(θ_ab(x, y) / r_ab) · B_a(x) / m_{b→a}(x)
 
     Args:
-        lam: λ in [0, 1]; a tensor receives gradients.
+        lam: λ in [0, `max_lam`], or a tensor [G] of one for each graph; a tensor receives
+            gradients.
         rho: "auto" (always valid), "uniform" (the paper's), "resistance", "degree", or values
             in (0, 1], one for all edges or a tensor [E].
-        learn_lam: make λ a parameter, kept in [0, 1].
+        learn_lam: make λ a parameter, kept in [0, `max_lam`].
         max_iter: the most sweeps and Newton steps, over all starts.
         tol: the residual to reach; by default 1e-5, or 1e-10 in float64. With 0, exactly
             `max_iter` parallel sweeps run from one start, with no warning or host synchronisation.
@@ -43,6 +45,7 @@ class FBP(FractionalLayer):
         on_nonconvergence: "warn", "raise" or "ignore".
         compile: on a GPU, fuse the sweep with `torch.compile`. On the CPU it is fused already.
         multistart: where there may be several fixed points, keep the best of several starts.
+        max_lam: how far λ, fixed or learned, may go; at most 10,000.
 
     Shapes:
         Ising: `x` holds fields [N] or [N, 1]; `edge_attr` couplings [E], [E, 1] or a scalar.
@@ -83,7 +86,8 @@ class FBP(FractionalLayer):
         """Run on tensors, or on a `Data` or `Batch` alone.
 
         `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
-        for a free node. `num_graphs` saves reading it from `batch`. `lam` overrides the layer's.
+        for a free node. `num_graphs` saves reading it from `batch`. `lam`, a number or a tensor
+        [G], overrides the layer's.
         """
         if not isinstance(x, Data):
             inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs)  # type: ignore[arg-type]
@@ -123,7 +127,7 @@ class FBP(FractionalLayer):
         with torch.no_grad():
             with without_sync(self.tol == 0):
                 model, rho = read_model(unpack(data), self.rho, self._cache.prepare)
-            lam = self._lam_like(None, model.field)
+            lam = edge_lam(self._lam_like(None, model.field), model.topology)
             return decode(model, fractional_weight(edge_rho(model, rho), lam), sweeps)
 
     def _solve(
@@ -132,6 +136,6 @@ class FBP(FractionalLayer):
         options = self._options()
         with without_sync(options.fixed):
             model, chosen_rho = read_model(inputs, self.rho, self._cache.prepare)
-            lam = self._lam_like(lam, model.field)
+            lam = edge_lam(self._lam_like(lam, model.field), model.topology)
             point, rho, unique = solve_model(model, chosen_rho, lam, options, init)
         return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, unique)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchfbp.checks import as_real
 from torchfbp.graph.grid_reading import Coupling, read_grid
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.weights import fractional_weight
+from torchfbp.graph.weights import edge_lam, fractional_weight
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Images
 from torchfbp.nn.layer import FractionalLayer
@@ -19,7 +19,7 @@ class GridFBP(FractionalLayer):
     """`FBP` on open four-neighbour lattices, by shifts instead of index tensors.
 
     It takes the options of `FBP`. ρ is the uniform (HW − 1) / E, or one number; up to ½ is
-    valid on every lattice.
+    valid on every lattice. λ is one number, or a tensor [B] of one for each image.
 
     Shapes:
         `field` holds Ising fields [B, H, W], or log-potentials [B, K, H, W].
@@ -56,7 +56,7 @@ class GridFBP(FractionalLayer):
         options = self._options()
         with without_sync(options.fixed):
             layout, nodes, edges, offset, padding = read_grid(field, coupling, evidence, mask)
-            lam, rho = self._lam_like(lam, nodes), self._rho_on(layout, nodes)
+            lam, rho = edge_lam(self._lam_like(lam, nodes), layout), self._rho_on(layout, nodes)
             at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
             convex = bool(at_trw or layout.height == 1 or layout.width == 1)
             equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam))

@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfbp.checks import as_number, as_real, check_choice
+from torchfbp.errors import warn
 from torchfbp.graph.topology import TopologyCache
-from torchfbp.graph.weights import Rho, check_rho, checked_lam
+from torchfbp.graph.weights import Rho, check_rho, checked_lam, checked_max_lam
 from torchfbp.solver.options import Options
+from torchfbp.syncing import value_range
 from torchfbp.tracing import in_transform
+
+_LONGEST_STEP = 0.25  # by which an optimiser may have left a stored λ past its end
 
 
 class FractionalLayer(torch.nn.Module):
@@ -18,6 +23,7 @@ class FractionalLayer(torch.nn.Module):
     rho: Rho
     _lam: float | Tensor
     _initial: Mapping[str, float | Tensor] = {"learned_lam": 0.5}  # for pickles that have none
+    max_lam = 1.0  # likewise
 
     def __init__(
         self,
@@ -31,6 +37,7 @@ class FractionalLayer(torch.nn.Module):
         on_nonconvergence: str = "warn",
         compile: bool = False,
         multistart: bool = True,
+        max_lam: float = 1.0,
     ) -> None:
         super().__init__()
         self.max_iter, self.tol, self.damping, self.multistart = max_iter, tol, damping, multistart
@@ -38,11 +45,12 @@ class FractionalLayer(torch.nn.Module):
         self._compile_sweeps = compile  # `compile` is a method of every module
         self._options()
         self._cache = TopologyCache()
-        lam, rho = checked_lam(lam), as_number(rho)
+        self.max_lam = checked_max_lam(max_lam)
+        lam, rho = checked_lam(lam, self.max_lam), as_number(rho)
         self.learn_lam = learn_lam
         if learn_lam:
             start = lam.detach().clone() if isinstance(lam, Tensor) else torch.tensor(float(lam))
-            self.learned_lam = torch.nn.Parameter(start.reshape(()))
+            self.learned_lam = torch.nn.Parameter(start.squeeze())
         else:
             self._keep("_lam", lam)
         if isinstance(rho, int | float | Tensor):
@@ -80,33 +88,56 @@ class FractionalLayer(torch.nn.Module):
 
     @property
     def lam(self) -> float | Tensor:
-        """λ, which can be set. A learned one is a tensor in [0, 1]."""
+        """λ, which can be set. A learned one is a tensor in [0, `max_lam`]."""
         if not self.learn_lam:
             return self._lam
         # Projected gradient descent: the gradient stays whole at the ends, so λ can leave them.
         raw = self.learned_lam
         if not (torch.compiler.is_compiling() or in_transform()):
-            raw.data.clamp_(0, 1)
-        return raw.detach().clamp(0, 1) + (raw - raw.detach())
+            raw.data.clamp_(0, self.max_lam)
+        return raw.detach().clamp(0, self.max_lam) + (raw - raw.detach())
 
     @lam.setter
-    def lam(self, lam: float) -> None:
-        checked = checked_lam(lam)
+    def lam(self, lam: float | Tensor) -> None:
+        lam = checked_lam(lam, self.max_lam)
         held = self.learned_lam if self.learn_lam else self._lam
-        if isinstance(held, Tensor):
-            held.data.fill_(checked)
+        if not isinstance(held, Tensor):
+            self._lam = lam
+        elif not isinstance(lam, Tensor):
+            held.data.fill_(lam)
+        elif lam.numel() in (1, held.numel()):
+            held.data.copy_(lam.reshape(held.shape if lam.numel() > 1 else ()))
+        elif isinstance(held, torch.nn.Parameter):
+            raise ValueError(f"lam has {lam.numel()} values, but the learned one {held.numel()}")
         else:
-            self._lam = checked
+            self._lam = lam.to(held)
 
     def _lam_like(self, lam: float | Tensor | None, like: Tensor) -> float | Tensor:
-        lam = self.lam if lam is None else checked_lam(lam)
-        return as_real("lam", lam, like).reshape(()) if isinstance(lam, Tensor) else lam
+        lam = self.lam if lam is None else checked_lam(lam, self.max_lam)
+        return as_real("lam", lam, like) if isinstance(lam, Tensor) else lam
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        stored = state_dict.get(f"{prefix}learned_lam")
+        span = value_range(stored) if isinstance(stored, Tensor) else None
+        if span is not None and span[1] > self.max_lam + _LONGEST_STEP:
+            warn(
+                f"the stored λ of {span[1]:.3g} will be cut to max_lam={self.max_lam:g}; "
+                "give the layer the max_lam that it was trained with",
+                RuntimeWarning,
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         lam = self.lam
         rho = f"tensor{list(self.rho.shape)}" if isinstance(self.rho, Tensor) else repr(self.rho)
-        shown = [f"lam={lam.item() if isinstance(lam, Tensor) else lam:.4g}", f"rho={rho}"]
+        if isinstance(lam, Tensor) and lam.numel() != 1:
+            shown = [f"lam=tensor{list(lam.shape)}", f"rho={rho}"]
+        else:
+            shown = [f"lam={lam.item() if isinstance(lam, Tensor) else lam:.4g}", f"rho={rho}"]
         shown += ["learn_lam=True"] if self.learn_lam else []
+        shown += [f"max_lam={self.max_lam:g}"] if self.max_lam != 1 else []
         defaults = asdict(Options())
         shown += [f"{k}={v!r}" for k, v in asdict(self._options()).items() if v != defaults[k]]
         return ", ".join(shown)

@@ -49,7 +49,7 @@ def converge(
         if left <= 0 or not open_parts.any():
             break
         if stage == "newton":
-            reached = _newton(newton_steps, best, open_parts, tol, min(left, _NEWTON_STEPS))
+            reached = by_newton(newton_steps, best, open_parts, tol, min(left, _NEWTON_STEPS))
         else:
             # A diverged adjoint restarts; −inf in a message is meant.
             restart = best.messages().nan_to_num(0.0, 0.0, -math.inf)
@@ -107,9 +107,10 @@ def _sweep(
             step = max(iteration.first_check, done // 2)
 
 
-def _newton(
+def by_newton(
     newton_steps: newton.Steps, best: FixedPoint, parts: np.ndarray, tol: float, most_steps: int
 ) -> FixedPoint:
+    """Where Newton steps from `best` take the `parts`."""
     equations, mask = best.equations, to_device(parts, best.equations.field)
     if not newton.affordable(equations, mask):
         return FixedPoint(equations, best.source, 0, best.host_residual)

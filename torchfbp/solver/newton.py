@@ -119,7 +119,12 @@ class _Jacobian:
 
 
 def solve_messages(
-    equations: MessageEquations, messages: Tensor, parts: Tensor, tol: float, max_steps: int
+    equations: MessageEquations,
+    messages: Tensor,
+    parts: Tensor,
+    tol: float,
+    max_steps: int,
+    first_dt: float = _FIRST_DT,
 ) -> tuple[Tensor, Tensor, int]:
     """`Steps` on u = g(u), with one dt a part."""
     host, edges = _on_host(equations, parts)
@@ -131,7 +136,7 @@ def solve_messages(
         return state, difference(updated, state), largest_change(layout, updated, state)
 
     state, gap, error = measure(messages[..., edges].cpu().double())
-    best, least, dt, steps = state, error, torch.full_like(error, _FIRST_DT), 0
+    best, least, dt, steps = state, error, torch.full_like(error, first_dt), 0
     while steps < max_steps and bool((least > tol).any()):
         move = jacobian.solver(state, 1 + 1 / dt, False)(gap)
         length = layout.max_edges(move.abs().amax((0, 1)).nan_to_num(math.inf))

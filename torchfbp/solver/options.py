@@ -20,6 +20,7 @@ class Options:
     compile: bool = False
     multistart: bool = True
     distrust_init: bool = False  # try the other starts even after a warm one converges
+    seek_unstable: bool = True  # also look for a best point that repels the sweeps
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter)

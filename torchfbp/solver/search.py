@@ -6,6 +6,7 @@ largest log Z^(λ). That is a search, with no guarantee: see docs/convergence.md
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start, as_messages
 from torchfbp.messages.logspace import peak_at_zero
 from torchfbp.solver import newton
-from torchfbp.solver.converge import converge
+from torchfbp.solver.converge import by_newton, converge
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.starts import (
@@ -25,8 +26,10 @@ from torchfbp.solver.starts import (
     continued_start,
     has_one_fixed_point,
     is_symmetric,
+    may_repel_sweeps,
     polarised_starts,
 )
+from torchfbp.syncing import value_range
 from torchfbp.tensors import to_numpy
 
 # Slow sweeps stop many residuals away from their limit, so two ends are different points only if
@@ -34,6 +37,12 @@ from torchfbp.tensors import to_numpy
 _TOLERANCES_APART, _CLEARLY_APART = 100, 0.1
 _ROUNDING_ULPS = 4  # of the terms of log Z
 _REORDERED_SUM = 1e-12  # how far a long float64 sum moves with the order of its terms, relatively
+# A message shrinks as 1 / r and counts r times in a field. Past this r the tolerance shrinks too,
+# or the first sweep would seem to have converged.
+_HEAVY_WEIGHT = 10
+# Newton steps so long that they ignore the flow of the sweeps. They arrive in a few or never, and
+# are tried only on parts with so few entries E·(2D)² that a step takes milliseconds.
+_BOLD_DT, _BOLD_STEPS, _BOLD_ENTRIES = 100.0, 20, 1 << 12
 
 
 def search(
@@ -43,11 +52,18 @@ def search(
     rho: Tensor,
     unique: Tensor | bool,
 ) -> FixedPoint:
-    """The best of the first start, two polarised ones, and continuation from the weights `rho`.
+    """The best of the first start, Newton steps, two polarised starts, and continuation from `rho`.
 
-    `unique` marks the parts known to have one fixed point. A warm start is trusted unless it is
-    symmetric, as a saddle is.
+    `unique` marks the parts known to have one fixed point as long as r ≤ 1. A warm start is trusted
+    unless it is symmetric, as a saddle is.
     """
+    heaviest = (value_range(equations.weight) or (0.0, 0.0))[1]
+    if heaviest > 1:
+        layout = equations.layout
+        unique = (layout.max_edges(equations.weight.expand(layout.num_edges)) <= 1) & unique
+    if heaviest > _HEAVY_WEIGHT:
+        tol = options.tolerance(equations.field.dtype)
+        options = replace(options, tol=tol * _HEAVY_WEIGHT / heaviest)
     iterate = fastest_iterations(equations, options.compile)
     newton_steps = partial(newton.solve_messages, equations)
     converge_from = partial(converge, equations, iterate, newton_steps, options)
@@ -62,6 +78,8 @@ def search(
     if init is not None and not options.distrust_init:
         doubtful = doubtful & (contest.symmetric | ~(best.host_residual <= contest.tol))
     if doubtful.any():
+        if options.seek_unstable:
+            contest.challenge_by_newton(doubtful)
         disputed = ~everywhere
         for start in polarised_starts(equations):
             disputed |= contest.challenge(start, doubtful)
@@ -93,9 +111,29 @@ class _Contest:
         else:
             untried = as_messages(equations, start)
             rival = FixedPoint(equations, untried, 0, np.full(len(parts), math.inf))
+        failed = parts & ~(rival.host_residual <= self.tol)
+        self.failure.adopt(rival, failed)
+        return self._keep_better(rival, parts) | failed
+
+    def challenge_by_newton(self, parts: np.ndarray) -> None:
+        """In a spin glass, sweeps run from the best point to a worse one. Newton steps do not."""
+        equations, budget = self.best.equations, self.max_iter - self.best.iterations
+        entries = to_numpy(equations.layout.edge_counts()) * (2 * len(equations.field)) ** 2
+        parts = parts & (entries <= _BOLD_ENTRIES)
+        if budget <= 0 or not parts.any():
+            return
+        parts = parts & to_numpy(may_repel_sweeps(equations))
+        if parts.any():
+            zeros = FixedPoint(equations, equations.zero_messages(), 0, np.full(len(parts), np.inf))
+            steps = partial(newton.solve_messages, equations, first_dt=_BOLD_DT)
+            rival = by_newton(steps, zeros, parts, self.tol, min(budget, _BOLD_STEPS))
+            self._keep_better(rival, parts & (rival.host_residual <= self.tol))
+
+    def _keep_better(self, rival: FixedPoint, parts: np.ndarray) -> np.ndarray:
+        """Returns the parts in which the rival is another point."""
+        best, equations = self.best, self.best.equations
         best.iterations += rival.iterations
         arrived, holds = rival.host_residual <= self.tol, best.host_residual <= self.tol
-        self.failure.adopt(rival, parts & ~arrived)
         distance = to_numpy(_distance(equations, rival.fields(), best.fields()))
         apart = distance > min(_TOLERANCES_APART * self.tol, _CLEARLY_APART)
         nearer = parts & ~holds & (rival.host_residual < best.host_residual)
@@ -104,7 +142,7 @@ class _Contest:
             self.best_log_z = None
         best.adopt(rival, wins)
         self.symmetric = self.symmetric & ~wins
-        return parts & (apart | ~arrived)
+        return parts & apart
 
     def _has_higher_log_z(self, rival: FixedPoint, parts: np.ndarray) -> np.ndarray:
         if not parts.any():

@@ -104,7 +104,10 @@ def _references(model: Model) -> tuple[Tensor, Tensor | None]:
     trw = solve_at(model, rho, 0.0, True, tol=_TRW_TOL).log_beliefs()
     if float(trw.max() - trw.min()) < _UNIFORM:
         return trw, None
-    bethe = solve_at(model, rho, 1.0, False, tol=_BETHE_TOL, max_iter=_BETHE_ITERATIONS)
+    # A point that repels the sweeps sits on no mode.
+    bethe = solve_at(
+        model, rho, 1.0, False, None, _BETHE_TOL, _BETHE_ITERATIONS, seek_unstable=False
+    )
     return trw, bethe.log_beliefs() if bool((bethe.residual() <= _BETHE_TOL).all()) else None
 
 
