@@ -183,7 +183,6 @@ def find_lambda(
         bottom, _, bottom_converged = curve.at(high)
 
     exists = (target <= top + reach) & (target >= bottom - reach)
-    # The curve is convex, so Newton steps from the left never overshoot.
     start = ((top - target) / -top_slope).nan_to_num(0.5).clamp(low, high)
     ends = high * ((target < top) | flat)
     lam, value, slope, converged = _root(

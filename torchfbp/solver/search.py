@@ -17,8 +17,8 @@ from torchfbp.kernels.choice import fastest_iterations
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start, as_messages
 from torchfbp.messages.logspace import peak_at_zero
-from torchfbp.solver import newton
-from torchfbp.solver.converge import by_newton, converge
+from torchfbp.solver import glasses, newton
+from torchfbp.solver.converge import converge
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.starts import (
@@ -26,7 +26,6 @@ from torchfbp.solver.starts import (
     continued_start,
     has_one_fixed_point,
     is_symmetric,
-    may_repel_sweeps,
     polarised_starts,
 )
 from torchfbp.syncing import value_range
@@ -40,9 +39,6 @@ _REORDERED_SUM = 1e-12  # how far a long float64 sum moves with the order of its
 # A message shrinks as 1 / r and counts r times in a field. Past this r the tolerance shrinks too,
 # or the first sweep would seem to have converged.
 _HEAVY_WEIGHT = 10
-# Newton steps so long that they ignore the flow of the sweeps. They arrive in a few or never, and
-# are tried only on parts with so few entries E·(2D)² that a step takes milliseconds.
-_BOLD_DT, _BOLD_STEPS, _BOLD_ENTRIES = 100.0, 20, 1 << 12
 
 
 def search(
@@ -79,7 +75,7 @@ def search(
         doubtful = doubtful & (contest.symmetric | ~(best.host_residual <= contest.tol))
     if doubtful.any():
         if options.seek_unstable:
-            contest.challenge_by_newton(doubtful)
+            contest.challenge_by_newton(doubtful, rho)
         disputed = ~everywhere
         for start in polarised_starts(equations):
             disputed |= contest.challenge(start, doubtful)
@@ -99,6 +95,7 @@ class _Contest:
         equations = best.equations
         self.tol = options.tolerance(equations.field.dtype)
         self.symmetric = to_numpy(is_symmetric(equations, best.fields()))
+        self.glassy = np.zeros_like(self.symmetric)
         self.best_log_z: np.ndarray | None = None
         self.failure = FixedPoint(equations, best.source, 0, np.zeros_like(best.host_residual))
 
@@ -115,19 +112,14 @@ class _Contest:
         self.failure.adopt(rival, failed)
         return self._keep_better(rival, parts) | failed
 
-    def challenge_by_newton(self, parts: np.ndarray) -> None:
-        """In a spin glass, sweeps run from the best point to a worse one. Newton steps do not."""
+    def challenge_by_newton(self, parts: np.ndarray, rho: Tensor) -> None:
+        """For the small glasses among the `parts`."""
         equations, budget = self.best.equations, self.max_iter - self.best.iterations
-        entries = to_numpy(equations.layout.edge_counts()) * (2 * len(equations.field)) ** 2
-        parts = parts & (entries <= _BOLD_ENTRIES)
-        if budget <= 0 or not parts.any():
-            return
-        parts = parts & to_numpy(may_repel_sweeps(equations))
-        if parts.any():
-            zeros = FixedPoint(equations, equations.zero_messages(), 0, np.full(len(parts), np.inf))
-            steps = partial(newton.solve_messages, equations, first_dt=_BOLD_DT)
-            rival = by_newton(steps, zeros, parts, self.tol, min(budget, _BOLD_STEPS))
-            self._keep_better(rival, parts & (rival.host_residual <= self.tol))
+        if budget > 0:
+            self.glassy = glasses.small_glasses(equations, parts)
+        if self.glassy.any():
+            rival = glasses.continued_by_newton(equations, rho, self.glassy, self.tol, budget)
+            self._keep_better(rival, self.glassy & (rival.host_residual <= self.tol))
 
     def _keep_better(self, rival: FixedPoint, parts: np.ndarray) -> np.ndarray:
         """Returns the parts in which the rival is another point."""
@@ -159,6 +151,7 @@ class _Contest:
     def winner(self) -> FixedPoint:
         """A symmetric point that a failed start could not test may be a saddle: not converged."""
         untested = self.symmetric & ~(self.failure.host_residual <= self.tol)
+        untested &= ~glasses.is_minimum(self.best, untested & self.glassy)
         self.best.adopt(self.failure, untested)
         return self.best
 

@@ -22,7 +22,6 @@ from torchfbp.tensors import to_device, to_numpy
 
 _POLARISATION = 20.0  # a log-weight that holds a node in its state, and is still finite
 _NO_PREFERENCE = 1e-3  # far above what converged sweeps leave of a field that should be 0
-_GLASSY_GAIN = 0.7  # below 1, since a small graph strays from its mean
 # Shares of the way from λ = 0. A start need only land in the right basin, so few sweeps do.
 _CONTINUATION, _CONTINUATION_SWEEPS = (0.0, 0.25, 0.5, 0.75), 12
 CONTINUATION_COST = len(_CONTINUATION) * _CONTINUATION_SWEEPS
@@ -44,22 +43,6 @@ def has_one_fixed_point(equations: MessageEquations) -> Tensor:
     pulls = layout.collect((slope * weight).expand(1, 2, layout.num_edges))
     gains = layout.spread(pulls) + slope * ((1 - weight).abs() - weight)
     return layout.max_edges(gains.amax((0, 1))) < 1
-
-
-def may_repel_sweeps(equations: MessageEquations) -> Tensor:
-    """Whether a minimum of the free energy may be unstable under sweeps, however damped.
-
-    That takes frustration, and a mean squared gain Σ_{c ≠ b} (r_ac s_ac)² + ((1 − r_ab) s_ab)² of
-    about 1: the instability of a spin glass (de Almeida and Thouless, 1978).
-    """
-    layout, rule, weight = equations.layout, equations.rule, equations.weight
-    squares = rule.strength().reshape(-1).square()
-    pulls = layout.collect((squares * weight.square()).expand(1, 2, layout.num_edges))
-    gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
-    glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
-    if holds_tables(equations.coupling):
-        return glassy
-    return glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
 
 
 def is_symmetric(equations: MessageEquations, fields: Tensor) -> Tensor:
