@@ -24,7 +24,7 @@ from torch_geometric.data import Batch, Data
 import torchfbp
 from torchfbp import FBP, GridFBP, denoise
 from torchfbp.cli import main
-from torchfbp.nn import belief_loss, surrogate_nll
+from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 
 ANSWERS, BEHAVIOURS = {}, {}
 UNROLLED = {"tol": 0, "max_iter": 4, "backward": "unrolled"}
@@ -60,7 +60,7 @@ def single(data):
 def with_gradients(out, *inputs):
     target = out.logits.detach().argmax(1)
     loss = belief_loss(out, target) + surrogate_nll(out, target)
-    outputs = out.log_z, out.node_beliefs, out.edge_beliefs, out.converged, loss
+    outputs = out.log_z, out.node_beliefs, out.edge_beliefs, out.entropy, out.converged, loss
     return outputs, torch.autograd.grad(loss, inputs)
 
 
@@ -126,6 +126,27 @@ def lambdas_and_stored_rho(device, _):
     data = torchfbp.transforms.AddRho()(model(grid(2, 3), "attractive", scale=0.4).to(device))
     tightened = torchfbp.bounds(data, optimize_rho=2)
     return tightened, torchfbp.lambda_curve(data), torchfbp.ensemble_lambda([data, data])
+
+
+@case(ANSWERS)
+def one_lambda_a_graph_past_one(device, _):
+    batch = Batch.from_data_list([model(clique(7), scale=1.5), model(path(3))]).to(device)
+    field, star = torch.randn(2, 3, 4).to(device), torchfbp.find_lambda(batch, max_lam=4)
+    lam = star.lam.clone().requires_grad_()
+    outs = FBP(max_lam=4)(batch, lam=lam), GridFBP(max_lam=4)(field, 0.3, lam=lam)
+    return star, [with_gradients(out, lam) for out in outs]
+
+
+@case(ANSWERS, "data", "images")
+def true_likelihood(kind, device, _):
+    if kind == "images":
+        field = torch.randn(2, 3, 3).to(device).requires_grad_()
+        given, stack = GridFBP()(field, 0.4), torch.randint(2, (3, 2, 3, 3)).to(device)
+    else:
+        given, stack = model(clique(4), "tables").to(device), torch.randint(3, (3, 4)).to(device)
+        field = given.x.requires_grad_()
+    loss = true_nll(given, stack) + true_nll(given, stack[0], stack[1] > 0)
+    return loss, torch.autograd.grad(loss, field)
 
 
 @case(ANSWERS)
@@ -203,6 +224,22 @@ def estimate(method, device, _):
     assert {tensor.device.type for tensor in tree_leaves(found)} == {device.type}
     close(found.log_z.cpu(), truth.log_z, 0.05)
     close(found.node_beliefs.cpu(), truth.node_beliefs, 0.05)
+    close(found.edge_beliefs.cpu(), truth.edge_beliefs, 0.05)
+
+
+@case(BEHAVIOURS, "exact", "smc")
+def samples_and_their_likelihood(method, device, _):
+    data = model(grid(2, 2), "tables", scale=0.5)
+    data.x[0, 1] = -math.inf
+    truth, moved = enumerate_model(data), data.clone().to(device)
+    options = {"generator": torch.Generator(device).manual_seed(0), "method": method}
+    drawn = torchfbp.sample(moved, 3000, **options)
+    moved.x.requires_grad_()
+    loss = true_nll(moved, drawn.states, **options)
+    (slope,) = torch.autograd.grad(loss, moved.x)
+    assert {tensor.device.type for tensor in (*tree_leaves(drawn), loss, slope)} == {device.type}
+    close(loss.cpu(), truth.entropy, 0.1)
+    close(slope.cpu(), 0, 0.06)
 
 
 @case(BEHAVIOURS)

@@ -37,6 +37,9 @@ def test_estimates_match_enumeration(method, kind):
     close(found.log_z, truth.log_z, 4 * found.std_error.item())
     close(found.log_correction, found.log_z - layer(data).log_z)
     close(found.node_beliefs, truth.node_beliefs, 0.06)
+    close(found.edge_beliefs, truth.edge_beliefs, 0.06)
+    close(found.edge_beliefs.sum(2), found.node_beliefs[data.edge_index[0]], 1e-5)
+    close(found.entropy, truth.entropy, 0.2)
     close((found.samples == 1).double().mean(0), truth.node_beliefs[:, 1], 0.09)
     assert layer.estimate(data, method, 4000, seed()).log_z == found.log_z
 
@@ -53,6 +56,7 @@ def test_spins_are_annealed_without_bias(on_cpu, dtype, monkeypatch):
     found = FBP().estimate(data, num_samples=60_000, generator=seed())
     close(found.log_z, truth.log_z, 0.01)
     close(found.node_beliefs, truth.node_beliefs, 0.015)
+    close(found.edge_beliefs, truth.edge_beliefs, 0.015)
 
 
 @pytest.mark.parametrize("method", ["smc", "importance"])
@@ -64,6 +68,7 @@ def test_estimates_take_batches(method):
     found = FBP().estimate(batch, method, generator=seed())
     close(found.log_z, exact(batch).log_z, 0.1)
     close(found.node_beliefs, exact(batch).node_beliefs, 0.1)
+    close(found.edge_beliefs, exact(batch).edge_beliefs, 0.1)
 
 
 @pytest.mark.parametrize("field", [0.0, 0.02])

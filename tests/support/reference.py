@@ -108,6 +108,7 @@ def enumerate_model(data):
         log_z=scores.logsumexp(0),
         node_beliefs=torch.einsum("s,snk->nk", p, hot),
         edge_beliefs=torch.einsum("s,sej,sek->ejk", p, hot[:, a], hot[:, b]),
+        entropy=torch.special.entr(p).sum(),
         states=states,
         scores=scores,
     )

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
-from torchfbp.graph.potentials import as_log_potentials, as_log_tables, is_ising, take_edges
+from torchfbp.graph.potentials import (
+    as_log_potentials,
+    as_log_tables,
+    is_ising,
+    take_edges,
+    weighted,
+)
 from torchfbp.graph.scores import score
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.tensors import to_device, to_numpy
@@ -38,6 +44,16 @@ class Model:
         """The unnormalised log-probability of an assignment [N], for each part."""
         return score(self.topology.layout, self.field, self.coupling, states)
 
+    def entropy(self, log_z: Tensor, nodes: Tensor, pairs: Tensor) -> Tensor:
+        """log Z − E[score], [G], from log Z [G] and the marginals [K, N] and [K, K, E]."""
+        layout = self.topology.layout
+        node_terms = weighted(self.log_potentials(), nodes).sum(0)
+        edge_terms = weighted(self.log_tables(), pairs).sum((0, 1))
+        entropy = log_z - self.per_graph(
+            layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
+        )
+        return entropy.clamp(min=0)
+
     def colour_classes(self) -> list[Tensor]:
         """Masks [N] of nodes that share no edge."""
         layout = self.topology.layout
@@ -48,6 +64,10 @@ class Model:
     def per_graph(self, values: Tensor) -> Tensor:
         """log Z or a score [G], from those of the parts."""
         return self.topology.sum_parts(values) + self.offset
+
+    def in_float64(self) -> "Model":
+        field, coupling = (t.to(self.offset.dtype) for t in (self.field, self.coupling))
+        return Model(self.topology, field, coupling, self.offset)
 
     def precise(self) -> "Model":
         """Detached, in float64."""

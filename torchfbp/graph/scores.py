@@ -4,7 +4,13 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import Layout
-from torchfbp.graph.potentials import as_log_potentials, holds_tables, is_ising, weighted
+from torchfbp.graph.potentials import (
+    as_log_potentials,
+    count_states,
+    holds_tables,
+    is_ising,
+    weighted,
+)
 
 
 def score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Tensor:
@@ -16,6 +22,26 @@ def score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Te
     else:
         edge_terms = torch.where(first == second, coupling, -coupling if is_ising(field) else 0.0)
     node_terms = as_log_potentials(field).gather(0, states[None])[0]
+    return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
+
+
+def mean_score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Tensor:
+    """The mean `score` of the assignments [S, N], from how often each term occurs in them."""
+    num_states = count_states(field)
+
+    def shares(values: Tensor, size: int) -> Tensor:
+        counts = values.new_zeros(size, values.shape[1])
+        counts = counts.scatter_add(0, values, values.new_ones(()).expand_as(values))
+        return counts.to(field.dtype) / len(values)
+
+    first, second = layout.spread(states).unbind(1)
+    if holds_tables(coupling):
+        pairs = shares(first * num_states + second, num_states**2)
+        edge_terms = weighted(coupling.flatten(0, 1), pairs).sum(0)
+    else:
+        unlike, alike = shares((first == second).long(), 2)
+        edge_terms = weighted(coupling, alike - unlike if is_ising(field) else alike)
+    node_terms = weighted(as_log_potentials(field), shares(states, num_states)).sum(0)
     return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
 
 

@@ -22,7 +22,8 @@ from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
 from torchfbp.graph.weights import Rho, edge_rho
 from torchfbp.inference.mean_field import mean_field
-from torchfbp.inference.variational import TOL, is_attractive, mutual_information, solve_at
+from torchfbp.inference.variational import TOL, is_attractive, solve_at
+from torchfbp.messages.entropy import mutual_information
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.tensors import to_numpy
 
@@ -130,7 +131,8 @@ def _tighten(model: Model, trw: FixedPoint, steps: int) -> tuple[Tensor, Tensor]
     if steps == 0 or layout.num_edges == 0:
         return upper, settled
     graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
-    rho, messages, information = trw.equations.weight, trw.messages(), mutual_information(trw)
+    rho, messages = trw.equations.weight, trw.messages()
+    information = mutual_information(trw.equations, messages)
     step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
     for _ in range(steps):
         forest = torch.zeros_like(information)
@@ -141,7 +143,7 @@ def _tighten(model: Model, trw: FixedPoint, steps: int) -> tuple[Tensor, Tensor]
         better = value < upper
         edges = layout.on_edges(better)
         rho, messages = moved.where(edges, rho), trial.messages().where(edges, messages)
-        information = mutual_information(trial).where(edges, information)
+        information = mutual_information(trial.equations, messages).where(edges, information)
         upper = value.where(better, upper)
         settled = (trial.residual() <= TOL).where(better, settled)
         step = torch.where(better, _STEP_GROWTH * step, step / 2).clamp(max=_LARGEST_RHO_STEP)

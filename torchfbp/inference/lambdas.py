@@ -17,19 +17,18 @@ from torch_geometric.data import Batch, Data
 
 from torchfbp.checks import as_real, check_choice, check_range
 from torchfbp.containers import Container
-from torchfbp.errors import ReliabilityWarning, TooWideError, report_nonconvergence, warn
+from torchfbp.errors import ReliabilityWarning, report_nonconvergence, warn
 from torchfbp.graph.data import unpack
-from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.weights import checked_max_lam, edge_lam, edge_rho, is_convex
-from torchfbp.inference.exact.solve import ExactSolvers
+from torchfbp.inference.exact.solve import known_log_z
 from torchfbp.inference.sampling.estimate import estimate
-from torchfbp.inference.variational import TOL, mutual_information, solve_at
+from torchfbp.inference.variational import TOL, solve_at
+from torchfbp.messages.entropy import mutual_information
 
 _CURVE_STEPS = 20  # the paper's step of 0.05
 _LAM_TOL = 1e-8  # finer than float32 can hold it
 _MOST_STEPS = 60  # twice what bisection alone needs to reach that
-_CHEAP_TABLE = 1 << 21  # up to which elimination is quicker than sampling
 # How far two values of log Z may differ by rounding, relatively.
 _FLOAT64_SLACK, _FLOAT32_SLACK = 1e-9, 3e-7
 _ERRORS_APART = 4  # standard errors, within which an estimate agrees with a flat curve
@@ -101,7 +100,8 @@ class _Curve:
         convex = is_convex(model, self.rho_choice, lam)
         self.last = point = solve_at(model, self.rho, lam, convex, self.messages)
         self.messages = point.messages()
-        falls = topology.layout.sum_edges((1 - self.rho) * mutual_information(point))
+        information = mutual_information(point.equations, self.messages)
+        falls = topology.layout.sum_edges((1 - self.rho) * information)
         converged = topology.max_parts(point.residual()) <= TOL
         return model.per_graph(point.log_z()), -topology.sum_parts(falls), converged
 
@@ -242,7 +242,7 @@ def _true_log_z(
     """log Z, its standard error, and whether to trust them."""
     beliefs, rows = curve.last.log_beliefs(), []
     for number, (graph, nodes, _) in enumerate(curve.model.graphs()):
-        known = _exact_log_z(graph, method)
+        known = known_log_z(graph, method)
         if known is not None:
             rows.append((known, torch.zeros_like(known), known.isfinite()))
         else:
@@ -253,15 +253,6 @@ def _true_log_z(
             rows.append((found.log_z, found.std_error, found.reliable))
     log_z, error, trusted = map(torch.cat, zip(*rows))
     return log_z, error, trusted
-
-
-def _exact_log_z(model: Model, method: str) -> Tensor | None:
-    if method != "auto":
-        return ExactSolvers(model).log_z if method == "exact" else None
-    try:
-        return ExactSolvers(model, max_table=_CHEAP_TABLE).log_z
-    except TooWideError:
-        return None
 
 
 def ensemble_lambda(

@@ -29,13 +29,6 @@ def solve_at(
     return solve(equations, options, rho, convex, init)
 
 
-def mutual_information(point: FixedPoint) -> Tensor:
-    """I_ab of each edge belief; ∂ log Z^(λ) / ∂ r_ab = −I_ab."""
-    joint = point.equations.edge_beliefs(point.messages())
-    entropy = torch.special.entr
-    return entropy(joint.sum(0)).sum(0) + entropy(joint.sum(1)).sum(0) - entropy(joint).sum((0, 1))
-
-
 def is_attractive(model: Model) -> Tensor:
     """Which parts have two states and, once some are relabelled, only attractive couplings."""
     layout, tables = model.topology.layout, model.log_tables()

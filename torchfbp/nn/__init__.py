@@ -10,10 +10,20 @@ from torchfbp.nn.results import FBPResult, GridResult
 
 if TYPE_CHECKING:
     from torchfbp.nn.fbp import FBP
+    from torchfbp.nn.true_loss import true_nll
 
-_LATE = {"fbp": ("FBP",)}
+_LATE = {"fbp": ("FBP",), "true_loss": ("true_nll",)}
 
-__all__ = ["FBP", "FBPResult", "GridFBP", "GridResult", "Topology", "belief_loss", "surrogate_nll"]
+__all__ = [
+    "FBP",
+    "FBPResult",
+    "GridFBP",
+    "GridResult",
+    "Topology",
+    "belief_loss",
+    "surrogate_nll",
+    "true_nll",
+]
 
 
 def __getattr__(name: str) -> Any:

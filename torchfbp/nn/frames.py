@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
-from torchfbp.graph.topology import Topology
+from torchfbp.graph.topology import Topology, prepare
 from torchfbp.messages.equations import MessageEquations
 
 
@@ -23,6 +23,9 @@ class Graphs:
 
     def to(self, device: torch.device) -> "Graphs":
         return Graphs(self.topology.to(device))
+
+    def as_topology(self) -> Topology:
+        return self.topology
 
     def sum_parts(self, values: Tensor) -> Tensor:
         return self.topology.sum_parts(values)
@@ -46,6 +49,11 @@ class Images:
 
     def to(self, device: torch.device) -> "Images":
         return Images(replace(self.layout, device=device))
+
+    def as_topology(self) -> Topology:
+        """A graph for each image, with the nodes and edges in the same order."""
+        edges = self.layout.as_edges()
+        return prepare(edges.ends, edges.num_nodes, edges.node_part, edges.num_parts, "degree")
 
     def sum_parts(self, values: Tensor) -> Tensor:
         return values

@@ -61,7 +61,7 @@ class GridFBP(FractionalLayer):
             convex = bool(at_trw or layout.height == 1 or layout.width == 1)
             equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam))
             point = solve(equations, options, rho, convex, init)
-        outputs = Outputs(point, Images(layout), offset, options, rho, convex)
+        outputs = Outputs(point, Images(layout), offset, options, rho, convex, padding)
         return GridResult(outputs, _padding=padding)
 
     def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:

@@ -6,21 +6,16 @@ A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its
 `ignore_index`, and in a grid's padding.
 """
 
-import torch
 from torch import Tensor
 
-from torchfbp.checks import check_choice, enforce_range, refuse_any
-from torchfbp.graph.grid_reading import padding_log_z
+from torchfbp.checks import check_choice
 from torchfbp.graph.potentials import weighted
-from torchfbp.graph.reading import observe
-from torchfbp.graph.scores import expected_score, score
+from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Result, prediction_of, solved_model_of
-from torchfbp.nn.targets import Targets, read_class_weights, read_targets
-from torchfbp.syncing import read_any, without_sync
+from torchfbp.nn.targets import read_class_weights, read_targets
+from torchfbp.syncing import without_sync
 
 _ERROR_SHARPNESS = 4.0  # near a count of mistakes, and still with a gradient on the wrong side
-_SUM_TOLERANCE = 0.01  # half precision misses 1 by nearly so much
-_REDUCTIONS = "mean", "sum", "none"
 
 
 def belief_loss(
@@ -44,7 +39,7 @@ def belief_loss(
     `reduction="sum"` gives the numerator, and "none" its terms in the nodes' shape.
     """
     check_choice("kind", kind, ("cross_entropy", "error"))
-    check_choice("reduction", reduction, _REDUCTIONS)
+    check_choice("reduction", reduction, REDUCTIONS)
     prediction = prediction_of(out)
     logits = prediction.logits
     with without_sync(prediction.fixed_sweeps):
@@ -87,37 +82,14 @@ def surrogate_nll(
     For probabilities, the score is its mean over states drawn from them node by node. It takes no
     weights, since a likelihood has no term for each node.
 
-    Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to 1.
+    A stack of S targets, [S, N] or [S, B, H, W], gives the mean over them at the cost of one solve,
+    and one more for each if any node is unlabelled. The beliefs' own shape is never a stack.
+
+    Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to `max_lam`.
     """
-    check_choice("reduction", reduction, _REDUCTIONS)
-    solved, prediction = solved_model_of(out, "surrogate_nll").ready(), prediction_of(out)
-    frame, field, coupling = solved.frame, solved.field, solved.coupling
-    layout, log_z = frame.layout, solved.part_log_z
-    with without_sync(prediction.fixed_sweeps):
-        targets = read_targets(prediction, target, mask, ignore_index)
-        unlabelled = targets.weights == 0
-        if mask is not None and mask.dtype != torch.bool and mask.numel() > 0:
-            uneven = (targets.weights < targets.weights.max()) & ~unlabelled
-            refuse_any(uneven, "surrogate_nll takes no node weights as its mask")
-        if prediction.padding is not None:  # each such pixel is free, and labelled with state 0
-            unlabelled = unlabelled & ~prediction.padding
-            log_z = log_z - padding_log_z(prediction.padding, field)
-
-        if targets.soft:
-            shares = _shares(targets, unlabelled).to(field.dtype)
-            target_score = expected_score(layout, field, coupling, shares)
-        elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
-            target_score = score(layout, field, coupling, targets.values.flatten())
-        else:
-            clamped, gain = observe(field, targets.values.masked_fill(unlabelled, -1).flatten())
-            target_score = solved.part_log_z_with(clamped) + layout.sum_nodes(gain)
-    losses = frame.sum_parts(log_z - target_score).to(field.dtype)
-    return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]
-
-
-def _shares(targets: Targets, unlabelled: Tensor) -> Tensor:
-    """Soft targets as distributions [K, N]."""
-    totals = targets.values.sum(1).masked_fill((targets.weights == 0) & ~unlabelled, 1)
-    expected = "probabilities that sum to 1 at every node, with none masked"
-    enforce_range("target", totals, 1 - _SUM_TOLERANCE, 1 + _SUM_TOLERANCE, expected)
-    return (targets.values / totals.unsqueeze(1)).transpose(0, 1).flatten(1)
+    check_choice("reduction", reduction, REDUCTIONS)
+    solved = solved_model_of(out, "surrogate_nll").ready()
+    frame, prediction = solved.frame, prediction_of(out)
+    likelihood = Likelihood(frame, solved.field, solved.coupling, prediction, solved.log_z_with)
+    target_score = likelihood.target_score(target, mask, ignore_index)
+    return likelihood.loss(frame.sum_parts(solved.part_log_z), target_score, reduction)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfbp.nn.frames import Frame
-from torchfbp.nn.solved import SolvedModel
+from torchfbp.nn.solved import SolvedModel, entropy_of
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.solve import report
@@ -24,9 +24,10 @@ class Outputs:
         options: Options,
         rho: Tensor,
         unique: Tensor | bool,
+        padding: Tensor | None = None,
     ) -> None:
         self.point, self.frame, self.offset = point, frame, offset
-        self.options, self.rho, self.unique = options, rho, unique
+        self.options, self.rho, self.unique, self.padding = options, rho, unique, padding
         self.dtype = point.equations.field.dtype
         self._part_log_z: Tensor | None = None
         report(point, options, self.residual)
@@ -48,6 +49,10 @@ class Outputs:
     def edge_beliefs(self) -> Tensor | tuple[Tensor, Tensor]:
         return self.frame.edge_beliefs(self.point.equations, self.point.messages())
 
+    def entropy(self) -> Tensor:
+        point = self.point
+        return entropy_of(point.equations, point.messages(), self.frame, self.padding)
+
     def residual(self) -> Tensor:
         return self.frame.max_parts(self.point.residual())
 
@@ -62,4 +67,4 @@ class Outputs:
             return None
         point = self.point
         tensors = *point.equations.parameters, self.rho, point.messages(), self.part_log_z()
-        return SolvedModel(*tensors, self.frame, self.options, self.unique)
+        return SolvedModel(*tensors, self.frame, self.options, self.unique, self.padding)

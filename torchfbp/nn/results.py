@@ -12,7 +12,8 @@ from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.solved import SolvedModel
 
-_PER_ROW = "log_z", "node_beliefs", "logits", "edge_beliefs", "residual", "converged", "_padding"
+_FROM_TABLES = "edge_beliefs", "entropy"  # they take a K×K table an edge
+_PER_ROW = "log_z", "node_beliefs", "logits", *_FROM_TABLES, "residual", "converged", "_padding"
 
 
 @dataclass(init=False, eq=False, repr=False)
@@ -28,6 +29,7 @@ class Result(Deferring):
     residual: Tensor = deferred()
     converged: Tensor = deferred()
     messages: Tensor = deferred()
+    entropy: Tensor = deferred()
     iterations: int = 0
     _fixed_sweeps: bool = True
     _padding: Tensor | None = None  # [B, H, W], where a grid was given a mask
@@ -49,6 +51,8 @@ class Result(Deferring):
         if "_solution" in state:  # from the first release: see `torchfbp.migration`
             Result.__init__(self, state["_solution"].as_outputs(state))
             state = {name: state[name] for name in _PER_ROW if name in state}
+        elif "entropy" not in state:  # stored before there was one
+            self._source = state["_solved"]
         vars(self).update(state)
 
     def __iter__(self) -> Iterator[Any]:
@@ -66,12 +70,14 @@ class Result(Deferring):
         raise NotImplementedError
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        if "edge_beliefs" in vars(self) or self._solved is None:
+        unread = [name for name in _FROM_TABLES if name not in vars(self)]
+        if not unread or self._solved is None:
             return super()._map(function)
-        # The edge beliefs are the largest output, so they stay deferred in the copy.
-        others = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "edge_beliefs"}
-        copy = type(self)(edge_beliefs=None, **others)._map(function)
-        del copy.edge_beliefs
+        # These cost the most, so they stay deferred in the copy.
+        given = {f.name: None if f.name in unread else getattr(self, f.name) for f in fields(self)}
+        copy = type(self)(**given)._map(function)
+        for name in unread:
+            delattr(copy, name)
         copy._source = copy._solved
         return copy
 
@@ -91,6 +97,8 @@ class FBPResult(Result):
         node_beliefs: [N, K]. For Ising, index 0 is spin −1.
         logits: the logarithms of `node_beliefs`, computed without underflow.
         edge_beliefs: [E, K, K] for the caller's columns, source state first.
+        entropy: H^(λ) = Σ_a H(B_a) − Σ_ab r_ab I(B_ab) in nats, for the mutual information I, [G].
+            It is exact on a tree; elsewhere it is an approximation, and can be negative.
         residual: the largest undamped change of a message (relative, above a size of 10), [G].
         converged: residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used.
         messages: the state to pass as `init` on the same graph. Its layout is not public.
@@ -108,8 +116,8 @@ class FBPResult(Result):
 class GridResult(Result):
     """The result of `GridFBP`: the fields of `FBPResult`, in the shapes of images.
 
-    `log_z`, `residual` and `converged` are [B], and `node_beliefs` and `logits` [B, K, H, W].
-    `edge_beliefs` is a pair: the horizontal [B, H, W − 1, K, K] and the vertical
+    `log_z`, `entropy`, `residual` and `converged` are [B], and `node_beliefs` and `logits`
+    [B, K, H, W]. `edge_beliefs` is a pair: the horizontal [B, H, W − 1, K, K] and the vertical
     [B, H − 1, W, K, K]. `messages` and `iterations` are as there.
     """
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchfbp.containers import Container
+from torchfbp.graph.grid_reading import padding_log_z
+from torchfbp.messages.entropy import fractional_entropy
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Frame
 from torchfbp.solver.options import Options
@@ -28,6 +30,7 @@ class SolvedModel(Container):
     frame: Frame
     options: Options
     unique: Tensor | bool
+    padding: Tensor | None = None
 
     def ready(self) -> "SolvedModel":
         """Fit to compute with after any `to`: all on one device, and in float32 at least."""
@@ -37,18 +40,35 @@ class SolvedModel(Container):
         unique = self.unique.to(device) if isinstance(self.unique, Tensor) else self.unique
         frame, log_z = self.frame.to(device), self.part_log_z
         return SolvedModel(
-            field, coupling, weight, rho, messages, log_z, frame, self.options, unique
+            field, coupling, weight, rho, messages, log_z, frame, self.options, unique, self.padding
         )
 
-    def part_log_z_with(self, field: Tensor) -> Tensor:
-        """Solves a `ready` model again with another field."""
+    def log_z_with(self, field: Tensor) -> Tensor:
+        """Solves a `ready` model again with another field; [G], without offsets."""
         equations = MessageEquations(self.frame.layout, field, self.coupling, self.weight)
         point = solve(equations, self.options, self.rho, self.unique)
         report(point, self.options, point.residual)
-        return point.log_z()
+        return self.frame.sum_parts(point.log_z())
 
     def edge_beliefs(self) -> Tensor | tuple[Tensor, Tensor]:
         ready = self.ready()
-        equations = MessageEquations(ready.frame.layout, ready.field, ready.coupling, ready.weight)
-        beliefs = ready.frame.edge_beliefs(equations, ready.messages)
+        beliefs = ready.frame.edge_beliefs(ready._equations(), ready.messages)
         return tree_map(lambda tensor: tensor.to(self.field.dtype), beliefs)
+
+    def entropy(self) -> Tensor:
+        ready = self.ready()
+        entropy = entropy_of(ready._equations(), ready.messages, ready.frame, ready.padding)
+        return entropy.to(self.field.dtype)
+
+    def _equations(self) -> MessageEquations:
+        return MessageEquations(self.frame.layout, self.field, self.coupling, self.weight)
+
+
+def entropy_of(
+    equations: MessageEquations, messages: Tensor, frame: Frame, padding: Tensor | None
+) -> Tensor:
+    """H^(λ) of each graph or image, without its padding."""
+    entropy = frame.sum_parts(fractional_entropy(equations, messages))
+    if padding is not None:
+        entropy = entropy - padding_log_z(padding, equations.field)
+    return entropy.to(equations.field.dtype)

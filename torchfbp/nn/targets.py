@@ -53,6 +53,32 @@ def read_targets(
     return Targets(labels.long(), weights, False)
 
 
+def is_stack(prediction: Prediction, target: Tensor) -> bool:
+    """Whether `target` holds several assignments along a first dimension."""
+    logits = prediction.logits
+    shape = check_tensor("target", target, logits.device).shape
+    return shape[1:] == (logits.shape[0], *logits.shape[2:]) and shape != logits.shape
+
+
+def read_stack(
+    prediction: Prediction, target: Tensor, mask: Tensor | None, ignore_index: int | None
+) -> Targets:
+    """`values` and `weights` keep the stack's shape. `mask` has that, or the nodes'."""
+    logits, padding = prediction.logits, prediction.padding
+    if len(target) == 0:
+        raise ValueError("target is a stack of no samples")
+    if mask is not None:
+        if check_tensor("mask", mask, logits.device).shape != target.shape:
+            mask = without_channel("mask", mask, list(target.shape[1:]), logits.device)
+        mask = mask.expand_as(target).flatten(0, 1)
+    # It is read as one target for so many copies of the model.
+    copies = logits.new_zeros(()).expand(len(target) * len(logits), *logits.shape[1:])
+    padding = None if padding is None else padding.repeat(len(target), 1, 1)
+    repeated = prediction._replace(logits=copies, padding=padding)
+    flat = read_targets(repeated, target.flatten(0, 1), mask, ignore_index)
+    return Targets(flat.values.reshape(target.shape), flat.weights.reshape(target.shape), False)
+
+
 def read_class_weights(weight: Tensor, logits: Tensor) -> Tensor:
     weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
     if weight.shape != logits.shape[1:2]:

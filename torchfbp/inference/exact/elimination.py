@@ -19,6 +19,7 @@ from torch import Tensor
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
 from torchfbp.inference.exact.ordering import find_order
+from torchfbp.inference.sampling.draws import draw_states
 from torchfbp.messages.logspace import floored, logsumexp
 from torchfbp.tensors import to_numpy
 
@@ -126,6 +127,25 @@ class Elimination:
             chosen[bucket[0].scope[0]] = int(torch.stack(scores).sum(0).argmax())
         states = [live[index] for live, index in zip(self.live, chosen)]
         return torch.tensor(states, dtype=torch.long, device=self.tables.device)
+
+    @torch.no_grad()
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Independent draws [N, count]: each node given those that were eliminated after it."""
+        nodes, edges = self._inputs()
+        total, history = self._eliminate(nodes + edges, logsumexp, keep=True)
+        if float(total) == -math.inf:
+            raise ValueError("no assignment meets the constraints, so there is nothing to draw")
+        chosen = total.new_zeros(len(nodes), count, dtype=torch.long)  # among the live states
+        for bucket, _ in reversed(history):
+            node = bucket[0].scope[0]
+            scores = total.new_zeros(count, len(self.live[node]))
+            for factor in bucket:
+                scores += factor.table.movedim(0, -1)[tuple(chosen[n] for n in factor.scope[1:])]
+            chosen[node] = draw_states(scores.softmax(1).T, 1, generator)[:, 0]
+        for node, live in enumerate(self.live):
+            if len(live) < len(self.potentials):
+                chosen[node] = torch.tensor(live, device=total.device)[chosen[node]]
+        return chosen
 
 
 def _sum_to(joint: Tensor, kept: list[bool]) -> Tensor:

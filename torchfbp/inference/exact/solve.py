@@ -19,6 +19,7 @@ from torchfbp.inference.exact.ordering import MAX_TABLE
 from torchfbp.inference.mode.decoding import Decoding
 
 _NARROW_LATTICE = 12  # up to this width elimination is quick, and has every gradient
+_CHEAP_TABLE = 1 << 21  # up to which elimination is quicker than sampling
 
 
 @dataclass(init=False, eq=False, repr=False)
@@ -26,7 +27,7 @@ class ExactResult(Deferring):
     """`log_z` [G], and `method`, the name of each graph's solver.
 
     The marginals are computed when they are first read: `node_beliefs` [N, K], and `edge_beliefs`
-    [E, K, K] for the caller's columns.
+    [E, K, K] for the caller's columns. So is `entropy` [G], −Σ_x p(x) log p(x) in nats.
     """
 
     _STATIC = ("method", "_model", "_max_table")
@@ -37,11 +38,12 @@ class ExactResult(Deferring):
     _max_table: int
     node_beliefs: Tensor = deferred()
     edge_beliefs: Tensor = deferred()
+    entropy: Tensor = deferred()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solvers" in state:  # the first release pickled its solvers, which are made again
+        if "entropy" not in state:  # from an earlier release: its solvers are made again
             model, max_table, used = state["_model"], state["_max_table"], set(state["method"])
-            field, coupling = (t.to(state["_dtype"]) for t in (model.field, model.coupling))
+            field, coupling = (t.to(state["log_z"].dtype) for t in (model.field, model.coupling))
             method = used.pop() if len(used) == 1 else "auto"
             state = vars(_solved(replace(model, field=field, coupling=coupling), method, max_table))
         vars(self).update(state)
@@ -62,12 +64,12 @@ class ExactSolvers:
 
     def __init__(self, model: Model, method: str = "auto", max_table: int = MAX_TABLE) -> None:
         self._dtype, self._max_table = model.field.dtype, max_table
-        wide = model.offset.dtype
-        self._model = replace(model, field=model.field.to(wide), coupling=model.coupling.to(wide))
+        self._model = model.in_float64()
         self._graphs = self._model.graphs()
         self._solvers = [_choose(graph, method, max_table) for graph, _, _ in self._graphs]
         values = [self._solve(number, method) for number in range(len(self._graphs))]
-        self.log_z = (torch.stack(values) + model.offset).to(self._dtype)
+        self._log_z = torch.stack(values) + model.offset
+        self.log_z = self._log_z.to(self._dtype, copy=True)
         self.method = [
             "kac-ward" if isinstance(s, KacWard) else "elimination" for s in self._solvers
         ]
@@ -88,15 +90,20 @@ class ExactSolvers:
     def _marginals(self) -> tuple[Tensor, Tensor]:
         nodes, edges = zip(*(solver.marginals() for solver in self._solvers))
         _, node_index, edge_index = zip(*self._graphs)
-        dtype = self._dtype
-        return _in_order(nodes, node_index).to(dtype), _in_order(edges, edge_index).to(dtype)
+        return _in_order(nodes, node_index), _in_order(edges, edge_index)
 
     def node_beliefs(self) -> Tensor:
-        return self._marginals[0].T.clone(memory_format=torch.contiguous_format)
+        return self._marginals[0].T.to(
+            self._dtype, copy=True, memory_format=torch.contiguous_format
+        )
 
     def edge_beliefs(self) -> Tensor:
         nodes, edges = self._marginals
-        return self._model.topology.pairs_on_columns(edges, lambda: nodes)
+        pairs = self._model.topology.pairs_on_columns(edges, lambda: nodes)
+        return pairs.to(self._dtype, copy=True)
+
+    def entropy(self) -> Tensor:
+        return self._model.entropy(self._log_z, *self._marginals).to(self._dtype)
 
 
 def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> ExactResult:
@@ -109,6 +116,16 @@ def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> Exact
     check_choice("method", method, ("auto", "elimination", "kac-ward"))
     check_count("max_table", max_table)
     return _solved(model_of(data), method, max_table)
+
+
+def known_log_z(model: Model, method: str) -> Tensor | None:
+    """The exact log Z if `method` is "exact", or if it is "auto" and that is cheap."""
+    if method != "auto":
+        return ExactSolvers(model).log_z if method == "exact" else None
+    try:
+        return ExactSolvers(model, max_table=_CHEAP_TABLE).log_z
+    except TooWideError:
+        return None
 
 
 def _solved(model: Model, method: str, max_table: int) -> ExactResult:

@@ -1,5 +1,6 @@
 """What the estimators share: drawing and scoring assignments, and their result."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +20,15 @@ class Sampled:
     ess: float
     doubt: str | None
     marginals: Tensor  # [K, N]
+    pairs: Tensor  # [K, K, E]
     samples: Tensor  # [N, S]
+
+    @classmethod
+    def of_nothing(cls, model: Model, doubt: str) -> "Sampled":
+        """Where no assignment that was drawn meets the constraints."""
+        marginals, pairs = map(torch.zeros_like, (model.log_potentials(), model.log_tables()))
+        samples = marginals.new_zeros(marginals.shape[1], KEPT_SAMPLES, dtype=torch.long)
+        return cls(-math.inf, math.inf, 0.0, doubt, marginals, pairs, samples)
 
 
 def draw_states(probabilities: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
@@ -42,8 +51,17 @@ def scores(model: Model, states: Tensor) -> Tensor:
     return potentials.gather(1, states).sum(0) + tables.gather(1, pairs).sum(0)
 
 
-def resample(weights: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Systematic resampling within each row."""
+def state_totals(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
+    """The total weight [K, N] of the assignments [N, S] that have each state at each node."""
+    totals = weights.new_zeros(len(states), num_states)
+    return totals.scatter_add_(1, states, weights.expand_as(states)).T
+
+
+def resample(
+    weights: Tensor, generator: torch.Generator | None, count: int | None = None
+) -> Tensor:
+    """Systematic resampling within each row: `count` indices, by default as many as it has."""
     rows, size = weights.shape
-    points = torch.arange(size, device=weights.device) + uniform((rows, 1), weights, generator)
-    return torch.searchsorted(weights.cumsum(1), points / size).clamp_(max=size - 1)
+    count = size if count is None else count
+    points = torch.arange(count, device=weights.device) + uniform((rows, 1), weights, generator)
+    return torch.searchsorted(weights.cumsum(1), points / count).clamp_(max=size - 1)

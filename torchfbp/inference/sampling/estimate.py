@@ -4,7 +4,7 @@ It runs an estimator on each graph, and says which answers cannot be trusted.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchfbp.checks import check_choice, check_count
 from torchfbp.containers import Container
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import count_states
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.importance import DEFAULT_SAMPLES, importance
@@ -28,8 +29,10 @@ _ERRORS_BELOW_BOUND = 4  # standard errors, beyond which chance does not explain
 class Estimate(Container):
     """`log_z`, `log_correction` (log Z̃), `std_error`, `ess` and `reliable`, each [G].
 
-    `ess` is that of the final weights. `node_beliefs` [N, K] are the corrected marginals, and
-    `samples` [1024, N] are states resampled by those weights, so they can repeat.
+    `ess` is that of the final weights. `node_beliefs` [N, K] and `edge_beliefs` [E, K, K], for the
+    caller's columns, are the estimated true marginals. `entropy` [G] is log Z − E[score] under
+    them; its error is larger than `std_error`. `samples` [1024, N] are states resampled by the
+    weights, so they can repeat: `torchfbp.sample` draws better ones.
     """
 
     log_z: Tensor
@@ -39,6 +42,9 @@ class Estimate(Container):
     reliable: Tensor
     node_beliefs: Tensor = field(repr=False)
     samples: Tensor = field(repr=False)
+    # None only in an estimate that a release without them has stored.
+    edge_beliefs: Tensor | None = field(default=None, repr=False)
+    entropy: Tensor | None = None
 
 
 def estimate(
@@ -54,53 +60,91 @@ def estimate(
     check_choice("method", method, ("smc", "importance"))
     if num_samples is not None:
         check_count("num_samples", num_samples)
-    if not 0 < effort < math.inf:
-        raise ValueError(f"effort must be positive, not {effort}")
-    particles = max(KEPT_SAMPLES, num_samples or 0) if method == "smc" else KEPT_SAMPLES
-    if given.field.numel() * particles > MAX_ENTRIES:
-        raise ValueError(
-            f"too large to sample: {particles:,} samples of {given.field.numel():,} values each "
-            f"are past the limit of {MAX_ENTRIES:,} values. Use bounds, or FBP's approximation."
-        )
+    check_effort(effort)
+    check_size(given, num_samples if method == "smc" else None)
     model, dtype = given.precise(), given.field.dtype
     beliefs = log_normalise(beliefs.to(model.field))
-    marginals = torch.zeros_like(beliefs)
+    marginals, pairs = torch.zeros_like(beliefs), beliefs.new_zeros(model.log_tables().shape)
     samples = torch.zeros(beliefs.shape[1], KEPT_SAMPLES, dtype=torch.long, device=beliefs.device)
     results = []
-    with torch.autocast(beliefs.device.type, enabled=False):
-        for graph, nodes, _ in model.graphs():
-            if len(nodes) == 0:
-                result = Sampled(0.0, 0.0, math.inf, None, marginals[:, nodes], samples[nodes])
-            elif method == "importance":
-                count = num_samples or DEFAULT_SAMPLES
-                result = importance(graph, beliefs[:, nodes], count, generator)
-            else:
-                result = anneal(graph, num_samples, generator, effort)
-            _check_against_bound(result, graph, beliefs[:, nodes])
-            marginals[:, nodes], samples[nodes] = result.marginals, result.samples
-            results.append(result)
+    for graph, nodes, edges in model.graphs():
+        result = sampled_graph(graph, beliefs[:, nodes], method, num_samples, generator, effort)
+        marginals[:, nodes], pairs[..., edges] = result.marginals, result.pairs
+        samples[nodes] = result.samples
+        results.append(result)
 
-    doubts = [(number, r.doubt) for number, r in enumerate(results) if r.doubt]
-    if doubts:
-        remedy = 'method="smc"' if method == "importance" else "a larger effort"
-        warn(
-            f"the estimate is unreliable for {len(doubts)} of {len(results)} graphs (graph "
-            f"{doubts[0][0]}: {doubts[0][1]}), and probably too low. Try {remedy}.",
-            ReliabilityWarning,
-        )
+    remedy = 'method="smc"' if method == "importance" else "a larger effort"
+    report_doubts([r.doubt for r in results], "the estimate is", remedy, ", and probably too low")
     log_z, error, ess = beliefs.new_tensor([(r.log_z, r.std_error, r.ess) for r in results]).T
     # Where every weight is the same, rounding is all the error there is.
     error = error + _ROUNDING * (1 + log_z.nan_to_num(0, 0, 0).abs())
     log_z = log_z + model.offset
     correction = (log_z - fractional_log_z).where(log_z > -math.inf, log_z)
     reliable = torch.tensor([r.doubt is None for r in results], device=log_z.device)
+    entropy = model.entropy(log_z, marginals, pairs).to(dtype)
     log_z, correction, error, ess = (t.to(dtype) for t in (log_z, correction, error, ess))
-    return Estimate(log_z, correction, error, ess, reliable, marginals.T.to(dtype), samples.T)
+    node_beliefs = marginals.T.to(dtype)
+    edge_beliefs = model.topology.pairs_on_columns(pairs, lambda: marginals).to(dtype)
+    return Estimate(
+        log_z, correction, error, ess, reliable, node_beliefs, samples.T, edge_beliefs, entropy
+    )
 
 
-def _check_against_bound(result: Sampled, model: Model, beliefs: Tensor) -> None:
-    if result.doubt is None and beliefs.numel() > 0:
-        lower = float(mean_field(model, [beliefs]).sum())
-        margin = _ERRORS_BELOW_BOUND * result.std_error + _ROUNDING * (1 + abs(lower))
-        if result.log_z + margin < lower:
-            result.doubt = "it is below the mean-field bound"
+def sampled_graph(
+    graph: Model,
+    log_beliefs: Tensor,
+    method: str,
+    num_samples: int | None,
+    generator: torch.Generator | None,
+    effort: float,
+) -> Sampled:
+    """The estimate for one `precise` graph, checked against a bound."""
+    if log_beliefs.numel() == 0:
+        return replace(
+            Sampled.of_nothing(graph, ""), log_z=0, std_error=0, ess=math.inf, doubt=None
+        )
+    with torch.autocast(log_beliefs.device.type, enabled=False):
+        if method == "importance":
+            result = importance(graph, log_beliefs, num_samples or DEFAULT_SAMPLES, generator)
+        else:
+            result = anneal(graph, num_samples, generator, effort)
+        if result.doubt is None:
+            result.doubt = doubt_from_bound(result.log_z, result.std_error, graph, log_beliefs)
+    return result
+
+
+def doubt_from_bound(log_z: float, error: float, graph: Model, log_beliefs: Tensor) -> str | None:
+    lower = float(mean_field(graph, [log_beliefs]).sum())
+    margin = _ERRORS_BELOW_BOUND * error + _ROUNDING * (1 + abs(lower))
+    return "log Z is below the mean-field bound" if log_z + margin < lower else None
+
+
+def check_effort(effort: float) -> None:
+    if not 0 < effort < math.inf:
+        raise ValueError(f"effort must be positive, not {effort}")
+
+
+def check_size(model: Model, num_particles: int | None = None) -> None:
+    particles, values = max(KEPT_SAMPLES, num_particles or 0), model.field.numel()
+    if values * particles > MAX_ENTRIES:
+        raise ValueError(
+            f"too large to sample: {particles:,} samples of {values:,} values each "
+            f"are past the limit of {MAX_ENTRIES:,} values. Use bounds, or FBP's approximation."
+        )
+    entries = count_states(model.field) ** 2 * model.topology.layout.num_edges
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"too large to sample: the edges' tables have {entries:,} entries, past the limit of "
+            f"{MAX_ENTRIES:,}. Use bounds, or FBP's approximation."
+        )
+
+
+def report_doubts(doubts: list[str | None], subject: str, remedy: str, effect: str = "") -> None:
+    """Warns once for all graphs, with the first reason."""
+    doubted = [(number, doubt) for number, doubt in enumerate(doubts) if doubt]
+    if doubted:
+        warn(
+            f"{subject} unreliable for {len(doubted)} of {len(doubts)} graphs (graph "
+            f"{doubted[0][0]}: {doubted[0][1]}){effect}. Try {remedy}.",
+            ReliabilityWarning,
+        )

@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.model import Model
-from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled, draw_states, scores, uniform
+from torchfbp.inference.sampling.draws import (
+    KEPT_SAMPLES,
+    Sampled,
+    draw_states,
+    scores,
+    state_totals,
+    uniform,
+)
 from torchfbp.inference.sampling.particles import particles_for
 
 DEFAULT_SAMPLES = 10_000  # an error of 0.01 for each unit of the weights' relative spread
@@ -27,12 +34,6 @@ _FLOAT32_MARGIN = 0.01  # of a log-weight that is computed again by the particle
 _MOST_RELABELLINGS = 32  # each costs a scoring of the samples
 
 
-def _count_states(states: Tensor, weights: Tensor, num_states: int) -> Tensor:
-    """The total weight [K, N] of the assignments [N, S] that have each state at each node."""
-    totals = weights.new_zeros(len(states), num_states)
-    return totals.scatter_add_(1, states, weights.expand_as(states)).T
-
-
 def importance(
     model: Model, log_beliefs: Tensor, num_samples: int, generator: torch.Generator | None
 ) -> Sampled:
@@ -41,6 +42,7 @@ def importance(
     chunk = max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // (layout.num_nodes + 2 * layout.num_edges))
     total = squares = fourths = heaviest = log_beliefs.new_full((), -math.inf)
     marginals = torch.zeros_like(log_beliefs)
+    pairs = log_beliefs.new_zeros(num_states**2, layout.num_edges)
     samples = log_beliefs.new_zeros(layout.num_nodes, KEPT_SAMPLES, dtype=torch.long)
     for done in range(0, num_samples, chunk):
         states = draw_states(log_beliefs.exp(), min(chunk, num_samples - done), generator)
@@ -52,13 +54,16 @@ def importance(
         fourths = fourths.logaddexp((4 * log_weights).logsumexp(0))
         if added > -math.inf:
             share, weights = (added - total).exp(), (log_weights - added).exp()
-            marginals = marginals.lerp(_count_states(states, weights, num_states), share)
+            marginals = marginals.lerp(state_totals(states, weights, num_states), share)
+            first, second = states[layout.ends]
+            joint = first.mul_(num_states).add_(second)
+            pairs = pairs.lerp(state_totals(joint, weights, num_states**2), share)
             fresh = states[:, draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]]
             samples = fresh.where(uniform((KEPT_SAMPLES,), weights, generator) < share, samples)
 
     log_z = float(total) - math.log(num_samples)
     if log_z == -math.inf:
-        return Sampled(log_z, math.inf, 0.0, "no sample met the constraints", marginals, samples)
+        return Sampled.of_nothing(model, "no sample met the constraints")
     ess = float((2 * total - squares).exp())
     error = math.sqrt(max(1 / ess - 1 / num_samples, 0))
     doubt = None
@@ -75,7 +80,8 @@ def importance(
         if missed > _ERRORS_MISSED * error:
             doubt = f"states that were never drawn hold about {missed:.1%} of Z"
         error = math.hypot(error, missed)
-    return Sampled(log_z, error, ess, doubt, marginals, samples)
+    pairs = pairs.unflatten(0, (num_states, num_states))
+    return Sampled(log_z, error, ess, doubt, marginals, pairs, samples)
 
 
 def _heavier_share(

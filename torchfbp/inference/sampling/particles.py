@@ -103,19 +103,15 @@ class Particles:
         """[N, P], in the model's order."""
         raise NotImplementedError
 
-    def marginals(self, states: Tensor, weights: Tensor) -> Tensor:
-        """[K, N] from weighted states [N, P].
-
-        Each node's distribution given the others is averaged, which is less noisy than counting.
-        """
+    def conditionals(self, states: Tensor) -> Tensor:
+        """Each node's distribution given the others, [N, K, P], in assignments [N, P]."""
         self.place(states)
-        state, own = self.state, self.base + self.linear
-        means = [
-            self._conditionals(torch.addmm(own[block], rows, state)) @ weights.to(state)
+        own = self.base + self.linear
+        blocks = [
+            self._conditionals(torch.addmm(own[block], rows, self.state))
             for block, rows in zip(self.blocks, self.rows)
         ]
-        marginals = torch.cat(means)[self.rank].T.to(weights)
-        return marginals / marginals.sum(0)
+        return torch.cat(blocks)[self.rank]
 
     def _conditionals(self, fields: Tensor) -> Tensor:
         """[nodes, K, P]."""

@@ -104,6 +104,11 @@ def growth(error: float, forecast: float | None, sweeps: float, left: float) -> 
     return left / sweeps if factor * sweeps > left / 2 else factor
 
 
+def affordable_particles(budget: float, steps: int, rows: int) -> int:
+    """The most particles with `rows` entries that one round of so many steps may have."""
+    return int(min(budget / steps, _MOST_ENTRIES / rows))
+
+
 def shape(sweeps: float, length: float, particles: int | None, rows: int) -> tuple[int, int]:
     """Particles an island and steps, for about so many sweeps of particles with `rows` entries."""
     if particles is None:

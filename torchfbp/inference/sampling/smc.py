@@ -23,6 +23,7 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.topology import prepare
 from torchfbp.inference.sampling import schedule
 from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled, draw_states, resample, scores
+from torchfbp.inference.sampling.marginals import marginals
 from torchfbp.inference.sampling.particles import Particles, Spins, particles_for
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.variational import solve_at
@@ -43,7 +44,7 @@ _SIGNIFICANT = 2  # standard errors between two runs, at which the higher gets Â
 
 
 @dataclass
-class _Islands:
+class Islands:
     log_weights: Tensor  # [islands, size]; each row's weights sum to its estimate of Z
     states: Tensor  # [N, islands, size]
 
@@ -60,41 +61,71 @@ class _Islands:
         unseen = _UNSEEN_PARTICLES / self.log_weights.numel()
         return math.hypot(_WIDENING * spread / math.sqrt(ISLANDS), unseen)
 
+    @property
+    def pooled_log_z(self) -> float:
+        return float(self.log_z.logsumexp(0)) - math.log(ISLANDS)
+
+    @property
+    def doubt(self) -> str | None:
+        if self.error <= _LARGEST_RELIABLE_ERROR:
+            return None
+        return f"independent runs disagree by {self.error * math.sqrt(ISLANDS):.2g} nats"
+
+
+class Annealing:
+    """The starts of one model and their temperatures, from which any number of rounds can run."""
+
+    def __init__(self, model: Model, generator: torch.Generator | None, effort: float) -> None:
+        self.model = model
+        trw, bethe = _references(model)
+        self.starts = [trw] if bethe is None else [trw, log_normalise(_SOFTENING * bethe)]
+        self.log_odds = None if bethe is None else (bethe - trw).nan_to_num(0.0)
+        self.populations = [particles_for(model, log_q, generator) for log_q in self.starts]
+        self.rows = len(self.populations[0].base)
+        self.budget = effort * schedule.WORK / self.populations[0].cost
+        self.paths = [schedule.pilot(particles, self.budget) for particles in self.populations]
+        self.steps = 0  # of the last round
+
+    def round(self, size: int, steps: int) -> Islands:
+        """With `size` particles an island."""
+        self.steps, share = steps, math.ceil(size / len(self.starts))
+        runs = [
+            _run(self.model, particles, share, path.temperatures(steps))
+            for particles, path in zip(self.populations, self.paths)
+        ]
+        return runs[0] if self.log_odds is None else _unite(runs[0], runs[1], self.log_odds)
+
+    def settle(self, num_particles: int | None) -> Islands:
+        """The first round whose error is small, or the last within the budget."""
+        length, left = max(path.length for path in self.paths), self.budget
+        sweeps, forecast = schedule.first_sweeps(length, left), None
+        while True:
+            run = self.round(*schedule.shape(sweeps, length, num_particles, self.rows))
+            left -= sweeps
+            growth = schedule.growth(run.error, forecast, sweeps, left)
+            if growth is None:
+                return run
+            sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
+
+    def widened(self, last: Islands, num_particles: int) -> Islands:
+        """The `last` round again with more particles, as far as a second budget pays for them."""
+        affordable = schedule.affordable_particles(self.budget, self.steps, self.rows)
+        size = math.ceil(min(num_particles, affordable) / ISLANDS)
+        return self.round(size, self.steps) if size > last.log_weights.shape[1] else last
+
 
 def anneal(
     model: Model, num_samples: int | None, generator: torch.Generator | None, effort: float
 ) -> Sampled:
-    trw, bethe = _references(model)
-    starts = [trw] if bethe is None else [trw, log_normalise(_SOFTENING * bethe)]
-    populations = [particles_for(model, log_q, generator) for log_q in starts]
-    left = effort * schedule.WORK / populations[0].cost
-    paths = [schedule.pilot(particles, left) for particles in populations]
-    length = max(path.length for path in paths)
-    sweeps, forecast = schedule.first_sweeps(length, left), None
-    while True:
-        size, steps = schedule.shape(sweeps, length, num_samples, len(populations[0].base))
-        runs = [
-            _run(model, particles, math.ceil(size / len(starts)), path.temperatures(steps))
-            for particles, path in zip(populations, paths)
-        ]
-        run = runs[0] if bethe is None else _unite(runs[0], runs[1], (bethe - trw).nan_to_num(0.0))
-        left -= sweeps
-        growth = schedule.growth(run.error, forecast, sweeps, left)
-        if growth is None:
-            break
-        sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
-
-    log_z, states = float(run.log_z.logsumexp(0)) - math.log(ISLANDS), run.states.flatten(1)
-    if log_z == -math.inf:
-        nothing = torch.zeros_like(trw), states.new_zeros(len(states), KEPT_SAMPLES)
-        return Sampled(log_z, math.inf, 0.0, "no particle met the constraints", *nothing)
-    doubt = None
-    if not run.error <= _LARGEST_RELIABLE_ERROR:
-        doubt = f"independent runs disagree by {run.error * math.sqrt(ISLANDS):.2g} nats"
-    weights = run.log_weights.flatten().softmax(0)
+    annealing = Annealing(model, generator, effort)
+    run = annealing.settle(num_samples)
+    if run.pooled_log_z == -math.inf:
+        return Sampled.of_nothing(model, "no particle met the constraints")
+    states, weights = run.states.flatten(1), run.log_weights.flatten().softmax(0)
     chosen = draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]
-    ess, marginals = 1 / float(weights.square().sum()), populations[0].marginals(states, weights)
-    return Sampled(log_z, run.error, ess, doubt, marginals, states[:, chosen])
+    nodes, pairs = marginals(model, annealing.populations[0], states, weights)
+    ess = 1 / float(weights.square().sum())
+    return Sampled(run.pooled_log_z, run.error, ess, run.doubt, nodes, pairs, states[:, chosen])
 
 
 def _references(model: Model) -> tuple[Tensor, Tensor | None]:
@@ -111,7 +142,7 @@ def _references(model: Model) -> tuple[Tensor, Tensor | None]:
     return trw, bethe.log_beliefs() if bool((bethe.residual() <= _BETHE_TOL).all()) else None
 
 
-def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
+def _unite(first: Islands, second: Islands, log_odds: Tensor) -> Islands:
     """Pool two runs, apart for the states nearer the second's start and for the rest.
 
     Runs that agree count equally. One that lost a mode is too low there, however small its own
@@ -128,10 +159,10 @@ def _unite(first: _Islands, second: _Islands, log_odds: Tensor) -> _Islands:
         chance = _SIGNIFICANT**2 * masses.var(0).sum() / ISLANDS + 1e-30  # never 0 / 0
         lead = gap * gap.abs() / (gap.square() + chance)
         shares = (torch.stack([1 + lead, 1 - lead]) / 2)[:, None].where(region, shares)
-    return _Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
+    return Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
 
 
-def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _Islands:
+def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> Islands:
     particles.draw(ISLANDS * size)
     if isinstance(particles, Spins) and (loop := spin_annealing(particles.state)) is not None:
         system = SpinSystem(particles.base, particles.linear, particles.matrix, particles.offset)
@@ -143,7 +174,7 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> _
     if not bool(model.coupling.isfinite().all()):
         allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
         log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
-    return _Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
+    return Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
 
 
 def _plan(spins: Spins, betas: list[float]) -> AnnealingPlan:

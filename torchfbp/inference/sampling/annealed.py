@@ -1,0 +1,78 @@
+"""Any number of draws from the weighted particles of `smc.py`, and what they are worth."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.model import Model
+from torchfbp.inference.sampling import schedule
+from torchfbp.inference.sampling.draws import resample, scores, state_totals, uniform
+from torchfbp.inference.sampling.estimate import doubt_from_bound
+from torchfbp.inference.sampling.particles import Particles
+from torchfbp.inference.sampling.schedule import ISLANDS
+from torchfbp.inference.sampling.smc import Annealing
+
+_PARTING_SWEEPS = 32  # by which the copies of one particle drift apart
+_CHUNK_ENTRIES = 1 << 22  # of the draws that are moved or counted at once
+
+
+def annealed_draws(
+    model: Model, count: int, generator: torch.Generator | None, effort: float
+) -> tuple[Tensor, float, str | None]:
+    """States [N, count], their effective number, and why they are unreliable if they are."""
+    annealing = Annealing(model, generator, effort)
+    islands = annealing.widened(annealing.settle(None), count)
+    if islands.pooled_log_z == -math.inf:
+        raise ValueError(
+            "no particle met the constraints: either no assignment does, or it takes a larger "
+            "effort to find one"
+        )
+    doubt = islands.doubt or doubt_from_bound(
+        islands.pooled_log_z, islands.error, model, annealing.starts[0]
+    )
+    weights = islands.log_weights.flatten().softmax(0)
+    # Shuffled, so that any slice of the draws is as good as any other.
+    order = uniform((count,), weights, generator).argsort()
+    parents = resample(weights[None], generator, count)[0][order]
+    states = islands.states.flatten(1)[:, parents]
+    particles, layout = annealing.populations[0], model.topology.layout
+    chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + layout.num_edges))
+    for some in states.split(chunk, 1):
+        some.copy_(_moved(model, particles, some))
+    island = parents // islands.log_weights.shape[1]
+    return states, _effective_number(model, states, island, chunk), doubt
+
+
+def _moved(model: Model, particles: Particles, states: Tensor) -> Tensor:
+    """After moves that leave the model's distribution as it is."""
+    particles.place(states)
+    for step in range(1, _PARTING_SWEEPS + 1):
+        schedule.move(particles, 1.0, step)
+    particles.cool(1.0, 1.0)  # for its global flip
+    moved = particles.states()
+    return moved.where(scores(model, moved) > -math.inf, states)  # sweeps only penalise
+
+
+def _effective_number(model: Model, states: Tensor, island: Tensor, chunk: int) -> float:
+    """How many independent draws would give the same error in the mean of a statistic.
+
+    The islands are independent, so their spread measures that error. The statistics are the states
+    of the nodes, and whether the ends of an edge agree; the worse of the two kinds counts.
+    """
+    ends, num_states = model.topology.layout.ends, len(model.log_potentials())
+    nodes = model.field.new_zeros(ISLANDS, num_states, len(states))
+    edges = model.field.new_zeros(ISLANDS, 2, ends.shape[1])
+    for number in range(ISLANDS):
+        for own in (island == number).nonzero()[:, 0].split(chunk):
+            some, ones = states[:, own], nodes.new_ones(len(own))
+            nodes[number] += state_totals(some, ones, num_states)
+            edges[number] += state_totals((some[ends[0]] == some[ends[1]]).long(), ones, 2)
+    count = effective = float(len(island))
+    for totals in nodes, edges:
+        means = totals.sum(0) / count
+        strays = totals - means * totals.sum(1, keepdim=True)
+        variance = float(strays.square().sum()) / count**2 * ISLANDS / (ISLANDS - 1)
+        if variance > 0:
+            effective = min(effective, float((means * (1 - means)).sum()) / variance)
+    return max(effective, 1.0)

@@ -1,0 +1,109 @@
+"""Draws from a model: exact where elimination fits, and otherwise annealed."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.checks import check_choice, check_count
+from torchfbp.containers import Container
+from torchfbp.errors import TooWideError
+from torchfbp.graph.data import unpack
+from torchfbp.graph.model import Model
+from torchfbp.graph.reading import read_model
+from torchfbp.inference.exact.elimination import Elimination
+from torchfbp.inference.exact.ordering import MAX_TABLE
+from torchfbp.inference.sampling.annealed import annealed_draws
+from torchfbp.inference.sampling.estimate import (
+    MAX_ENTRIES,
+    check_effort,
+    check_size,
+    report_doubts,
+)
+
+
+@dataclass(frozen=True)
+class Samples(Container):
+    """`states` [S, N]; for Ising, 0 is spin −1. `method` has a name for each graph:
+
+    - "exact": the draws are independent, and from the model itself;
+    - "smc": they are annealed, so approximate, and some have ancestors in common.
+
+    `ess` [G] is the number of independent draws that they are worth: S if exact, and otherwise a
+    rough measure from the spread between independent runs. `reliable` [G] is False where those
+    runs disagree.
+    """
+
+    _STATIC = ("method",)
+
+    states: Tensor = field(repr=False)
+    method: list[str]
+    ess: Tensor
+    reliable: Tensor
+
+
+@torch.no_grad()
+def sample(
+    data: Data,
+    num_samples: int,
+    generator: torch.Generator | None = None,
+    *,
+    evidence: Tensor | None = None,
+    method: str = "auto",
+    effort: float = 1.0,
+    max_table: int = MAX_TABLE,
+) -> Samples:
+    """Draw `num_samples` assignments x ~ p(x | evidence) ∝ exp score(x) of a model or a batch.
+
+    `evidence` [N] holds states, with −1 for a free node; by default it is `data.evidence`.
+
+    "exact" eliminates the nodes and draws them in the reverse order, which needs tables of at most
+    `max_table` entries. "smc" anneals as `FBP.estimate` does, and `effort` scales the most that it
+    may spend. "auto" is exact for each graph that fits.
+    """
+    check_count("num_samples", num_samples, 0)
+    check_choice("method", method, ("auto", "exact", "smc"))
+    check_count("max_table", max_table)
+    check_effort(effort)
+    inputs = unpack(data)
+    if evidence is not None:
+        inputs.evidence = evidence
+    given = read_model(inputs, "degree")[0]
+    num_nodes, device = given.field.shape[1], given.field.device
+    if num_samples * num_nodes > MAX_ENTRIES:
+        raise ValueError(
+            f"{num_samples:,} samples of {num_nodes:,} nodes are past the limit of "
+            f"{MAX_ENTRIES:,} values; draw them in several calls"
+        )
+    graphs = given.precise().graphs()
+    plans = [_plan(graph, method, max_table) for graph, _, _ in graphs]
+
+    states = torch.zeros(num_samples, num_nodes, dtype=torch.long, device=device)
+    sizes, doubts = [], []
+    with torch.autocast(device.type, enabled=False):
+        for (graph, nodes, _), plan in zip(graphs, plans):
+            ess, doubt = float(num_samples), None
+            if plan is not None:
+                states[:, nodes] = plan.draw(num_samples, generator).T
+            elif num_samples > 0:
+                drawn, ess, doubt = annealed_draws(graph, num_samples, generator, effort)
+                states[:, nodes] = drawn.T
+            sizes.append(ess)
+            doubts.append(doubt)
+    report_doubts(doubts, "the samples are", "a larger effort")
+    reliable = torch.tensor([doubt is None for doubt in doubts], dtype=torch.bool, device=device)
+    methods = ["smc" if plan is None else "exact" for plan in plans]
+    return Samples(states, methods, given.field.new_tensor(sizes), reliable)
+
+
+def _plan(graph: Model, method: str, max_table: int) -> Elimination | None:
+    """None if the graph is to be annealed."""
+    if method != "smc" or graph.field.shape[1] == 0:
+        try:
+            return Elimination(graph, max_table)
+        except TooWideError:
+            if method == "exact":
+                raise
+    check_size(graph)
+    return None

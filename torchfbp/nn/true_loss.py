@@ -1,0 +1,65 @@
+"""The loss that needs the true log Z."""
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torchfbp.checks import check_choice
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import count_states
+from torchfbp.graph.reading import model_of
+from torchfbp.inference.sampling.estimate import check_effort
+from torchfbp.inference.true_log_z import true_log_z
+from torchfbp.nn.frames import Frame, Graphs
+from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
+from torchfbp.nn.results import Prediction, Result, prediction_of, solved_model_of
+from torchfbp.tensors import precise_dtype
+
+
+def true_nll(
+    model: Result | Data,
+    target: Tensor,
+    mask: Tensor | None = None,
+    reduction: str = "mean",
+    *,
+    ignore_index: int | None = -100,
+    method: str = "auto",
+    effort: float = 1.0,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """−log p(target) = log Z − score(target) for each graph, with the true log Z.
+
+    Its gradient is the model's true marginals less those of the target, so it learns couplings
+    without the bias of `surrogate_nll`, whose `target`, `mask` and `reduction` it takes. `model` is
+    a `Data` or `Batch`, or a layer's result, of which only the model is used and not λ.
+
+    `method` is "exact", "smc", or "auto", which is exact for each graph that needs no table of more
+    than 2²¹ entries. With "smc" the value and the gradient are estimates, as from `FBP.estimate`
+    with this `effort` and `generator`, and there is no second derivative.
+    """
+    check_choice("reduction", reduction, REDUCTIONS)
+    check_choice("method", method, ("auto", "exact", "smc"))
+    check_effort(effort)
+    frame, field, coupling, prediction = _read(model)
+    topology = frame.as_topology()
+    offset = field.new_zeros(topology.num_graphs, dtype=precise_dtype(field.device))
+
+    def log_z_with(field: Tensor) -> Tensor:
+        return true_log_z(Model(topology, field, coupling, offset), method, effort, generator)
+
+    likelihood = Likelihood(frame, field, coupling, prediction, log_z_with)
+    target_score = likelihood.target_score(target, mask, ignore_index)  # it checks them, so first
+    return likelihood.loss(log_z_with(field), target_score, reduction)
+
+
+def _read(given: Result | Data) -> tuple[Frame, Tensor, Tensor, Prediction]:
+    if isinstance(given, Result):
+        solved = solved_model_of(given, "true_nll").ready()
+        prediction = prediction_of(given)._replace(fixed_sweeps=False)
+        return solved.frame, solved.field, solved.coupling, prediction
+    if not isinstance(given, Data):
+        raise TypeError(f"model must be a Data or a layer's result, not {type(given).__name__}")
+    model = model_of(given)
+    shape = model.field.shape[1], count_states(model.field)
+    prediction = Prediction(model.field.new_zeros(()).expand(shape), None, False)
+    return Graphs(model.topology), model.field, model.coupling, prediction
