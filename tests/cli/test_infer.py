@@ -8,7 +8,7 @@ import torch
 from reference import clique, model, path
 from uai_text import JOINT, TEXT
 
-from torchfbp import io, tensors
+from torchfbp import FBP, io, tensors
 from torchfbp.cli import main
 
 
@@ -44,6 +44,15 @@ def test_infer_falls_back_to_an_estimate_and_says_so(tmp_path, capsys):
     assert "an approximation" in capsys.readouterr().out
     assert main(["infer", str(tmp_path / "wide.uai"), "--method", "exact"]) == 1
     assert "width of 29" in capsys.readouterr().err
+
+
+def test_lam_may_pass_one_with_max_lam(tmp_path, capsys):
+    data = model(clique(4), "tables")
+    io.write_uai(tmp_path / "m.uai", data)
+    flags = str(tmp_path / "m.uai"), "--method", "fbp", "--lam", "2"
+    assert main(["infer", *flags]) == 1 and "--max-lam" in capsys.readouterr().err
+    report = infer(capsys, *flags, "--max-lam", 2)
+    assert report["log_z"] == pytest.approx(FBP(2, max_lam=2)(data).log_z.item())
 
 
 def test_only_a_large_model_goes_to_the_gpu_unasked(file, tmp_path, capsys, monkeypatch):

@@ -36,7 +36,7 @@ FORMS = {
 WEIGHTS = {
     "bethe": lambda count: torch.tensor(1.0, dtype=F64),
     "one weight": lambda count: torch.tensor(0.7, dtype=F64),
-    "weights": lambda count: 0.6 + 0.4 * torch.rand(count, dtype=F64),
+    "weights": lambda count: 0.6 + torch.rand(count, dtype=F64),  # on both sides of λ = 1
 }
 
 

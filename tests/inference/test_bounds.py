@@ -47,7 +47,7 @@ def test_bounds_name_their_methods_and_tighten():
 def test_upper_bound_holds_at_unconverged_messages(kind, monkeypatch):
     from torchfbp.inference import variational
 
-    monkeypatch.setattr(variational.solve_at, "__defaults__", (None, 1e-8, 1))
+    monkeypatch.setattr(variational.solve_at, "__defaults__", (None, 1e-8, 1, True))
     for _ in range(5):
         data = model(clique(5), kind, scale=2)
         found = bounds(data)

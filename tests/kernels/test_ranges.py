@@ -33,9 +33,9 @@ def assert_as_defined(request, monkeypatch):
 
 @pytest.mark.parametrize("coupling", [0.7, -0.7, 1.9, 4.9, 9.9, 10.1, 50.0])
 @pytest.mark.parametrize("size", [1, 30, 1e20])
-@pytest.mark.parametrize("lam", [1, 0.99])
+@pytest.mark.parametrize("lam", [1, 0.99, 8])
 def test_ising(coupling, size, lam, assert_as_defined):
-    assert_as_defined(GridFBP(lam, **UNROLLED), size * torch.randn(1, 5, 6), coupling)
+    assert_as_defined(GridFBP(lam, max_lam=8, **UNROLLED), size * torch.randn(1, 5, 6), coupling)
 
 
 @pytest.mark.parametrize("weight", [-30, -17, -2.1, -1.9, 0.5, 9.9, 10.1, 49, 51, 90, 590, 610])
@@ -47,6 +47,15 @@ def test_k_states(weight, size, as_table, assert_as_defined):
     coupling = weight * torch.eye(4) if as_table else float(weight)
     tol = 2e-4 * max(1, abs(weight) / 50)  # float32 resolves a message no better
     assert_as_defined(GridFBP(1, **UNROLLED), field, coupling, tol=tol)
+
+
+@pytest.mark.parametrize("weight", [-30, 0.5, 30, 300])
+@pytest.mark.parametrize("lam", [1.5, 50])
+@pytest.mark.parametrize("as_table", [False, True])
+def test_k_states_past_lambda_one(weight, lam, as_table, assert_as_defined):
+    coupling = weight * torch.eye(4) if as_table else float(weight)
+    layer = GridFBP(lam, max_lam=50, **UNROLLED)
+    assert_as_defined(layer, torch.randn(1, 4, 3, 4), coupling, tol=2e-3)
 
 
 @pytest.mark.parametrize("weight", [1, 100])

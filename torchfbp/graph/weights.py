@@ -13,6 +13,7 @@ from torchfbp.graph.topology import Topology
 
 Rho = str | float | Tensor
 LARGEST_LAM = 10_000  # r multiplies each edge's rounding error, which is then 1e-3 in float32
+_FLOAT32_ROUNDING = 2.0**-24
 
 
 def rho_name(rho: Rho) -> str:
@@ -48,7 +49,7 @@ def checked_lam(lam: float | Tensor, max_lam: float) -> float | Tensor:
         # max_lam itself must pass, also where the tensor's dtype rounds it up.
         rounding = torch.finfo(lam.dtype).eps / 2 if lam.is_floating_point() else 0
         enforce_range("lam", lam, 0, max_lam * (1 + rounding), expected)
-    elif not 0 <= lam <= max_lam:
+    elif not 0 <= lam <= max_lam * (1 + _FLOAT32_ROUNDING):  # it may come from such a tensor
         raise ValueError(f"lam must be {expected}, not {lam}")
     return lam
 
