@@ -1,7 +1,9 @@
 """Choosing among fixed points."""
 
 import itertools
+import math
 
+import numpy as np
 import pytest
 import torch
 from reference import (
@@ -12,9 +14,14 @@ from reference import (
     grid,
     ising,
     model,
+    seed,
 )
 
-from torchfbp import FBP, GridFBP
+from torchfbp import FBP, GridFBP, ensembles
+from torchfbp.graph.reading import model_of
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.solver import glasses
+from torchfbp.solver.fixed_point import FixedPoint
 
 
 @pytest.mark.parametrize("options", [{}, {"backward": "unrolled"}, {"damping": 0.5}])
@@ -74,3 +81,24 @@ def test_padding_hides_no_fixed_point_from_the_search():
         field[0, state, 2] = lean
         padded, alone = GridFBP(1)(field, -1.2, mask=real), GridFBP(1)(field[:, 2:, 2:], -1.2)
         close(padded.log_z, alone.log_z)
+
+
+def test_a_glass_whose_best_fixed_point_repels_the_sweeps(monkeypatch):
+    data = ensembles.complete(12, "mixed", "mixed", generator=seed(6), dtype=F64)
+    out, (x, tables) = FBP(1)(data), as_tables(data)
+    nodes, pairs = out.node_beliefs, out.edge_beliefs
+    close(pairs.sum(2), nodes[data.edge_index[0]])
+    close(pairs.sum(1), nodes[data.edge_index[1]])
+    bethe = (pairs * (tables - pairs.log())).sum() + (nodes * (x + 10 * nodes.log())).sum()
+    close(out.log_z, bethe)
+    monkeypatch.setattr(glasses, "small_glasses", lambda _, parts: parts & False)
+    assert FBP(1)(data).log_z < bethe - 0.1
+
+
+def test_the_curvature_changes_sign_at_the_critical_coupling():
+    critical, part = math.atanh(1 / 7), np.ones(1, dtype=bool)  # (degree − 1) tanh J = 1
+    for factor in 0.99, 1.01:
+        data = ising([0] * 9, clique(9), factor * critical)
+        equations = MessageEquations.of(model_of(data), torch.ones((), dtype=F64))
+        symmetric = FixedPoint(equations, equations.zero_messages(), 0)
+        assert glasses.is_minimum(symmetric, part)[0] == (factor < 1)
