@@ -1,34 +1,56 @@
-"""Recover the couplings of a 6×6 Ising model from its samples, by surrogate likelihood."""
+"""Recover an Ising model's couplings from its samples: surrogate likelihoods, and the true one.
+
+The lattice has diagonals, so it is full of triangles, on which BP is biased.
+"""
 
 import argparse
 
 import torch
+from torch_geometric.data import Data
 
-from torchfbp import FBP, ensembles
+import torchfbp
+from torchfbp.nn import surrogate_nll, true_nll
 
 
-def fit(edge_index, spins, lam, steps):
-    # The mean score of the samples depends on them only through these moments.
-    means, products = spins.mean(0), spins[:, edge_index].prod(1).mean(0)
-    h, j = (torch.zeros_like(moment, requires_grad=True) for moment in (means, products))
-    layer, optimiser, messages = FBP(lam), torch.optim.Adam([h, j], 0.05), None
+def fit(edge_index, samples, loss_of, steps):
+    h = torch.zeros(samples.shape[1], requires_grad=True)
+    j = torch.zeros(edge_index.shape[1], requires_grad=True)
+    optimiser = torch.optim.Adam([h, j], 0.1, betas=(0.8, 0.99))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
-        out = layer(h, edge_index, j, init=messages)
         optimiser.zero_grad()
-        (out.log_z - h @ means - j @ products).backward()
+        loss_of(Data(x=h, edge_index=edge_index, edge_attr=j), samples).backward()
         optimiser.step()
-        messages = out.messages
-    return j.detach()
+        schedule.step()
+    return Data(x=h.detach(), edge_index=edge_index, edge_attr=j.detach())
 
+
+def surrogate(lam):
+    layer = torchfbp.FBP(lam)
+    return lambda model, samples: surrogate_nll(layer(model), samples)
+
+
+LOSSES = {
+    "surrogate, λ = 0": surrogate(0),
+    "surrogate, λ = 0.5": surrogate(0.5),
+    "surrogate, λ = 1": surrogate(1),
+    "true, exact": true_nll,
+    # What true_nll does by itself on a graph too wide for elimination.
+    "true, sampled": lambda model, samples: true_nll(model, samples, method="smc", effort=0.01),
+}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true")
-    rounds, steps = (2, 40) if parser.parse_args().quick else (20, 300)
+    side, steps = (3, 25) if parser.parse_args().quick else (6, 150)
     torch.manual_seed(0)
-    truth = ensembles.lattice(6, coupling=(-0.7, 0.7), field=(-0.3, 0.3))
-    states = torch.cat([FBP().estimate(truth, num_samples=8192).samples for _ in range(rounds)])
-    print(f"{len(states)} samples; the couplings' root mean square is {truth.edge_attr.std():.3f}")
-    for lam in (0, 0.5, 1):
-        found = fit(truth.edge_index, 2.0 * states - 1, lam, steps)
-        print(f"λ = {lam:<3}  error {(found - truth.edge_attr).square().mean().sqrt():.3f}")
+    edge_index = torchfbp.lattice_edges(side, side, neighbours=8)
+    couplings = torch.empty(edge_index.shape[1]).uniform_(-0.7, 0.7)
+    truth = Data(torch.empty(side**2).uniform_(-0.3, 0.3), edge_index, couplings)
+    samples, held_out = torchfbp.sample(truth, 40_000).states.chunk(2)
+    print(f"{len(samples)} samples; the couplings' root mean square is {couplings.std():.3f}")
+    for name, loss_of in LOSSES.items():
+        found = fit(edge_index, samples, loss_of, steps)
+        error = (found.edge_attr - couplings).square().mean().sqrt()
+        excess = true_nll(found, held_out) - true_nll(truth, held_out)
+        print(f"{name:<20}error {error:.3f}   loses {excess:.3f} nat a held-out sample")

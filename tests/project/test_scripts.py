@@ -2,11 +2,12 @@
 
 import re
 import runpy
+import shutil
 import sys
 
 import pytest
 import torch
-from reference import ROOT
+from reference import DATA, ROOT, needs_data
 from scans import cover
 
 import torchfbp
@@ -36,7 +37,24 @@ def test_node_classification(run):
 
 
 def test_learn_couplings(run):
-    assert numbers(r"error ([\d.]+)", run("examples/learn_couplings.py", "--quick"))[-1] < 0.15
+    errors = numbers(r"error ([\d.]+)", run("examples/learn_couplings.py", "--quick"))
+    assert len(errors) == 5 and 2 * max(errors[3:]) < min(errors[:3])
+
+
+@needs_data
+def test_cora(run, tmp_path):
+    shutil.copytree(DATA / "graphs/Cora/raw", tmp_path / "Cora/raw")
+    for name in "GCN", "APPNP", "learned":
+        printed = run(
+            "scripts/graphs/cora.py", "--quick", "--self-train", "--root=.", "--only", name
+        )
+        assert numbers(r"\| ([\d.]+) ±", printed)[0] > 65  # an MLP alone stays under 60
+
+
+def test_mixed_lambdas(run):
+    printed = run("scripts/inference/mixed_lambdas.py", "--count", "6", "--only", "4×4")
+    had_none, exact = numbers(r"\| (\d+) ", printed)[:2]
+    assert 0 < had_none < exact == 6
 
 
 def test_segmentation(run, tmp_path):
