@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchfbp.inference.bounds import bounds
     from torchfbp.inference.exact.solve import exact
     from torchfbp.inference.lambdas import ensemble_lambda, find_lambda, lambda_curve
-    from torchfbp.inference.sampling.samples import sample
+    from torchfbp.inference.samples import sample
     from torchfbp.nn import FBP, GridFBP
 
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
@@ -30,7 +30,7 @@ _HOMES = {
     "inference.bounds": ("bounds",),
     "inference.exact.solve": ("exact",),
     "inference.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
-    "inference.sampling.samples": ("sample",),
+    "inference.samples": ("sample",),
 }
 
 __all__ = [
