@@ -206,7 +206,7 @@ def marginals(args):
             return (beliefs[:, 1] - truth).abs().mean().item()
 
         curve = [error(FBP(lam, tol=1e-6)(batch).node_beliefs) for lam in args.lams]
-        at_star = error(torch.cat([FBP(lam)(m).node_beliefs for lam, m in zip(stars, models)]))
+        at_star = error(FBP()(batch, lam=stars).node_beliefs)
         line = axes[0].plot(args.lams, curve, label=f"{side}×{side}")[0]
         axes[0].plot(stars.mean(), at_star, "*", color=line.get_color())
         for value, style, name in (
