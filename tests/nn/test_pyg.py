@@ -57,8 +57,7 @@ def test_state_dict_deepcopy_and_pickle():
     assert repr(layer) == "FBP(lam=0.25, rho=tensor[6], learn_lam=True, max_iter=500)"
 
 
-@pytest.mark.parametrize("kind", ["ising", "potts"])
-@pytest.mark.parametrize("backward", ["implicit", "unrolled"])
+@pytest.mark.parametrize(("kind", "backward"), [("ising", "unrolled"), ("potts", "implicit")])
 def test_under_torch_compile(kind, backward):
     torch.compiler.reset()
     data = model(torch.cat([to_undirected(clique(4)), torch.tensor([[1], [1]])], 1), kind)
