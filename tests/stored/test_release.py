@@ -91,6 +91,20 @@ def test_pickled_results_still_serve_the_losses_and_decode(pickles):
     assert torch.equal(results["exact"].decode().assignment[:6], alone.assignment)
 
 
+@pytest.mark.parametrize("has_model", [True, False])
+def test_a_padded_result_stored_without_an_entropy(has_model):
+    layer, field = torchfbp.GridFBP(rho=0.5), torch.randn(1, 3, 4)
+    mask = (torch.arange(4) < 2).expand(1, 3, 4)
+    kind, _, state = layer(field, 0.3, mask=mask).__reduce__()
+    del state["entropy"], vars(state["_solved"])["padding"]
+    opened = kind()
+    opened.__setstate__(state if has_model else {**state, "_solved": None})
+    if has_model:
+        close(opened.detach().entropy, layer(field[..., :2], 0.3).entropy, 1e-4)
+    else:
+        assert opened.detach().entropy is None and opened.detach().log_z == state["log_z"]
+
+
 def test_functions_transforms_and_settings(pickles):
     *functions, add_rho, settings, binarize, flip = pickles["others"]
     assert functions == [torchfbp.exact, torchfbp.bounds, torchfbp.find_lambda]

@@ -1,7 +1,7 @@
 """What a layer returns."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -52,7 +52,12 @@ class Result(Deferring):
             Result.__init__(self, state["_solution"].as_outputs(state))
             state = {name: state[name] for name in _PER_ROW if name in state}
         elif "entropy" not in state:  # stored before there was one
-            self._source = state["_solved"]
+            solved = state["_solved"]
+            if solved is None:  # gathered or exported, so it has no model to compute one from
+                state = {**state, "entropy": None}
+            else:
+                self._source = replace(solved, padding=state["_padding"])
+                state = {**state, "_solved": self._source}
         vars(self).update(state)
 
     def __iter__(self) -> Iterator[Any]:
