@@ -49,8 +49,9 @@ if __name__ == "__main__":
     truth = Data(torch.empty(side**2).uniform_(-0.3, 0.3), edge_index, couplings)
     samples, held_out = torchfbp.sample(truth, 40_000).states.chunk(2)
     print(f"{len(samples)} samples; the couplings' root mean square is {couplings.std():.3f}")
+    loss_of_truth = true_nll(truth, held_out)
     for name, loss_of in LOSSES.items():
         found = fit(edge_index, samples, loss_of, steps)
         error = (found.edge_attr - couplings).square().mean().sqrt()
-        excess = true_nll(found, held_out) - true_nll(truth, held_out)
+        excess = true_nll(found, held_out) - loss_of_truth
         print(f"{name:<20}error {error:.3f}   loses {excess:.3f} nat a held-out sample")

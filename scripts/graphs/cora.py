@@ -20,8 +20,10 @@ from torch_geometric.datasets import Planetoid
 from torch_geometric.nn import APPNP, GCNConv
 from torch_geometric.transforms import NormalizeFeatures
 from torch_geometric.utils import degree
+from tqdm import tqdm
 
 from torchfbp import FBP
+from torchfbp.io.tables import markdown
 
 HIDDEN, SWEEPS, LEARNING_RATE, MAX_LAM = 64, 10, 0.01, 8
 REGULARISATIONS = [(0.5, 5e-4), (0.8, 1e-3)]  # dropout and weight decay
@@ -143,10 +145,13 @@ def compare(graph, name, seeds, steps, most_settings, self_train):
         setting["lam"] = f"{lam.mean():.2f} ± {lam.std():.2f}"
     chosen = ", ".join(f"{k} {v}" for k, v in setting.items() if not isinstance(v, bool))
     seconds = (time.perf_counter() - start) / (len(tried) * seeds)
-    return (
-        f"| {name} | {validation.mean():.1f} | {test.mean():.1f} ± {test.std():.1f} "
-        f"| {seconds:.1f} | {chosen} |"
-    )
+    return {
+        "Model": name,
+        "Validation, %": f"{validation.mean():.1f}",
+        "Test, %": f"{test.mean():.1f} ± {test.std():.1f}",
+        "Seconds a run": f"{seconds:.1f}",
+        "Chosen": chosen,
+    }
 
 
 def main():
@@ -167,10 +172,12 @@ def main():
         parser.exit(1, f"could not read or download Cora in {args.root} (see --root): {error}\n")
     warnings.filterwarnings("ignore", "Sparse")
     seeds, steps, most_settings = (2, 40, 1) if args.quick else (5, 200, None)
-    print("| Model | Validation, % | Test, % | Seconds a run | Chosen |\n|---|---|---|---|---|")
-    for name in names:
-        row = compare(graph.to(args.device), name, seeds, steps, most_settings, args.self_train)
-        print(row, flush=True)
+    graph = graph.to(args.device)
+    rows = [
+        compare(graph, name, seeds, steps, most_settings, args.self_train)
+        for name in tqdm(names, leave=False)
+    ]
+    print(markdown(rows))
 
 
 if __name__ == "__main__":

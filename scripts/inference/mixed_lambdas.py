@@ -10,8 +10,10 @@ from functools import partial
 
 import torch
 from torch_geometric.data import Batch
+from tqdm import tqdm
 
 from torchfbp import FBP, ConvergenceWarning, ensembles, exact, find_lambda
+from torchfbp.io.tables import markdown
 
 MAX_LAM, TOLERANCE = 10, 1e-4
 FAMILIES = {
@@ -30,17 +32,20 @@ def row(name, count):
     star = find_lambda(batch, max_lam=MAX_LAM)
     at_star, bp = layer(batch, lam=star.lam), layer(batch, lam=1)
     hits = star.found & ((at_star.log_z - truth.log_z).abs() <= TOLERANCE)
-    errors = [
+    star_error, bp_error = (
         (out.node_beliefs - truth.node_beliefs)[:, 1].abs().view(count, -1).mean(1)
         for out in (at_star, bp)
-    ]
-    everywhere, above = (
-        " / ".join(f"{error[among].mean():.4f}" for error in errors) for among in (..., had_none)
     )
-    return (
-        f"| {name} | {int(had_none.sum())} | {int(hits.sum())} | {star.lam[hits].max():.2f} "
-        f"| {everywhere} | {above} | {int((errors[0] < errors[1] - 1e-6).sum())} |"
-    )
+    above = star_error[had_none].mean(), bp_error[had_none].mean()
+    return {
+        "Models": name,
+        "No λ* up to 1": int(had_none.sum()),
+        "Exact at λ*": int(hits.sum()),
+        "Largest λ*": f"{star.lam[hits].max():.2f}",
+        "Error of marginals, λ* / BP": f"{star_error.mean():.4f} / {bp_error.mean():.4f}",
+        "The same, where λ* > 1": f"{above[0]:.4f} / {above[1]:.4f}",
+        "λ* beats BP": int((star_error < bp_error - 1e-6).sum()),
+    }
 
 
 def main():
@@ -51,13 +56,11 @@ def main():
     args = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", ConvergenceWarning)  # such a model counts as a miss
-    print(
-        "| Models | No λ* up to 1 | Exact at λ* | Largest λ* | Error of marginals, λ* / BP "
-        "| The same, where λ* > 1 | λ* beats BP |\n|---|---|---|---|---|---|---|"
-    )
-    for name in args.only:
+    rows = []
+    for name in tqdm(args.only, leave=False):
         torch.manual_seed(args.seed)
-        print(row(name, args.count), flush=True)
+        rows.append(row(name, args.count))
+    print(markdown(rows))
 
 
 if __name__ == "__main__":
