@@ -4,11 +4,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfbp.tensors import to_numpy
-from torchfbp.tracing import in_transform, is_traced, outside_transforms, unwrapped
+from torchfbp.tracing import in_transform, is_traced, is_transformed, outside_transforms, unwrapped
 
 
 class _Permission(threading.local):
@@ -19,7 +20,7 @@ _permission = _Permission()
 
 
 def without_sync(wanted: bool = True) -> AbstractContextManager[None]:
-    """Inside it, `value_range` and `read_any` give None rather than stall a device.
+    """Inside it, the functions below give None rather than stall a device.
 
     It ends with its block, so outputs that are computed late, and backward passes, must not need
     it: they read no values. A tracer has no values to read anyway.
@@ -55,6 +56,11 @@ def value_range(tensor: Tensor) -> tuple[float, float] | None:
             return value_range(unwrapped(tensor))
     low, high = to_numpy(torch.stack(tensor.detach().aminmax()))
     return float(low), float(high)
+
+
+def read_values(tensor: Tensor) -> np.ndarray | None:
+    """On the host, or None where that would stall the device or a transform is following them."""
+    return to_numpy(tensor) if _can_read(tensor) and not is_transformed(tensor) else None
 
 
 def read_any(mask: Tensor) -> bool | None:

@@ -39,6 +39,12 @@ def working_dtype(*values: object) -> torch.dtype:
     return dtype
 
 
+def rounded_towards(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """Bounds in another dtype, and one step further out, so that they still hold."""
+    rounded = values.to(dtype)
+    return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
+
+
 def channels_last(images: Tensor) -> Tensor:
     """[B, C, H, W] in that memory format, by steps that `vmap` can follow."""
     return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)

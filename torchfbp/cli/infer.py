@@ -30,11 +30,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=("auto", "exact", "smc", "importance", "fbp", "bp", "trw"),
         default="auto",
-        help="auto: exact where the width allows, else smc with bounds (max-product for MAP)",
+        help="auto: exact where the width allows, else smc with bounds; for MAP, "
+        "all but exact run TRW-S and search, which give a bound",
     )
-    add("--lam", type=float, default=0.5, help="λ for fbp, importance and MAP (default: 0.5)")
+    add("--lam", type=float, default=0.5, help="λ for fbp and importance (default: 0.5)")
     add("--max-lam", type=float, default=1.0, help="how far --lam may go (default: 1, which is BP)")
-    add("--effort", type=float, default=1.0, help="scales the work that smc may do (default: 1)")
+    add(
+        "--effort",
+        type=float,
+        default=1.0,
+        help="scales the work of smc, and of the search for MAP (default: 1)",
+    )
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--json", action="store_true", help="print only JSON; log_z is ln Z")
     add("-o", "--out", type=Path, help="also write the answer in the competition's form")
@@ -86,7 +92,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _print(report: dict[str, Any]) -> None:
     verdict = "exact" if report["exact"] else "an approximation"
-    if "reliable" in report:
+    if "optimal" in report:
+        verdict = "proved optimal" if report["optimal"] else "the best found, NOT proved optimal"
+    elif "reliable" in report:
         verdict = "an estimate" if report["reliable"] else "an UNRELIABLE estimate"
     elif "converged" in report:
         verdict += f" at λ = {report['lam']:g}" + ("" if report["converged"] else ", NOT converged")
@@ -104,4 +112,6 @@ def _print(report: dict[str, Any]) -> None:
         print(f"{variable:<8}", *(f"{p:.6f}" for p in row))
     if "assignment" in report:
         print(f"score    {report['score']:.6f} (ln of the unnormalised probability)")
+        print(f"bound    {report['upper']:.6f} (no assignment scores more)")
+        print(f"gap      {report['gap']:.6f}")
         print("states  ", *report["assignment"])

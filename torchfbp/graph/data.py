@@ -29,6 +29,7 @@ class Inputs:
     evidence: Tensor | None = None
     log_offset: Tensor | float | None = None
     edge_rho: Tensor | float | None = None
+    compatibility: Tensor | None = None
 
 
 def check_nodes(x: object) -> Tensor:
@@ -52,18 +53,22 @@ def unpack(data: "Data") -> Inputs:
     edge_index = edge_index if edge_index.numel() else edge_index.to(x.device)
     name = "edge_attr" if "edge_attr" in data else "edge_weight"
     couplings, rho, offset = data.get(name), data.get("edge_rho"), data.get("log_offset")
-    batch, num_graphs = data.batch, None
+    batch, num_graphs, table = data.batch, None, data.get("compatibility")
     if isinstance(data, Batch):
         batch, num_graphs = batch.to(x.device), data.num_graphs
         couplings, rho = (_on_edges(data, key, edge_index, batch) for key in (name, "edge_rho"))
         offset = _collated(offset, x.device, torch.float64)
+        if isinstance(table, Tensor) and table.shape == (num_graphs * x.shape[-1], x.shape[-1]):
+            table = table.unflatten(0, (num_graphs, -1))  # batching has stacked them
     if stored is not None:
-        _check_tables_kept_their_rows(data.get(name), edge_index, batch)
+        for key in name, "compatibility":
+            _check_tables_kept_their_rows(data.get(key), edge_index, batch)
         check_beside_adjacency(data.get(name), stored)
         couplings = stored if couplings is None else couplings
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
-    return Inputs(x, edge_index, couplings, batch, num_graphs, data.get("evidence"), offset, rho)
+    evidence = data.get("evidence")
+    return Inputs(x, edge_index, couplings, batch, num_graphs, evidence, offset, rho, table)
 
 
 def edges_of(data: "Data", followed: bool) -> tuple[Tensor, Tensor | None]:

@@ -6,8 +6,14 @@ import torch
 from torch import Tensor
 
 from torchfbp.checks import as_real, check_indices, check_tensor, refuse_any, without_channel
+from torchfbp.graph.compatibility import (
+    Compatibility,
+    as_compatibility,
+    check_weights,
+    read_compatibility,
+)
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.potentials import count_states, is_ising, potts_tables
+from torchfbp.graph.potentials import count_states, holds_tables, is_ising, potts_tables
 from torchfbp.graph.reading import as_field, check_coupling, observe
 from torchfbp.tensors import precise_dtype
 
@@ -17,13 +23,18 @@ Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
 class GridModel(NamedTuple):
     layout: LatticeLayout
     field: Tensor  # [D, N]
-    coupling: Tensor  # [], [E], [K, K, 1] or [K, K, E]
-    offset: Tensor | float  # [B], to add to log Z
+    coupling: Tensor  # in a form from `graph.potentials`
+    offset: Tensor | float  # [B], to add to each score
     padding: Tensor | None  # [B, H, W]
+    compatibility: Compatibility | None
 
 
 def read_grid(
-    field: Tensor, coupling: Coupling, evidence: Tensor | None, mask: Tensor | None
+    field: Tensor,
+    coupling: Coupling,
+    evidence: Tensor | None,
+    mask: Tensor | None,
+    table: Tensor | None = None,
 ) -> GridModel:
     field = check_tensor("field", field)
     if field.dim() not in (3, 4) or field.numel() == 0:
@@ -33,27 +44,40 @@ def read_grid(
     _, count, height, width = planes.shape
     layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]
 
-    # Padding becomes free pixels without fields or couplings, whose share of log Z is taken off.
+    # Padding becomes free pixels without fields or couplings, whose share of log Z is known.
     padding = None
     offset: Tensor | float = 0.0
     if mask is not None:
         padding = _padding(mask, shape, field.device)
         planes = planes.masked_fill(padding, 0)
     maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
-    nodes = as_field("field", planes, maps).flatten(1)
+    nodes = as_field("field", planes, [*maps, table]).flatten(1)
     edges = _edge_values(coupling, nodes, layout)
     if padding is not None:
         edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
-        offset = -padding_log_z(padding, nodes)
+    compatibility = None
+    if table is not None:
+        edges, compatibility = _as_weights(edges, read_compatibility(table, nodes))
 
     if evidence is not None:
         evidence = without_channel("evidence", evidence, shape, field.device)
         observed = check_indices("evidence", evidence)
         observed = observed if padding is None else observed.masked_fill(padding, -1)
         nodes, gain = observe(nodes, observed.flatten())
-        offset = offset + layout.sum_nodes(gain)
-    check_coupling("coupling", layout, nodes, edges)
-    return GridModel(layout, nodes, edges, offset, padding)
+        offset = layout.sum_nodes(gain)
+    check_coupling("coupling", layout, nodes, edges, compatibility)
+    return GridModel(layout, nodes, edges, offset, padding, compatibility)
+
+
+def _as_weights(edges: Tensor, table: Tensor) -> tuple[Tensor, Compatibility | None]:
+    """The coupling of w·μ. One weight on a μ without a band is just a shared table."""
+    if holds_tables(edges):
+        raise ValueError("beside a compatibility, coupling must hold weights, not tables")
+    check_weights("coupling", edges, table)
+    compatibility, weights = as_compatibility(table), edges.reshape(1, -1)
+    if edges.dim() == 0 and compatibility.band is None:
+        return compatibility.log_tables(weights), None
+    return weights, compatibility
 
 
 def padding_log_z(padding: Tensor, field: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
 """A model in canonical form: checked, with each undirected edge once and self-loops folded in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from torchfbp.graph.compatibility import Compatibility, tables_of
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.potentials import (
     as_log_potentials,
-    as_log_tables,
     is_ising,
     take_edges,
     weighted,
@@ -26,6 +28,7 @@ class Model:
     field: Tensor  # [D, N]
     coupling: Tensor
     offset: Tensor  # [G], in float64
+    compatibility: Compatibility | None = None
 
     @property
     def is_ising(self) -> bool:
@@ -37,12 +40,17 @@ class Model:
 
     def log_tables(self) -> Tensor:
         """[K, K, E]."""
-        tables = as_log_tables(self.coupling, self.field)
+        tables = tables_of(self.field, self.coupling, self.compatibility)
         return tables.expand(-1, -1, self.topology.layout.num_edges)
+
+    def forbids_pairs(self) -> bool:
+        """Whether an edge may have a hard constraint."""
+        values = self.coupling if self.compatibility is None else self.compatibility.tables
+        return not bool(values.isfinite().all())
 
     def score(self, states: Tensor) -> Tensor:
         """The unnormalised log-probability of an assignment [N], for each part."""
-        return score(self.topology.layout, self.field, self.coupling, states)
+        return score(self.topology.layout, self.field, self.coupling, states, self.compatibility)
 
     def entropy(self, log_z: Tensor, nodes: Tensor, pairs: Tensor) -> Tensor:
         """log Z − E[score], [G], from log Z [G] and the marginals [K, N] and [K, K, E]."""
@@ -66,13 +74,15 @@ class Model:
         return self.topology.sum_parts(values) + self.offset
 
     def in_float64(self) -> "Model":
-        field, coupling = (t.to(self.offset.dtype) for t in (self.field, self.coupling))
-        return Model(self.topology, field, coupling, self.offset)
+        return self._with(lambda tensor: tensor.to(self.offset.dtype))
 
     def precise(self) -> "Model":
         """Detached, in float64."""
-        field, coupling = (t.detach().to(self.offset.dtype) for t in (self.field, self.coupling))
-        return Model(self.topology, field, coupling, self.offset.detach())
+        return self._with(lambda tensor: tensor.detach().to(self.offset.dtype))
+
+    def _with(self, change: Callable[[Tensor], Tensor]) -> "Model":
+        tensors = self.field, self.coupling, self.offset, self.compatibility
+        return Model(self.topology, *tree_map_only(Tensor, change, tensors))
 
     def graphs(self) -> list[tuple["Model", Tensor, Tensor]]:
         """Each graph as a model of its own, with the indices of its nodes and edges."""
@@ -86,7 +96,8 @@ class Model:
             coupling, offset = take_edges(self.coupling, links), self.offset[number, None]
             if coupling.dim() == 1:
                 coupling = coupling.expand(len(links))
-            graphs.append((Model(alone, self.field[:, own], coupling, offset), own, links))
+            graph = Model(alone, self.field[:, own], coupling, offset, self.compatibility)
+            graphs.append((graph, own, links))
         return graphs
 
 

@@ -1,4 +1,4 @@
-"""The three forms of a model's parameters, and the one form that covers them all.
+"""The four forms of a model's parameters, and the one form that covers them all.
 
 K is always the number of states. A *field* is [D, N], where D counts the numbers kept for a node:
 
@@ -6,12 +6,15 @@ K is always the number of states. A *field* is [D, N], where D counts the number
     Ising    1   h, for (−h, h)       J: [E] or []
     Potts    K   log-potentials θ_a   w: [E] or []
     tables   K   log-potentials θ_a   θ_ab: [K, K, E] or [K, K, 1]
+    weights  K   log-potentials θ_a   w: [T, E] or [T, 1], beside a `Compatibility`
 """
 
 import math
 
 import torch
 from torch import Tensor
+
+LARGEST_COUPLING = 1e30  # leaves room in float32 to divide by r and to sum
 
 
 def is_ising(field: Tensor) -> bool:
@@ -20,6 +23,11 @@ def is_ising(field: Tensor) -> bool:
 
 def holds_tables(coupling: Tensor) -> bool:
     return coupling.dim() == 3
+
+
+def has_signs(coupling: Tensor) -> bool:
+    """Whether it is one number an edge, which is positive where the edge attracts."""
+    return coupling.dim() <= 1
 
 
 def count_states(field: Tensor) -> int:

@@ -17,6 +17,14 @@ from torchfbp.checks import (
 )
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.adjacency import is_sparse
+from torchfbp.graph.compatibility import (
+    Compatibility,
+    allowed_pairs,
+    as_compatibility,
+    check_weights,
+    read_compatibility,
+    weigh,
+)
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.data import (
     Inputs,
@@ -28,7 +36,7 @@ from torchfbp.graph.data import (
 )
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import as_log_tables, count_states, is_ising
+from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.graph.weights import Rho, rho_name
 from torchfbp.late import scatter
@@ -37,8 +45,6 @@ from torchfbp.tensors import precise_dtype, to_numpy, working_dtype
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
-
-_LARGEST = 1e30  # leaves room in float32 to divide by r and to sum
 
 
 def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
@@ -50,17 +56,20 @@ def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
     return field
 
 
-def check_coupling(name: str, layout: Layout, field: Tensor, coupling: Tensor) -> None:
+def check_coupling(
+    name: str, layout: Layout, field: Tensor, coupling: Tensor, compatibility: Compatibility | None
+) -> None:
     """Refuse values that make no distribution, contradictory hard constraints included."""
     if is_ising(field):
         expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
-        check_range(name, coupling, -_LARGEST, _LARGEST, expected)
+        check_range(name, coupling, -LARGEST_COUPLING, LARGEST_COUPLING, expected)
         return
-    span = check_range(name, coupling, -math.inf, _LARGEST, "-inf or at most 1e30")
+    values = coupling if compatibility is None else compatibility.tables
+    span = check_range(name, values, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
     lowest = value_range(field.amax(0)) if span is not None and may_sync() else None
     if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
         return
-    allowed = as_log_tables(coupling, field) > -math.inf
+    allowed = allowed_pairs(field, coupling, compatibility)
     allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
     scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
     if find_assignment(scores, ends, to_numpy(allowed)) is None:
@@ -94,14 +103,19 @@ def _build_model(
     edge_attr: Tensor | float,
     log_offset: Tensor | float | None,
     evidence: Tensor | None,
+    table: Tensor | None,
 ) -> Model:
     layout = topology.layout
     if x.shape[0] != layout.num_nodes:
         raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
     check_tensor("edge_index", layout.ends, x.device)
-    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr])
+    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr, table])
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
-    coupling, loops = _merge_columns(columns, topology)
+    if table is None:
+        (coupling, loops), compatibility = _merge_columns(columns, topology), None
+    else:
+        table = read_compatibility(table, field, topology.num_graphs)
+        coupling, loops, compatibility = _merge_weights(columns, table, topology)
 
     wide = precise_dtype(field.device)
     offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
@@ -109,10 +123,10 @@ def _build_model(
         extra = as_real("log_offset", log_offset, offset).reshape(-1)
         if extra.shape[0] not in (1, topology.num_graphs):
             raise ValueError(f"log_offset must have one value a graph, not {extra.shape[0]}")
-        check_range("log_offset", extra, -math.inf, _LARGEST, "finite or -inf")
+        check_range("log_offset", extra, -math.inf, LARGEST_COUPLING, "finite or -inf")
         offset = offset + extra
     if loops is not None:
-        check_range("edge_attr", loops, -math.inf, _LARGEST, "finite or -inf")
+        check_range("edge_attr", loops, -math.inf, LARGEST_COUPLING, "finite or -inf")
         if is_ising(field):
             offset = offset + topology.sum_parts(layout.sum_nodes(loops[0]))
         else:
@@ -121,8 +135,8 @@ def _build_model(
         evidence = without_channel("evidence", evidence, [layout.num_nodes], field.device)
         field, gain = observe(field, check_indices("evidence", evidence))
         offset = offset + topology.sum_parts(layout.sum_nodes(gain))
-    check_coupling("edge_attr", layout, field, coupling)
-    return Model(topology, field, coupling, offset)
+    check_coupling("edge_attr", layout, field, coupling, compatibility)
+    return Model(topology, field, coupling, offset, compatibility)
 
 
 def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
@@ -163,6 +177,33 @@ def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor |
     return values.clone(memory_format=torch.contiguous_format), loops
 
 
+def _merge_weights(
+    weights: Tensor, table: Tensor, topology: Topology
+) -> tuple[Tensor, Tensor | None, Compatibility | None]:
+    """`_merge_columns` of w·μ, which stays in that form unless tables are as cheap or needed."""
+    if weights.dim() > 1:
+        raise ValueError("beside a compatibility, edge_attr must hold weights [E], not tables")
+    check_weights("edge_attr", weights, table)
+    if table.dim() == 3:  # each graph has its own
+        own = table[topology.batch[topology.column_source]]
+        return *_merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology), None
+    compatibility = as_compatibility(table)
+    if weights.dim() == 0 and compatibility.band is None and topology.listing != "mixed":
+        return *_merge_columns(weigh(table[None], weights[None]), topology), None
+    if topology.listing == "once":
+        return weights.reshape(1, -1).clone(), None, compatibility
+
+    weights, loops = weights.expand(topology.num_columns), None
+    if topology.listing == "mixed":
+        on_loops = torch.where(topology.column_edge == topology.layout.num_edges, weights, 0.0)
+        on_nodes = scatter(on_loops, topology.column_source, 0, dim_size=topology.layout.num_nodes)
+        loops = weigh(table.diagonal()[None, :, None], on_nodes[None])
+    against = topology.column_flipped
+    shares = torch.stack([~against, against], 1) * topology.column_share[:, None].to(weights.dtype)
+    coupling = topology.sum_columns(shares * weights[:, None]).T.contiguous()
+    return coupling, loops, Compatibility(torch.stack([table, table.T]), compatibility.band)
+
+
 def read_model(
     inputs: Inputs, rho: Rho, prepare: Callable[..., Topology] = prepare
 ) -> tuple[Model, Rho]:
@@ -175,6 +216,8 @@ def read_model(
         edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], followed)
         check_beside_adjacency(edge_attr, stored)
         edge_attr = stored if edge_attr is None else edge_attr
+    if edge_attr is None and inputs.compatibility is not None:
+        edge_attr = 1.0
     if edge_attr is None:
         raise TypeError("edge_attr is missing: give the couplings")
     if isinstance(edge_index, Topology):
@@ -185,7 +228,8 @@ def read_model(
         edge_index = check_tensor("edge_index", edge_index, x.device)
         batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
         topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
-    return _build_model(topology, x, edge_attr, inputs.log_offset, inputs.evidence), rho
+    optional = inputs.log_offset, inputs.evidence, inputs.compatibility
+    return _build_model(topology, x, edge_attr, *optional), rho
 
 
 def model_of(data: "Data") -> Model:

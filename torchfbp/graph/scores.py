@@ -1,8 +1,11 @@
 """The score Σ θ_a(x_a) + Σ θ_ab(x_a, x_b): an assignment's unnormalised log-probability."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from torchfbp.graph.compatibility import Compatibility, weigh
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.potentials import (
     as_log_potentials,
@@ -11,12 +14,21 @@ from torchfbp.graph.potentials import (
     is_ising,
     weighted,
 )
+from torchfbp.tensors import precise_dtype
 
 
-def score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Tensor:
+def score(
+    layout: Layout,
+    field: Tensor,
+    coupling: Tensor,
+    states: Tensor,
+    compatibility: Compatibility | None = None,
+) -> Tensor:
     """Of the assignment `states` [N], for each part."""
     first, second = layout.spread(states[None])[0]
-    if holds_tables(coupling):
+    if compatibility is not None:
+        edge_terms = weigh(compatibility.tables[:, first, second], coupling)
+    elif holds_tables(coupling):
         tables = coupling.flatten(0, 1).expand(-1, layout.num_edges)
         edge_terms = tables.gather(0, (first * len(coupling) + second)[None])[0]
     else:
@@ -25,7 +37,13 @@ def score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Te
     return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
 
 
-def mean_score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) -> Tensor:
+def mean_score(
+    layout: Layout,
+    field: Tensor,
+    coupling: Tensor,
+    states: Tensor,
+    compatibility: Compatibility | None = None,
+) -> Tensor:
     """The mean `score` of the assignments [S, N], from how often each term occurs in them."""
     num_states = count_states(field)
 
@@ -35,7 +53,9 @@ def mean_score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) 
         return counts.to(field.dtype) / len(values)
 
     first, second = layout.spread(states).unbind(1)
-    if holds_tables(coupling):
+    if compatibility is not None:
+        edge_terms = weigh(compatibility.tables[:, first, second].mean(1), coupling)
+    elif holds_tables(coupling):
         pairs = shares(first * num_states + second, num_states**2)
         edge_terms = weighted(coupling.flatten(0, 1), pairs).sum(0)
     else:
@@ -45,10 +65,18 @@ def mean_score(layout: Layout, field: Tensor, coupling: Tensor, states: Tensor) 
     return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
 
 
-def expected_score(layout: Layout, field: Tensor, coupling: Tensor, shares: Tensor) -> Tensor:
+def expected_score(
+    layout: Layout,
+    field: Tensor,
+    coupling: Tensor,
+    shares: Tensor,
+    compatibility: Compatibility | None = None,
+) -> Tensor:
     """The mean `score` of independent nodes with the probabilities [K, N], for each part."""
     first, second = layout.spread(shares).unbind(1)
-    if holds_tables(coupling):
+    if compatibility is not None:
+        edge_terms = weigh(_expected_entries(compatibility.tables, first, second), coupling)
+    elif holds_tables(coupling):
         edge_terms = weighted(coupling, first[:, None] * second).sum((0, 1))
     elif is_ising(field):
         edge_terms = coupling * (first[1] - first[0]) * (second[1] - second[0])
@@ -56,3 +84,15 @@ def expected_score(layout: Layout, field: Tensor, coupling: Tensor, shares: Tens
         edge_terms = weighted(coupling, (first * second).sum(0))
     node_terms = weighted(as_log_potentials(field), shares).sum(0)
     return layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
+
+
+def _expected_entries(tables: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """pᵀ·μ·q, [T, E]. In float64, where neither autocast nor TF32 rounds a matrix product."""
+    wide = precise_dtype(tables.device)
+
+    def expected(values: Tensor) -> Tensor:
+        return ((values.to(wide) @ second.to(wide)) * first).sum(1)
+
+    forbidden = tables == -math.inf
+    means = expected(tables.masked_fill(forbidden, 0)).to(tables.dtype)
+    return means.masked_fill(expected(forbidden) > 0, -math.inf)

@@ -25,7 +25,7 @@ from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.variational import TOL, is_attractive, solve_at
 from torchfbp.messages.entropy import mutual_information
 from torchfbp.solver.fixed_point import FixedPoint
-from torchfbp.tensors import to_numpy
+from torchfbp.tensors import rounded_towards, to_numpy
 
 _ROUNDING = 1e-12  # of a long float64 sum, relative to the size of its terms
 _FLOAT32_ROUNDING = 1e-6  # of a stored ρ
@@ -85,8 +85,8 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     slack = _ROUNDING * (size + topology.layout.num_nodes)
     all_bethe, all_settled = (topology.sum_parts((~m).long()) == 0 for m in (by_bethe, settled))
     return Bounds(
-        _round(model.per_graph(lower) - slack, given.field.dtype, -math.inf),
-        _round(model.per_graph(upper) + slack, given.field.dtype, math.inf),
+        rounded_towards(model.per_graph(lower) - slack, given.field.dtype, -math.inf),
+        rounded_towards(model.per_graph(upper) + slack, given.field.dtype, math.inf),
         ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
         ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
     )
@@ -110,11 +110,6 @@ def _provably_valid(model: Model, rho: Rho) -> Tensor:
         if not bool(unproved.any()):
             break
     return valid
-
-
-def _round(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
-    rounded = values.to(dtype)
-    return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
 
 
 def _certified(point: FixedPoint) -> Tensor:

@@ -35,7 +35,7 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
             total = total.masked_fill(_expected(forbidden, (ends > 0).to(ends)) > 0, -torch.inf)
         return layout.collect(total)
 
-    likely = best_assignment(model, potentials.new_ones(()), _DECODING_SWEEPS)
+    likely = best_assignment(model, _DECODING_SWEEPS)
     states = torch.arange(len(potentials), device=likely.device)[:, None]
     values = []
     for beliefs in [(states == likely).to(potentials), *(start.exp() for start in starts)]:

@@ -12,11 +12,10 @@ from torch_geometric.data import Data
 from torchfbp.errors import TooWideError
 from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
-from torchfbp.graph.reading import read_model
-from torchfbp.graph.weights import edge_rho, fractional_weight
+from torchfbp.graph.reading import model_of, read_model
 from torchfbp.inference.bounds import bounds
 from torchfbp.inference.exact.solve import ExactResult, exact
-from torchfbp.inference.mode.max_product import decode
+from torchfbp.inference.mode.decode import decode
 from torchfbp.inference.sampling.estimate import estimate
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
@@ -30,14 +29,14 @@ def answer(
     data: Data, task: str, method: str, lam: float, effort: float, generator: torch.Generator
 ) -> Answer:
     """A report, and the marginals [N, K] for MAR or the assignment [N] for MAP or MPE."""
+    if task in _MODE_TASKS:
+        found, nodes = _best_assignment(data, method, effort)
+        return {"task": task} | found, nodes
     lam = {"bp": 1.0, "trw": 0.0}.get(method, lam)
     solved = _exact_if_possible(data, method)
     if solved is not None:
-        method, (found, nodes) = "exact", _read_off(solved, task, data)
-    elif task in _MODE_TASKS:
-        if method in ("smc", "importance"):
-            raise ValueError(f"the method {method} gives no MAP assignment")
-        method, (found, nodes) = "max-product", _by_max_product(data, lam)
+        method, found = "exact", {"log_z": solved.log_z.item()}
+        nodes = solved.node_beliefs if task == "MAR" else data.x[:0]
     elif method in ("fbp", "bp", "trw"):
         found, nodes = _by_fbp(data, lam)
     else:
@@ -55,17 +54,21 @@ def _exact_if_possible(data: Data, method: str) -> ExactResult | None:
         return None
 
 
-def _read_off(solved: ExactResult, task: str, data: Data) -> Answer:
-    if task in _MODE_TASKS:
-        best = solved.decode()
-        return {"score": best.score.item()}, best.assignment
-    return {"log_z": solved.log_z.item()}, solved.node_beliefs if task == "MAR" else data.x[:0]
-
-
-def _by_max_product(data: Data, lam: float) -> Answer:
-    model, rho = read_model(unpack(data), "auto")
-    best = decode(model, fractional_weight(edge_rho(model, rho), lam))
-    return {"lam": lam, "score": best.score.item()}, best.assignment
+def _best_assignment(data: Data, method: str, effort: float) -> Answer:
+    if method in ("smc", "importance"):
+        raise ValueError(f"the method {method} gives no MAP assignment")
+    # The decoder is the quicker, but `exact` reaches somewhat wider models.
+    best = None if method == "exact" else decode(model_of(data), effort=effort)
+    if best is None or not best.optimal:
+        solved = _exact_if_possible(data, method)
+        best = best if solved is None else solved.decode()
+    assert best is not None
+    score, upper, optimal = best.score.item(), best.upper.item(), bool(best.optimal)
+    found: dict[str, Any] = {"method": "exact", "exact": optimal}
+    if not (optimal and method in ("auto", "exact")):
+        found |= {"method": "trw-s", "lam": 0.0}
+    found |= {"score": score, "upper": upper, "gap": upper - score, "optimal": optimal}
+    return found, best.assignment
 
 
 def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:

@@ -1,7 +1,8 @@
 """The one place that picks a kernel. Each function falls back on the definition.
 
 On the CPU the sweeps are Numba's loops, in `cpu/`. Elsewhere they are torch's operations, stacked
-unless each edge has a table of its own. A tracer and `torch.func` get the definition.
+unless each edge has a table of its own, or a multiple of one. A tracer and `torch.func` get the
+definition.
 """
 
 import copy
@@ -23,6 +24,7 @@ from torchfbp.kernels.stacked import BoardSweeps, StackedSweeps
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration, Gradients
+from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Iterate, Iteration, PlainIteration, Start
 from torchfbp.messages.logspace import needs_grad
@@ -99,6 +101,7 @@ def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
         return None
     if equations.is_ising:
         return dtype
+    from torchfbp.kernels.cpu.compatible import CompatibilitySweeps
     from torchfbp.kernels.cpu.potts import PottsSweeps
     from torchfbp.kernels.cpu.states import MOST_STATES
     from torchfbp.kernels.cpu.tables import TableSweeps
@@ -106,8 +109,14 @@ def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
     span = _span(equations.rule)
     if span is None or len(equations.field) > MOST_STATES:
         return None
+    if isinstance(equations.rule, CompatibilityRule):
+        return CompatibilitySweeps.dtype_for(equations.rule, dtype)
     kind = PottsSweeps if isinstance(equations.rule, PottsRule) else TableSweeps
     return kind.dtype_for(span, dtype)
+
+
+def _has_tables(rule: Rule) -> bool:
+    return isinstance(rule, (TableRule, CompatibilityRule))
 
 
 def _fits_board(equations: MessageEquations) -> bool:
@@ -122,7 +131,7 @@ class _Chooser:
         self.equations, self.compile = equations, compile
         self.on_board = _fits_board(equations)
         self.dtype = _dtype_on_cpu(equations)
-        self.span = None if isinstance(equations.rule, TableRule) else _span(equations.rule)
+        self.span = None if _has_tables(equations.rule) else _span(equations.rule)
         self.colours = 2 if by_colour and alternates(equations) else 1
         self._built: dict[bool, Sweeps] = {}
 
@@ -136,7 +145,7 @@ class _Chooser:
 
     def _fits_ratios(self, start: Start) -> bool:
         equations = self.equations
-        if not self.on_board or isinstance(equations.rule, TableRule):
+        if not self.on_board or _has_tables(equations.rule):
             return False
         if self.dtype != equations.field.dtype:
             return False
@@ -146,7 +155,15 @@ class _Chooser:
         return all(span is not None and max(-span[0], span[1]) <= LARGEST_KAPPA for span in spans)
 
     def _on_cpu(self, dtype: torch.dtype, in_ratios: bool) -> Sweeps:
-        from torchfbp.kernels.cpu import lattice, potts, potts_lattice, scaled, spins, tables
+        from torchfbp.kernels.cpu import (
+            compatible,
+            lattice,
+            potts,
+            potts_lattice,
+            scaled,
+            spins,
+            tables,
+        )
 
         equations = self.equations
         if in_ratios and equations.is_ising:
@@ -155,6 +172,8 @@ class _Chooser:
             return potts_lattice.PottsLatticeSweeps(equations, self.colours)
         if equations.is_ising:
             return spins.SpinSweeps(equations)
+        if isinstance(equations.rule, CompatibilityRule):
+            return compatible.CompatibilitySweeps(equations, self.colours, dtype)
         if isinstance(equations.rule, ScaledTableRule):
             return scaled.ScaledSweeps(equations, self.colours, dtype)
         kind = potts.PottsSweeps if isinstance(equations.rule, PottsRule) else tables.TableSweeps
@@ -187,7 +206,7 @@ def alternates(equations: MessageEquations) -> bool:
 
     It decides which of several fixed points is reached, so it is the same on every device.
     """
-    if not _fits_board(equations) or isinstance(equations.rule, TableRule):
+    if not _fits_board(equations) or _has_tables(equations.rule):
         return False
     span = _span(equations.rule)
     if span is None or max(-span[0], span[1]) > _LARGEST_ALTERNATING_KAPPA:
@@ -250,3 +269,21 @@ def spin_annealing(
     from torchfbp.kernels.cpu.annealing import anneal
 
     return anneal
+
+
+def host_loop(function: Callable) -> Callable:
+    """A sequential loop over NumPy's arrays that allocates nothing, compiled if Numba is there."""
+    if not _has_numba():
+        return function
+    from torchfbp.kernels.cpu.jit import kernel
+
+    return kernel(function)
+
+
+def host_helper(function: Callable) -> Callable:
+    """`host_loop`, for a few lines that only such loops call."""
+    if not _has_numba():
+        return function
+    from torchfbp.kernels.cpu.jit import helper
+
+    return helper(function)

@@ -63,13 +63,14 @@ class RecomputedSweeps(Sweeps):
         return self._through(MessageEquations.fields, state, by_fields, sums)
 
     def _through(self, function: Callable, state: Tensor, grad: Tensor, sums: Sums) -> Tensor:
-        pairs = zip(self.equations.parameters, sums)
+        totals = [total for total in sums if total is not None]
+        pairs = zip(self.equations.parameters, totals)
         with torch.enable_grad():
             inputs = [tensor.detach().requires_grad_(total.numel() > 0) for tensor, total in pairs]
             messages = state.detach().requires_grad_()
             output = function(self.equations.rebuilt_on(*inputs), messages)
             pulled, *found = gradients_of(output, [messages, *inputs], grad)
-        for total, gradient in zip(sums, found):
+        for total, gradient in zip(totals, found):
             if gradient is not None:
                 total.add_(gradient)
         assert pulled is not None

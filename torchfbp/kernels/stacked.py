@@ -18,10 +18,11 @@ from torchfbp.kernels.sweeps import Sums, Sweeps
 from torchfbp.kernels.updates import IsingUpdate, PottsUpdate, Slopes, TableUpdate, Update
 from torchfbp.messages.adjoint import Gradients, through_kappa
 from torchfbp.messages.equations import MessageEquations, largest_change, relative_change
+from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.messages.potts import PottsRule
 from torchfbp.messages.rule import Rule
-from torchfbp.messages.table import TableRule
 
 
 class Senders:
@@ -108,7 +109,7 @@ class StackedSweeps(Sweeps):
     def suits(rule: Rule) -> bool:
         if isinstance(rule, ModerateTableRule):
             return rule.is_shared
-        return isinstance(rule, CutOffTableRule) or not isinstance(rule, TableRule)
+        return isinstance(rule, CutOffTableRule | IsingRule | PottsRule)
 
     def _groups(self, span: Span | None) -> Sequence[Senders]:
         equations, rule = self.equations, self.equations.rule
@@ -206,7 +207,8 @@ class StackedSweeps(Sweeps):
         for own, other in self._turns(colour):
             into: list[Tensor | None] = [None] * 3
             if sums is not None:
-                into = [_apart(total[own]) if total.numel() else None for total in sums]
+                totals = sums.by_field, sums.by_kappa, sums.by_weight
+                into = [_apart(total[own]) if total.numel() else None for total in totals]
             step = self._step(Senders.pull, own, *(given is None for given in (source[own], *into)))
             sent, out = _apart(cotangents[other]), _apart(new[own])
             step(self.groups[own], at[own], sent, source[own], into, out)

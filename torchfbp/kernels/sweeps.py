@@ -22,11 +22,12 @@ from torchfbp.messages.iteration import Start, as_messages
 
 
 class Sums(NamedTuple):
-    """Where `pull` adds up the gradients of θ_a, of κ, and of r at fixed κ."""
+    """Where `pull` adds up the gradients of θ_a, of κ, of r at fixed κ, and of any μ."""
 
     by_field: Tensor
     by_kappa: Tensor
     by_weight: Tensor
+    by_compatibility: Tensor | None = None
 
 
 class Sweeps:
@@ -119,7 +120,7 @@ class Sweeps:
             cotangents, spare = pulled, cotangents
 
     def new_sums(self, needed: Sequence[bool]) -> Sums:
-        """For the gradients of the field, the coupling and r, where they are `needed`."""
+        """For the gradients of the equations' parameters, where they are `needed`."""
         raise NotImplementedError
 
     def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:

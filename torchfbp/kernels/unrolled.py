@@ -76,14 +76,14 @@ class _Unrolled(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         given = [grad for grad in (by_fields, by_messages) if grad is not None]
         if not given:
-            return (None,) * 4
+            return (None,) * len(ctx.needs_input_grad)
         follow = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_pulling
         return None, *follow(ctx, by_fields, by_messages)
 
 
 def _by_pulling(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
     sweeps, damping, needed = ctx.sweeps, ctx.damping, ctx.needs_input_grad[1:]
-    *history, last = ctx.saved_tensors[3:]
+    *history, last = ctx.saved_tensors[len(needed) :]
     sums, (spare,) = sweeps.new_sums(needed), sweeps.spares(1, of_cotangents=True)
     cotangents = sweeps.zeros() if by_fields is None else sweeps.pull_fields(last, by_fields, sums)
     if by_messages is not None:
@@ -100,7 +100,8 @@ def _by_pulling(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) 
 
 def _by_definition(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
     saved, sweeps, keep_graph = ctx.saved_tensors, ctx.sweeps, torch.is_grad_enabled()
-    parameters, states = saved[:3], saved[3:]
+    count = len(sweeps.equations.parameters)
+    parameters, states = saved[:count], saved[count:]
     with torch.enable_grad():
         # Fresh views keep apart parameters that were computed from each other.
         inputs = [tensor.view_as(tensor) for tensor in parameters]

@@ -85,7 +85,7 @@ class AdjointEquations:
         return by_field.mul_(self.forward.weight).add_(self.source).sub_(pulled)
 
     def gradients(self, cotangents: Tensor, needed: Sequence[bool]) -> Gradients:
-        """(∂g/∂θ)ᵀ v for the field, the coupling and r, where they are `needed`."""
+        """(∂g/∂θ)ᵀ v for the equations' parameters, where they are `needed`."""
         forward, layout = self.forward, self.forward.layout
         if not forward.is_ising:
             with torch.enable_grad():

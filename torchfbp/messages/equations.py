@@ -12,9 +12,11 @@ import math
 
 from torch import Tensor
 
+from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states, holds_tables, is_ising
+from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.logspace import floored, logsumexp, normalise_pairs, scale
 from torchfbp.messages.potts import PottsRule
@@ -25,7 +27,11 @@ from torchfbp.messages.table import ScaledTableRule, TableRule
 ABSOLUTE_UP_TO = 10.0
 
 
-def rule_for(field: Tensor, coupling: Tensor, weight: Tensor) -> Rule:
+def rule_for(
+    field: Tensor, coupling: Tensor, weight: Tensor, compatibility: Compatibility | None
+) -> Rule:
+    if compatibility is not None:
+        return CompatibilityRule(coupling / weight, compatibility)
     if is_ising(field):
         return IsingRule(coupling / weight, count_states(field))
     if holds_tables(coupling) and coupling.shape[2] == 1 and weight.dim() > 0:
@@ -35,27 +41,43 @@ def rule_for(field: Tensor, coupling: Tensor, weight: Tensor) -> Rule:
 
 
 class MessageEquations:
-    """`field` and `coupling` are those of a `Model`, and `weight` is r, of shape [E] or [].
+    """`field`, `coupling` and `compatibility` are a `Model`'s, and `weight` is r, [E] or [].
 
     Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e.
     """
 
-    def __init__(self, layout: Layout, field: Tensor, coupling: Tensor, weight: Tensor) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        field: Tensor,
+        coupling: Tensor,
+        weight: Tensor,
+        compatibility: Compatibility | None = None,
+    ) -> None:
         self.layout, self.field, self.coupling, self.weight = layout, field, coupling, weight
-        self.is_ising = is_ising(field)
-        self.rule = rule_for(field, coupling, weight)
+        self.compatibility, self.is_ising = compatibility, is_ising(field)
+        self.rule = rule_for(field, coupling, weight, compatibility)
 
     @classmethod
     def of(cls, model: Model, weight: Tensor) -> "MessageEquations":
-        return cls(model.topology.layout, model.field, model.coupling, weight)
+        return cls(model.topology.layout, model.field, model.coupling, weight, model.compatibility)
 
     @property
-    def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.field, self.coupling, self.weight
+    def parameters(self) -> tuple[Tensor, ...]:
+        """The field, the coupling and r, then the compatibility's tables if there are any."""
+        tables = () if self.compatibility is None else (self.compatibility.tables,)
+        return self.field, self.coupling, self.weight, *tables
 
-    def rebuilt_on(self, field: Tensor, coupling: Tensor, weight: Tensor) -> "MessageEquations":
+    @property
+    def band(self) -> int | None:
+        return None if self.compatibility is None else self.compatibility.band
+
+    def at_weight(self, weight: Tensor) -> "MessageEquations":
+        return MessageEquations(self.layout, self.field, self.coupling, weight, self.compatibility)
+
+    def rebuilt_on(self, *parameters: Tensor) -> "MessageEquations":
         """On other tensors of the same values. A kernel that replaced the rule stays in place."""
-        twin = MessageEquations(self.layout, field, coupling, weight)
+        twin = defined_on(self.layout, self.band, *parameters)
         if type(twin.rule) is not type(self.rule):
             twin.rule = self.rule.with_kappa(twin.rule.kappa)
         return twin
@@ -86,7 +108,7 @@ class MessageEquations:
 
     def residual(self, messages: Tensor) -> Tensor:
         """How far each part is from u = g(u)."""
-        exact = self if self.rule.is_exact else MessageEquations(self.layout, *self.parameters)
+        exact = self if self.rule.is_exact else self.at_weight(self.weight)
         return largest_change(self.layout, exact.sweep(messages), messages)
 
     def log_z(self, messages: Tensor, upper_bound: bool = False) -> Tensor:
@@ -116,6 +138,13 @@ class MessageEquations:
         log_cavities = self.rule.log_beliefs(self.cavities(messages))
         first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
         return normalise_pairs(self.rule.log_tables() + first + second)
+
+
+def defined_on(layout: Layout, band: int | None, *parameters: Tensor) -> MessageEquations:
+    """The inverse of `MessageEquations.parameters`."""
+    field, coupling, weight, *tables = parameters
+    compatibility = Compatibility(tables[0], band) if tables else None
+    return MessageEquations(layout, field, coupling, weight, compatibility)
 
 
 def difference(new: Tensor, old: Tensor) -> Tensor:

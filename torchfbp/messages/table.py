@@ -19,16 +19,14 @@ class TableRule(StatesRule):
         return self.kappa
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        kappa = self.kappa
-        forward = logsumexp(kappa + log_weights[:, None, 0], 0)
-        return torch.stack([forward, logsumexp(kappa + log_weights[None, :, 1], 1)], 1)
+        return table_sums(self.kappa, log_weights)
 
     def strength(self) -> Tensor:
         """tanh(Δ / 4), where twice the widest row, or column, bounds the log cross ratio Δ."""
         return (self._widest() / 2).tanh().nan_to_num(1.0)
 
     def _widest(self) -> Tensor:
-        return _widest(self.kappa)
+        return widest(self.kappa)
 
 
 class ScaledTableRule(TableRule):
@@ -45,9 +43,14 @@ class ScaledTableRule(TableRule):
         return TableRule(kappa, self.num_states)
 
     def _widest(self) -> Tensor:
-        return _widest(self.table) / self.weight
+        return widest(self.table) / self.weight
 
 
-def _widest(tables: Tensor) -> Tensor:
+def table_sums(kappa: Tensor, log_weights: Tensor) -> Tensor:
+    forward = logsumexp(kappa + log_weights[:, None, 0], 0)
+    return torch.stack([forward, logsumexp(kappa + log_weights[None, :, 1], 1)], 1)
+
+
+def widest(tables: Tensor) -> Tensor:
     by_rows = (tables.amax(0) - tables.amin(0)).amax(0)
     return torch.minimum(by_rows, (tables.amax(1) - tables.amin(1)).amax(0))

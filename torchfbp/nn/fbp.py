@@ -10,9 +10,9 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.graph.weights import edge_lam, edge_rho, fractional_weight, rho_name
+from torchfbp.graph.weights import edge_lam, rho_name
+from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode
 from torchfbp.inference.mode.decoding import Decoding
-from torchfbp.inference.mode.max_product import DEFAULT_SWEEPS, decode
 from torchfbp.inference.sampling.estimate import Estimate, estimate
 from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
@@ -53,6 +53,10 @@ class FBP(FractionalLayer):
         K states: `x` holds log-potentials [N, K]; `edge_attr` log-tables [E, K, K], one shared
         [K, K], or Potts weights [E].
 
+        With a `compatibility` μ [K, K], `edge_attr` holds the weights w, by default 1, of
+        θ_ab(x, y) = w_ab · μ[x, y]. If μ is constant beyond a band around its diagonal, a message
+        costs O(K · band).
+
         An edge may be listed once or in both directions. `edge_index` may be a sparse `adj_t`,
         whose values are the default `edge_attr`.
     """
@@ -82,12 +86,13 @@ class FBP(FractionalLayer):
         evidence: Tensor | None = None,
         num_graphs: int | None = None,
         lam: float | Tensor | None = None,
+        compatibility: Tensor | None = None,
     ) -> FBPResult:
         """Run on tensors, or on a `Data` or `Batch` alone.
 
         `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
         for a free node. `num_graphs` saves reading it from `batch`. `lam`, a number or a tensor
-        [G], overrides the layer's.
+        [G], overrides the layer's. `evidence` and `compatibility` override those of a `Data`.
         """
         if not isinstance(x, Data):
             inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs)  # type: ignore[arg-type]
@@ -95,9 +100,7 @@ class FBP(FractionalLayer):
             raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
         else:
             inputs = unpack(x)
-        if evidence is not None:
-            inputs.evidence = evidence
-        _, outputs = self._solve(inputs, init, lam)
+        _, outputs = self._solve(_overridden(inputs, evidence, compatibility), init, lam)
         return FBPResult(outputs)
 
     def estimate(
@@ -119,16 +122,27 @@ class FBP(FractionalLayer):
             beliefs, log_z = outputs.point.log_beliefs(), model.per_graph(outputs.point.log_z())
             return estimate(model, beliefs, log_z, method, num_samples, generator, effort)
 
-    def decode(self, data: Data, sweeps: int = DEFAULT_SWEEPS) -> Decoding:
-        """A likely assignment and its score, by max-product with the weights r.
+    def decode(
+        self,
+        data: Data,
+        sweeps: int = DEFAULT_SWEEPS,
+        *,
+        effort: float = 1.0,
+        evidence: Tensor | None = None,
+        compatibility: Tensor | None = None,
+    ) -> Decoding:
+        """The most likely assignment that can be found, with score ≤ max_x score(x) ≤ upper.
 
-        It is the most likely one on a tree; elsewhere that is not guaranteed.
+        Up to `sweeps` sequential tree-reweighted sweeps give the bound. Where a gap remains, a
+        graph is solved exactly if it is attractive with two states, or narrow; otherwise it is
+        searched for a few seconds times `effort`. With an effort of 0 only the sweeps run.
+
+        The same model always gets the same answer, alone or in a batch. It is sought on the CPU,
+        carries no gradient, and does not depend on λ or the layer's other options.
         """
         with torch.no_grad():
-            with without_sync(self.tol == 0):
-                model, rho = read_model(unpack(data), self.rho, self._cache.prepare)
-            lam = edge_lam(self._lam_like(None, model.field), model.topology)
-            return decode(model, fractional_weight(edge_rho(model, rho), lam), sweeps)
+            inputs = _overridden(unpack(data), evidence, compatibility)
+            return decode(read_model(inputs, "degree")[0], sweeps, effort)
 
     def _solve(
         self, inputs: Inputs, init: Tensor | None = None, lam: float | Tensor | None = None
@@ -139,3 +153,11 @@ class FBP(FractionalLayer):
             lam = edge_lam(self._lam_like(lam, model.field), model.topology)
             point, rho, unique = solve_model(model, chosen_rho, lam, options, init)
         return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, unique)
+
+
+def _overridden(inputs: Inputs, evidence: Tensor | None, compatibility: Tensor | None) -> Inputs:
+    if evidence is not None:
+        inputs.evidence = evidence
+    if compatibility is not None:
+        inputs.compatibility = compatibility
+    return inputs

@@ -1,11 +1,17 @@
 """Fractional belief propagation on image lattices."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 from torchfbp.checks import as_real
-from torchfbp.graph.grid_reading import Coupling, read_grid
+from torchfbp.graph.grid_reading import Coupling, padding_log_z, read_grid
 from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.model import Model
 from torchfbp.graph.weights import edge_lam, fractional_weight
+from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode
+from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Images
 from torchfbp.nn.layer import FractionalLayer
@@ -13,6 +19,7 @@ from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import GridResult
 from torchfbp.solver.solve import solve
 from torchfbp.syncing import without_sync
+from torchfbp.tensors import precise_dtype
 
 
 class GridFBP(FractionalLayer):
@@ -32,6 +39,8 @@ class GridFBP(FractionalLayer):
 
         For K states it may also be a shared log-table [K, K] (left or upper pixel first), or a pair
         of table maps [B, H, W − 1, K, K] and [B, H − 1, W, K, K], of which one may be Potts.
+
+        With a `compatibility` μ [K, K], it holds the weights w of θ_ab(x, y) = w_ab · μ[x, y].
     """
 
     _RHO_NAMES = ("auto", "uniform")
@@ -45,6 +54,7 @@ class GridFBP(FractionalLayer):
         lam: float | Tensor | None = None,
         evidence: Tensor | None = None,
         mask: Tensor | None = None,
+        compatibility: Tensor | None = None,
     ) -> GridResult:
         """Run on a batch. `init` takes an earlier result's `messages`; `lam` overrides the layer's.
 
@@ -55,14 +65,39 @@ class GridFBP(FractionalLayer):
         """
         options = self._options()
         with without_sync(options.fixed):
-            layout, nodes, edges, offset, padding = read_grid(field, coupling, evidence, mask)
+            model = read_grid(field, coupling, evidence, mask, compatibility)
+            layout, nodes, edges, offset, padding, tables = model
             lam, rho = edge_lam(self._lam_like(lam, nodes), layout), self._rho_on(layout, nodes)
             at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
             convex = bool(at_trw or layout.height == 1 or layout.width == 1)
-            equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam))
+            equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam), tables)
             point = solve(equations, options, rho, convex, init)
+        if padding is not None:
+            offset = offset - padding_log_z(padding, nodes)
         outputs = Outputs(point, Images(layout), offset, options, rho, convex, padding)
         return GridResult(outputs, _padding=padding)
+
+    def decode(
+        self,
+        field: Tensor,
+        coupling: Coupling,
+        *,
+        compatibility: Tensor | None = None,
+        evidence: Tensor | None = None,
+        mask: Tensor | None = None,
+        sweeps: int = DEFAULT_SWEEPS,
+        effort: float = 1.0,
+    ) -> Decoding:
+        """`FBP.decode` for the inputs of `forward`. The assignment is [B, H, W], 0 on padding."""
+        with torch.no_grad():
+            grid = read_grid(field, coupling, evidence, mask, compatibility)
+            layout, topology = grid.layout, Images(grid.layout).as_topology()
+            zeros = grid.field.new_zeros(layout.num_parts, dtype=precise_dtype(layout.device))
+            model = Model(
+                topology, grid.field, grid.coupling, zeros + grid.offset, grid.compatibility
+            )
+            best = decode(model, sweeps, effort)
+        return replace(best, assignment=layout.pixels(best.assignment))
 
     def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.checks import enforce_range, refuse_any
+from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.grid_reading import padding_log_z
 from torchfbp.graph.reading import observe
 from torchfbp.graph.scores import expected_score, mean_score, score
@@ -26,6 +27,7 @@ class Likelihood:
     frame: Frame
     field: Tensor
     coupling: Tensor
+    compatibility: Compatibility | None
     prediction: Prediction
     log_z_with: Callable[[Tensor], Tensor]
 
@@ -45,11 +47,13 @@ class Likelihood:
 
             if targets.soft:
                 shares = _shares(targets, unlabelled).to(self.field.dtype)
-                parts = expected_score(layout, self.field, self.coupling, shares)
+                parts = expected_score(
+                    layout, self.field, self.coupling, shares, self.compatibility
+                )
             elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
                 states = targets.values.flatten(1 if stacked else 0)
                 parts = (mean_score if stacked else score)(
-                    layout, self.field, self.coupling, states
+                    layout, self.field, self.coupling, states, self.compatibility
                 )
             else:
                 states = targets.values.masked_fill(unlabelled, -1)

@@ -90,6 +90,7 @@ def surrogate_nll(
     check_choice("reduction", reduction, REDUCTIONS)
     solved = solved_model_of(out, "surrogate_nll").ready()
     frame, prediction = solved.frame, prediction_of(out)
-    likelihood = Likelihood(frame, solved.field, solved.coupling, prediction, solved.log_z_with)
+    parameters = solved.field, solved.coupling, solved.compatibility
+    likelihood = Likelihood(frame, *parameters, prediction, solved.log_z_with)
     target_score = likelihood.target_score(target, mask, ignore_index)
     return likelihood.loss(frame.sum_parts(solved.part_log_z), target_score, reduction)

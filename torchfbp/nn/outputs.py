@@ -65,6 +65,17 @@ class Outputs:
     def solved(self) -> SolvedModel | None:
         if is_exporting():  # an exported program cannot carry the graph
             return None
-        point = self.point
-        tensors = *point.equations.parameters, self.rho, point.messages(), self.part_log_z()
-        return SolvedModel(*tensors, self.frame, self.options, self.unique, self.padding)
+        equations = self.point.equations
+        return SolvedModel(
+            equations.field,
+            equations.coupling,
+            equations.weight,
+            self.rho,
+            self.point.messages(),
+            self.part_log_z(),
+            self.frame,
+            self.options,
+            self.unique,
+            self.padding,
+            equations.compatibility,
+        )

@@ -1,11 +1,12 @@
 """A solved model as plain tensors, so that it moves, detaches and pickles with its result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchfbp.containers import Container
+from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.grid_reading import padding_log_z
 from torchfbp.messages.entropy import fractional_entropy
 from torchfbp.messages.equations import MessageEquations
@@ -31,6 +32,7 @@ class SolvedModel(Container):
     options: Options
     unique: Tensor | bool
     padding: Tensor | None = None
+    compatibility: Compatibility | None = None
 
     def ready(self) -> "SolvedModel":
         """Fit to compute with after any `to`: all on one device, and in float32 at least."""
@@ -39,13 +41,13 @@ class SolvedModel(Container):
         field, coupling, weight, rho, messages = (tensor.to(dtype) for tensor in tensors)
         unique = self.unique.to(device) if isinstance(self.unique, Tensor) else self.unique
         frame, log_z = self.frame.to(device), self.part_log_z
-        return SolvedModel(
-            field, coupling, weight, rho, messages, log_z, frame, self.options, unique, self.padding
-        )
+        tables = None if self.compatibility is None else self.compatibility.to(dtype)
+        rest = frame, self.options, unique, self.padding, tables
+        return SolvedModel(field, coupling, weight, rho, messages, log_z, *rest)
 
     def log_z_with(self, field: Tensor) -> Tensor:
         """Solves a `ready` model again with another field; [G], without offsets."""
-        equations = MessageEquations(self.frame.layout, field, self.coupling, self.weight)
+        equations = replace(self, field=field)._equations()
         point = solve(equations, self.options, self.rho, self.unique)
         report(point, self.options, point.residual)
         return self.frame.sum_parts(point.log_z())
@@ -61,7 +63,9 @@ class SolvedModel(Container):
         return entropy.to(self.field.dtype)
 
     def _equations(self) -> MessageEquations:
-        return MessageEquations(self.frame.layout, self.field, self.coupling, self.weight)
+        return MessageEquations(
+            self.frame.layout, self.field, self.coupling, self.weight, self.compatibility
+        )
 
 
 def entropy_of(

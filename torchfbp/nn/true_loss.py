@@ -5,6 +5,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.checks import check_choice
+from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states
 from torchfbp.graph.reading import model_of
@@ -40,26 +41,27 @@ def true_nll(
     check_choice("reduction", reduction, REDUCTIONS)
     check_choice("method", method, ("auto", "exact", "smc"))
     check_effort(effort)
-    frame, field, coupling, prediction = _read(model)
+    frame, field, coupling, compatibility, prediction = _read(model)
     topology = frame.as_topology()
     offset = field.new_zeros(topology.num_graphs, dtype=precise_dtype(field.device))
 
     def log_z_with(field: Tensor) -> Tensor:
-        return true_log_z(Model(topology, field, coupling, offset), method, effort, generator)
+        changed = Model(topology, field, coupling, offset, compatibility)
+        return true_log_z(changed, method, effort, generator)
 
-    likelihood = Likelihood(frame, field, coupling, prediction, log_z_with)
+    likelihood = Likelihood(frame, field, coupling, compatibility, prediction, log_z_with)
     target_score = likelihood.target_score(target, mask, ignore_index)  # it checks them, so first
     return likelihood.loss(log_z_with(field), target_score, reduction)
 
 
-def _read(given: Result | Data) -> tuple[Frame, Tensor, Tensor, Prediction]:
+def _read(given: Result | Data) -> tuple[Frame, Tensor, Tensor, Compatibility | None, Prediction]:
     if isinstance(given, Result):
         solved = solved_model_of(given, "true_nll").ready()
         prediction = prediction_of(given)._replace(fixed_sweeps=False)
-        return solved.frame, solved.field, solved.coupling, prediction
+        return solved.frame, solved.field, solved.coupling, solved.compatibility, prediction
     if not isinstance(given, Data):
         raise TypeError(f"model must be a Data or a layer's result, not {type(given).__name__}")
     model = model_of(given)
     shape = model.field.shape[1], count_states(model.field)
     prediction = Prediction(model.field.new_zeros(()).expand(shape), None, False)
-    return Graphs(model.topology), model.field, model.coupling, prediction
+    return Graphs(model.topology), model.field, model.coupling, model.compatibility, prediction

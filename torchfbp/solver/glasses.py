@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.potentials import holds_tables
+from torchfbp.graph.potentials import has_signs
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver import newton
 from torchfbp.solver.converge import by_newton
@@ -41,7 +41,7 @@ def small_glasses(equations: MessageEquations, parts: np.ndarray) -> np.ndarray:
     pulls = layout.collect((squares * weight.square()).expand(1, 2, layout.num_edges))
     gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
     glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
-    if not holds_tables(equations.coupling):
+    if has_signs(equations.coupling):
         glassy = glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
     return parts & to_numpy(glassy)
 
@@ -50,9 +50,8 @@ def continued_by_newton(
     equations: MessageEquations, rho: Tensor, parts: np.ndarray, tol: float, budget: int
 ) -> FixedPoint:
     """Follows the one fixed point of the weights `rho` to those of the equations."""
-    layout, (field, coupling, weight) = equations.layout, equations.parameters
     stages = [
-        (MessageEquations(layout, field, coupling, rho + share * (weight - rho)), _STAGE_TOL)
+        (equations.at_weight(rho + share * (equations.weight - rho)), _STAGE_TOL)
         for share in _STAGES
     ]
     messages, taken = equations.zero_messages(), 0

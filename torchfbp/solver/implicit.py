@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfbp.errors import report_nonconvergence
 from torchfbp.kernels.choice import adjoint_gradients, adjoint_iterations
 from torchfbp.messages.adjoint import AdjointEquations, Gradients, gradients_of
-from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.equations import MessageEquations, defined_on
 from torchfbp.messages.iteration import Iterate, Iteration, damp
 from torchfbp.messages.logspace import finite_or_zero
 from torchfbp.solver import newton
@@ -88,7 +88,7 @@ class _ImplicitAdjoint(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:  # only log Z was used
-            return (None,) * 6
+            return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             raise RuntimeError('second derivatives of beliefs need tol=0 and backward="unrolled"')
         if ctx.options.fixed:
@@ -137,7 +137,7 @@ class _StationaryLogZ(torch.autograd.Function):
     def forward(
         ctx: Any, messages: Tensor, equations: MessageEquations, *parameters: Tensor
     ) -> Tensor:
-        ctx.layout = equations.layout
+        ctx.layout, ctx.band = equations.layout, equations.band
         ctx.save_for_backward(messages, *parameters)
         ctx.set_materialize_grads(False)
         return equations.log_z(messages)
@@ -145,12 +145,12 @@ class _StationaryLogZ(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:  # DDP runs backward through outputs that the loss did not use
-            return (None,) * 5
+            return (None,) * len(ctx.needs_input_grad)
         messages, *parameters = ctx.saved_tensors
         keep_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh views keep these partial derivatives off the path through the messages.
             inputs = [tensor.view_as(tensor) for tensor in parameters]
-            equations = MessageEquations(ctx.layout, *inputs)
+            equations = defined_on(ctx.layout, ctx.band, *inputs)
             log_z = equations.log_z(messages if keep_graph else messages.detach())
             return None, None, *gradients_of(log_z, inputs, grad, keep_graph)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchfbp.graph.potentials import take_edges
 from torchfbp.kernels.choice import accelerated
 from torchfbp.messages.adjoint import AdjointEquations
-from torchfbp.messages.equations import MessageEquations, difference, largest_change
+from torchfbp.messages.equations import MessageEquations, defined_on, difference, largest_change
 
 # From (messages, a mask of parts, tol, the most steps) to the new messages on those parts' edges,
 # their residuals, and the steps taken.
@@ -48,9 +48,10 @@ def affordable(equations: MessageEquations, parts: Tensor) -> bool:
 def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquations, Tensor]:
     """The chosen parts as an edge list in float64 on the CPU, and a mask of their edges."""
     layout, nodes, edges = equations.layout.as_edges().restrict(parts)
-    kept = equations.field[:, nodes], *(take_edges(t, edges) for t in equations.parameters[1:])
-    field, coupling, weight = (tensor.cpu().double() for tensor in kept)
-    return accelerated(MessageEquations(layout.to("cpu"), field, coupling, weight)), edges
+    field, coupling, weight, *tables = equations.parameters
+    kept = field[:, nodes], take_edges(coupling, edges), take_edges(weight, edges), *tables
+    on_host = (tensor.cpu().double() for tensor in kept)
+    return accelerated(defined_on(layout.to("cpu"), equations.band, *on_host)), edges
 
 
 class _Jacobian:

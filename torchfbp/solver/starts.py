@@ -6,12 +6,13 @@ The other starts break that symmetry, or follow the one fixed point at λ = 0 up
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.potentials import as_log_potentials, holds_tables, take_edges
+from torchfbp.graph.potentials import as_log_potentials, has_signs, take_edges
 from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start
@@ -57,7 +58,7 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = equations.rule, equations.layout
-    span = None if holds_tables(equations.coupling) else value_range(rule.kappa)
+    span = value_range(rule.kappa) if has_signs(equations.coupling) else None
     attractive = span is not None and span[0] >= 0
     if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
         yield from (1.0, -1.0)
@@ -83,29 +84,40 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     parent = to_device(graph.root_forest(forest), layout.ends)
     edges = to_device(forest, layout.ends)
 
-    tables = take_edges(rule.log_tables(), edges)
-    # Only the interaction counts, not what a table adds to either node alone.
-    plain = finite_or_zero(tables)
-    tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
-    # An edge without any, as in a grid's padding, hands its state on unchanged.
-    idle = take_edges(rule.strength().reshape(-1), edges) == 0
-    tables = tables + idle * torch.eye(len(tables), device=tables.device)[..., None]
+    after_first, after_second = _favoured_states(equations, edges)
+    states = torch.arange(rule.num_states, device=parent.device)[:, None]
     first, second = layout.ends[:, edges]
     downward = parent[second] == first
-    follow = torch.arange(len(tables), device=parent.device)[:, None].repeat(1, layout.num_nodes)
-    child = torch.where(downward, second, first)
-    follow[:, child] = torch.where(downward, tables.argmax(1), tables.argmax(0))
+    follow, child = states.repeat(1, layout.num_nodes), torch.where(downward, second, first)
+    # An edge without any interaction, as in a grid's padding, hands its state on unchanged.
+    idle = take_edges(rule.strength().reshape(-1), edges) == 0
+    follow[:, child] = torch.where(idle, states, torch.where(downward, after_first, after_second))
     while not torch.equal(parent[parent], parent):  # pointer jumping composes the maps
         follow, parent = follow.gather(0, follow[:, parent]), parent[parent]
     return follow
 
 
+def _favoured_states(equations: MessageEquations, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """[K, edges] each: the best state of the second end given the first, and the other way."""
+    kinds: Tensor | slice = slice(None)
+    if equations.compatibility is None:
+        tables = take_edges(equations.rule.log_tables(), edges)
+    else:  # a table for each pattern of signs, not for each edge
+        signs = to_numpy(take_edges(equations.coupling, edges).sign())
+        patterns, which = np.unique(signs, axis=1, return_inverse=True)
+        tables = equations.compatibility.log_tables(to_device(patterns, edges))
+        kinds = to_device(which.ravel(), edges)
+    # Only the interaction counts, not what a table adds to either node alone.
+    plain = finite_or_zero(tables)
+    tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
+    return tables.argmax(1)[:, kinds], tables.argmax(0)[:, kinds]
+
+
 def continued_start(equations: MessageEquations, rho: Tensor, compile: bool) -> Start:
     """Messages carried along from the weights `rho` towards those of the equations."""
-    layout, (field, coupling, weight) = equations.layout, equations.parameters
     start: Start = 0.0
     for share in _CONTINUATION:
-        stage = accelerated(MessageEquations(layout, field, coupling, rho + share * (weight - rho)))
+        stage = accelerated(equations.at_weight(rho + share * (equations.weight - rho)))
         damping = 0.0 if alternates(stage) else SAFE_DAMPING
         iteration = fastest_iterations(stage, compile)(start, damping)
         iteration.advance(_CONTINUATION_SWEEPS)

@@ -1,5 +1,6 @@
 """Exact inference on a batch: it picks a solver for each graph, and gathers their answers."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +18,11 @@ from torchfbp.inference.exact.elimination import Elimination
 from torchfbp.inference.exact.kac_ward import MAX_SIDE, KacWard
 from torchfbp.inference.exact.ordering import MAX_TABLE
 from torchfbp.inference.mode.decoding import Decoding
+from torchfbp.tensors import rounded_towards
 
 _NARROW_LATTICE = 12  # up to this width elimination is quick, and has every gradient
 _CHEAP_TABLE = 1 << 21  # up to which elimination is quicker than sampling
+_ROUNDING = 1e-12  # of a long float64 sum
 
 
 @dataclass(init=False, eq=False, repr=False)
@@ -53,7 +56,10 @@ class ExactResult(Deferring):
         model, graphs = self._model, self._model.graphs()
         found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in graphs)
         states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in graphs))
-        return Decoding(states, model.per_graph(model.score(states))).to(self.log_z)
+        score = model.per_graph(model.score(states))
+        slack = _ROUNDING * (1 + score.nan_to_num(0, 0, 0).abs())
+        upper = rounded_towards(score + slack, self.log_z.dtype, math.inf)
+        return Decoding(states, score, upper, score > -math.inf).to(self.log_z)
 
     def __repr__(self) -> str:
         return f"ExactResult(log_z={self.log_z.tolist()}, method={self.method})"

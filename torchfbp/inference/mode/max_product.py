@@ -1,50 +1,42 @@
-"""A likely assignment, by max-product with the weights r, then single flips.
+"""A quick likely assignment on the model's device, by max-product and then single flips.
 
     u_{a→b}(y) = max_x [κ_ab(x, y) + c_{a→b}(x)]
 
-is the update of `messages/` with maxima for sums; at λ = 0 it is tree-reweighted max-product
-(Wainwright, Jaakkola and Willsky, 2005). It is exact on a tree, and gives no bound elsewhere.
+is the update of `messages/` with maxima for sums. It is exact on a tree, and gives no bound
+elsewhere. Mean field starts from it; `decode.py` finds far better ones.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchfbp.checks import check_count
 from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.model import Model
-from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.messages.equations import MessageEquations, largest_change
 from torchfbp.messages.iteration import damp
 from torchfbp.solver.converge import SAFE_DAMPING
 from torchfbp.tensors import to_numpy
 
-DEFAULT_SWEEPS = 200
 _TIE_BREAK = 1e-7  # far above float64's rounding, and far below any difference that matters
 _SETTLED = 1e-4 * _TIE_BREAK  # the messages must have carried the tie-breaking too
 _DECODE_EVERY = 5  # scoring costs about a sweep
 _LEAST_GAIN = 1e-9  # so that rounding cannot flip a node back and forth
 
 
-def decode(model: Model, weight: Tensor, sweeps: int = DEFAULT_SWEEPS) -> Decoding:
-    check_count("sweeps", sweeps)
-    precise = model.precise()
-    states = best_assignment(precise, weight.to(precise.field), sweeps)
-    return Decoding(states, precise.per_graph(precise.score(states)).to(model.field.dtype))
-
-
-def best_assignment(model: Model, weight: Tensor, sweeps: int) -> Tensor:
+def best_assignment(model: Model, sweeps: int) -> Tensor:
     """The best of the assignments that the sweeps suggest, improved by single flips."""
     layout, field = model.topology.layout, model.field
     # Tied max-marginals could pick the halves of two different optima.
     noise = torch.rand(field.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    tilted = MessageEquations(layout, field + _TIE_BREAK * noise.to(field), model.coupling, weight)
+    noisy = replace(model, field=field + _TIE_BREAK * noise.to(field))
+    tilted = MessageEquations.of(noisy, field.new_ones(()))
     rule, messages = tilted.rule, tilted.zero_messages()
     best = _feasible(model)
     score = model.score(best)
     # Damping would only slow a forest down, and it needs as many sweeps as it is deep.
-    forest = layout.num_edges == layout.num_nodes - layout.num_parts and bool((weight == 1).all())
+    forest = layout.num_edges == layout.num_nodes - layout.num_parts
     for sweep in range(1, (max(sweeps, layout.num_nodes) if forest else sweeps) + 1):
         updated = rule.send_max(tilted.cavities(messages)).flip(1)
         settled = bool((largest_change(layout, updated, messages) < _SETTLED).all())
@@ -61,7 +53,7 @@ def best_assignment(model: Model, weight: Tensor, sweeps: int) -> Tensor:
 
 def _feasible(model: Model) -> Tensor:
     potentials = model.log_potentials()
-    if bool((model.coupling > -math.inf).all()):
+    if not model.forbids_pairs():
         return potentials.argmax(0)
     allowed = to_numpy(model.log_tables().permute(2, 0, 1) > -math.inf)
     found = find_assignment(to_numpy(potentials.T), to_numpy(model.topology.layout.ends), allowed)

@@ -253,7 +253,7 @@ class OneHots(Particles):
 
 
 def particles_for(model: Model, log_q: Tensor, generator: torch.Generator | None) -> Particles:
-    binary = len(log_q) == 2 and bool(model.coupling.isfinite().all())
+    binary = len(log_q) == 2 and not model.forbids_pairs()
     return (Spins if binary else OneHots)(model, log_q, generator)
 
 

@@ -171,7 +171,7 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> I
     else:
         log_weights = _step_through(particles, size, betas)
     states = particles.states()
-    if not bool(model.coupling.isfinite().all()):
+    if model.forbids_pairs():
         allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
         log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
     return Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))

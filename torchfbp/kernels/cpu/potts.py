@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchfbp.kernels.cpu import rows
-from torchfbp.kernels.cpu.base import allocate
+from torchfbp.kernels.cpu.base import allocate, flat
 from torchfbp.kernels.cpu.jit import kernel
 from torchfbp.kernels.cpu.lanes import keep, largest, like, maximum, total
 from torchfbp.kernels.cpu.rows import Backward, Buffers, Graph, entry, get, put
@@ -49,9 +49,9 @@ class PottsSweeps(StateSweeps):
     def new_sums(self, needed: Sequence[bool]) -> Sums:
         return self._new_sums(needed, allocate(self.shape[:1], self.dtype, zeroed=True))
 
-    def _pull(self, back: Backward, by_kappa: np.ndarray | None, colour: int | None) -> None:
-        sums = self.gains[:0] if by_kappa is None else by_kappa
-        self.each_piece(_pull, colour, self.gains, back, sums)
+    def _pull(self, back: Backward, sums: Sums | None, colour: int | None) -> None:
+        by_kappa = self.gains[:0] if sums is None else flat(sums.by_kappa)
+        self.each_piece(_pull, colour, self.gains, back, by_kappa)
 
     def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:
         by_field, by_kappa = self._as_fields(sums.by_field), self.on_ends(sums.by_kappa)

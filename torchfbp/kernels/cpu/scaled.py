@@ -69,10 +69,11 @@ class ScaledSweeps(TableSweeps):
         self.each_piece(_write_weights, None, old, new)
         self._each_range(_send, lambda _: (new,))
 
-    def _pull(self, back: Backward, by_kappa: np.ndarray | None, colour: int | None) -> None:
-        sums = (np.zeros(0) if by_kappa is None else by_kappa).reshape(len(self.limits) - 1, -1)
+    def _pull(self, back: Backward, sums: Sums | None, colour: int | None) -> None:
+        by_table = np.zeros(0) if sums is None else flat(sums.by_kappa)
+        by_table = by_table.reshape(len(self.limits) - 1, -1)
         self.each_piece(_write_weights, None, back.at, back.new)
-        self._each_range(_pull, lambda piece: (back, sums[piece]))
+        self._each_range(_pull, lambda piece: (back, by_table[piece]))
         self.each_piece(rows.pull_to_nodes, None, back._replace(cotangents=back.new))
 
     def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:

@@ -143,7 +143,7 @@ class StateSweeps(CpuSweeps):
         new = self._target(cotangents, spare, colour)
         into = [source[:0]] * 2 if sums is None else [flat(sums.by_field), flat(sums.by_weight)]
         back = rows.Backward(flat(at), flat(cotangents), source, flat(new), *into)
-        self._pull(back, None if sums is None else flat(sums.by_kappa), colour)
+        self._pull(back, sums, colour)
         return new
 
     def pull_fields(self, state: Tensor, by_fields: Tensor, sums: Sums) -> Tensor:
@@ -153,5 +153,5 @@ class StateSweeps(CpuSweeps):
         self.each_piece(rows.pull_to_nodes, None, back)
         return new
 
-    def _pull(self, back: rows.Backward, by_kappa: np.ndarray | None, colour: int | None) -> None:
+    def _pull(self, back: rows.Backward, sums: Sums | None, colour: int | None) -> None:
         raise NotImplementedError

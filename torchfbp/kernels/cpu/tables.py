@@ -86,16 +86,16 @@ class TableSweeps(StateSweeps):
         shape = len(self.block_limits(None)) - 1, *self.values.shape
         return self._new_sums(needed, allocate(shape, torch.float64, zeroed=True))
 
-    def _pull(self, back: Backward, by_kappa: np.ndarray | None, colour: int | None) -> None:
+    def _pull(self, back: Backward, sums: Sums | None, colour: int | None) -> None:
         pieces, nothing, scratch = len(self.block_limits(colour)) - 1, np.zeros(0), []
         for piece in range(pieces):
-            if by_kappa is None:
-                sums = back.at[:0], nothing
+            if sums is None:
+                into = back.at[:0], nothing
             elif self.is_shared:
-                sums = self._new_tables(2), by_kappa.reshape(pieces, -1)[piece]
+                into = self._new_tables(2), flat(sums.by_kappa).reshape(pieces, -1)[piece]
             else:
-                sums = by_kappa, nothing
-            scratch.append((self._new_tables(1), *sums))
+                into = flat(sums.by_kappa), nothing
+            scratch.append((self._new_tables(1), *into))
         self.each_piece(_pull, colour, self.tables, back, own=scratch.__getitem__)
 
     def _both_ways(self, directed: Tensor) -> Tensor:

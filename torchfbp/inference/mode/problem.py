@@ -1,0 +1,93 @@
+"""One graph as costs to be minimised, in NumPy arrays for the sequential loops of this folder.
+
+A *cost* is how far a term of the score is below its own peak, so none is negative, and
+
+    score(x) = Σ peaks − cost(x)
+
+A pair's cost is cut off at a `cap` above the cost of some known assignment. That changes no better
+assignment, keeps hard constraints finite, and keeps huge entries from rounding the others away.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchfbp.kernels.choice import host_helper
+
+EPSILON = float(np.finfo(np.float64).eps)
+TOLERANCE = 1e-9  # the share of a cost below which a gain, or a gap, does not count
+
+
+class Problem(NamedTuple):
+    """A *slot* is an edge seen from one end, its owner. Slots are sorted by owner and neighbour."""
+
+    unary: np.ndarray  # [N, K]; inf at a state that is ruled out
+    starts: np.ndarray  # [N + 1]: each node's first slot
+    later: np.ndarray  # [N]: its first slot whose neighbour has a higher number
+    owner: np.ndarray  # [2E], as are the next six
+    neighbour: np.ndarray
+    reverse: np.ndarray
+    table: np.ndarray
+    weight: np.ndarray
+    peak: np.ndarray  # of weight · table
+    far_is_dearest: np.ndarray  # whether no pair costs more than (0, K − 1) does
+    tables: np.ndarray  # [2T, K, K], the owner's state first; each is followed by its transpose
+    diagonals: np.ndarray  # [2T, 2·band + 1, K]: the entries (y + d, y), for |d| ≤ band
+    band: int  # past which each table is constant, or −1
+    cap: float
+
+    def pair_costs(self, slots: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        entries = self.tables[self.table[slots], own, other]
+        return np.minimum(self.peak[slots] - self.weight[slots] * entries, self.cap)
+
+    def edges(self) -> np.ndarray:
+        """One slot of each."""
+        return np.flatnonzero(self.owner < self.neighbour)
+
+    def cost(self, states: np.ndarray) -> float:
+        slots = self.edges()
+        pairs = self.pair_costs(slots, states[self.owner[slots]], states[self.neighbour[slots]])
+        return float(self.unary[np.arange(len(states)), states].sum() + pairs.sum())
+
+    def has_whole_costs(self) -> bool:
+        """Whether they are all integers, so that a bound may be rounded up."""
+        arrays = self.unary, self.weight, self.tables, np.array(self.cap)
+        return all((values == np.round(values)).all() for values in arrays)
+
+    def narrowed(self, live: np.ndarray, states: np.ndarray) -> tuple["Problem", np.ndarray]:
+        """On the `live` states [N, K] alone, less a constant, and the nodes that it has left.
+
+        A node with one live state must have it in `states`, and becomes part of its neighbours.
+        """
+        free = live.sum(1) > 1
+        number, unary = np.cumsum(free) - 1, np.where(live[free], self.unary[free], math.inf)
+        border = np.flatnonzero(free[self.owner] & ~free[self.neighbour])[:, None]
+        pulls = self.pair_costs(border, np.arange(live.shape[1]), states[self.neighbour[border]])
+        np.add.at(unary, number[self.owner[border[:, 0]]], pulls)
+        kept = np.flatnonzero(free[self.owner] & free[self.neighbour])
+        pairs = number[self.owner[kept]], number[self.neighbour[kept]]
+        values = self.table, self.weight, self.peak, self.far_is_dearest
+        slots = as_slots(len(unary), *pairs, *(each[kept] for each in values))
+        unary -= unary.min(1, keepdims=True)
+        return self._replace(unary=unary, **slots), np.flatnonzero(free)
+
+
+@host_helper
+def pair_cost(problem: Problem, slot: int, own: int, other: int) -> float:
+    entry = problem.tables[problem.table[slot], own, other]
+    return min(problem.peak[slot] - problem.weight[slot] * entry, problem.cap)
+
+
+def as_slots(
+    count: int, owner: np.ndarray, neighbour: np.ndarray, *values: np.ndarray
+) -> dict[str, Any]:
+    """The fields of a `Problem` from `starts` on, given both directions of each edge."""
+    keys = owner.astype(np.int64) * count + neighbour
+    order = np.argsort(keys, kind="stable")
+    keys, owner, neighbour = keys[order], owner[order], neighbour[order]
+    nodes = np.arange(count + 1)
+    starts, later = np.searchsorted(keys, nodes * count), np.searchsorted(keys, nodes * (count + 1))
+    reverse = np.searchsorted(keys, neighbour * count + owner)
+    arrays = starts, later[:-1], owner, neighbour, reverse, *(each[order] for each in values)
+    return dict(zip(Problem._fields[1:], arrays))
