@@ -3,6 +3,7 @@
 import torch
 from reference import F64, edges
 
+from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.kernels.choice import _faster_rule
 from torchfbp.kernels.products import CutOffTableRule
@@ -31,7 +32,10 @@ FORMS = {
     "one potts weight": (3, lambda count: ()),
     "tables": (3, lambda count: (3, 3, count)),
     "one table": (5, lambda count: (5, 5, 1)),
+    "weights on a table": (3, lambda count: (2, count)),
+    "weights on a band": (7, lambda count: (1, count)),
 }
+BANDS = {"weights on a table": None, "weights on a band": 1}
 
 WEIGHTS = {
     "bethe": lambda count: torch.tensor(1.0, dtype=F64),
@@ -45,7 +49,20 @@ def equations_of(layout, form, weight="one weight", strength=0.3):
     layout, (numbers, shape) = LAYOUTS[layout], FORMS[form]
     field = torch.randn(numbers, layout.num_nodes, dtype=F64)
     coupling = strength * (2 * torch.rand(shape(layout.num_edges), dtype=F64) - 1)
-    return MessageEquations(layout, field, coupling, WEIGHTS[weight](layout.num_edges))
+    compatibility = (
+        random_compatibility(numbers, len(coupling), BANDS[form]) if form in BANDS else None
+    )
+    return MessageEquations(
+        layout, field, coupling, WEIGHTS[weight](layout.num_edges), compatibility
+    )
+
+
+def random_compatibility(states, terms, band):
+    table = torch.rand(states, states, dtype=F64) - 0.5
+    if band is not None:
+        distance = (torch.arange(states)[:, None] - torch.arange(states)).abs()
+        table[distance > band] = 0.2
+    return Compatibility(torch.stack([table, table.T][:terms]), band)
 
 
 def rules_for(equations):

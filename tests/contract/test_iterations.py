@@ -16,7 +16,7 @@ from torchfbp.kernels.cpu.ratios import RatioSweeps
 from torchfbp.kernels.cpu.states import StateSweeps
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
-from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.equations import defined_on
 from torchfbp.messages.iteration import Iteration, PlainIteration
 
 CASES = list(itertools.product(LAYOUTS, FORMS, WEIGHTS))
@@ -44,7 +44,7 @@ def unrolled(equations, start=0.0, damping=0.0, sweeps=3, compile=False):
 
 def with_gradients(equations):
     inputs = [tensor.clone().requires_grad_() for tensor in equations.parameters]
-    return MessageEquations(equations.layout, *inputs)
+    return defined_on(equations.layout, equations.band, *inputs)
 
 
 def starts(equations):
@@ -151,7 +151,9 @@ def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
             getattr(solved, method)(ENOUGH // 2)
             solved = iterate(solved.messages(), damping)
             solved.advance(ENOUGH // 4)
-            for pair in zip(choice.adjoint_gradients(adjoint, solved, [True] * 3), expected):
+            for pair in zip(
+                choice.adjoint_gradients(adjoint, solved, [True] * len(expected)), expected
+            ):
                 close(*pair, 1e-9)
 
 

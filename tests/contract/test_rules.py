@@ -25,7 +25,9 @@ def random_cavity(equations, size=2.0):
 def terms(equations, log_weights):
     """κ(x, y) + w(x), [K sending, K receiving, 2, E], from the coupling itself."""
     kappa, states = equations.coupling / equations.weight, len(log_weights)
-    if kappa.dim() < 3:
+    if equations.compatibility is not None:
+        kappa = torch.einsum("txy,te->xye", equations.compatibility.tables, kappa)
+    elif kappa.dim() < 3:
         same = torch.eye(states, dtype=F64)[..., None]
         kappa = kappa * (2 * same - 1 if equations.is_ising else same)
     return torch.stack([kappa, kappa.transpose(0, 1)], 2) + log_weights[:, None]

@@ -1,16 +1,13 @@
 """Fractional belief propagation on image lattices."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchfbp.checks import as_real
 from torchfbp.graph.grid_reading import Coupling, padding_log_z, read_grid
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.model import Model
 from torchfbp.graph.weights import edge_lam, fractional_weight
-from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode
+from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode_grid
 from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Images
@@ -19,7 +16,6 @@ from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import GridResult
 from torchfbp.solver.solve import solve
 from torchfbp.syncing import without_sync
-from torchfbp.tensors import precise_dtype
 
 
 class GridFBP(FractionalLayer):
@@ -91,13 +87,7 @@ class GridFBP(FractionalLayer):
         """`FBP.decode` for the inputs of `forward`. The assignment is [B, H, W], 0 on padding."""
         with torch.no_grad():
             grid = read_grid(field, coupling, evidence, mask, compatibility)
-            layout, topology = grid.layout, Images(grid.layout).as_topology()
-            zeros = grid.field.new_zeros(layout.num_parts, dtype=precise_dtype(layout.device))
-            model = Model(
-                topology, grid.field, grid.coupling, zeros + grid.offset, grid.compatibility
-            )
-            best = decode(model, sweeps, effort)
-        return replace(best, assignment=layout.pixels(best.assignment))
+            return decode_grid(grid, sweeps, effort)
 
     def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):

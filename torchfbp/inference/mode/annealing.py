@@ -52,7 +52,7 @@ class Annealer:
         return self.live.states[self.nodes, chosen], work
 
     def _softened(self, best: np.ndarray) -> Problem:
-        """With hard constraints little dearer than the best's terms, so that they can be crossed."""
+        """With hard constraints little dearer than the best's terms, so they can be crossed."""
         problem, slots = self.problem, self.edges
         borne = problem.pair_costs(
             slots, best[problem.owner[slots]], best[problem.neighbour[slots]]

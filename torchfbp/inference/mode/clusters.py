@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchfbp.graph.host import HostGraph
+from torchfbp.inference.mode.host_model import HostModel
 from torchfbp.inference.mode.problem import Problem
-from torchfbp.inference.mode.reading import from_scores
+from torchfbp.inference.mode.reading import read_problem
 
 
 class Clusters:
@@ -42,8 +43,9 @@ class Clusters:
         keys, edge = np.unique(keys, return_inverse=True)
         tables = np.zeros((len(keys), 2, 2))
         np.add.at(tables, edge, costs)
-        weighted = -tables, np.arange(len(keys)), np.ones(len(keys))
-        self.problem, nodes, _, _ = from_scores(-unary, np.stack(divmod(keys, count)), *weighted)
+        ends, numbers = np.stack(divmod(keys, count)), np.arange(len(keys))
+        scores = HostModel(-unary, ends, -tables, numbers, np.ones(len(keys)))
+        self.problem, nodes, _, _ = read_problem(scores)
         self.cluster = np.argsort(nodes)[cluster]
         self.work = 600_000 + 150 * len(problem.owner)
 

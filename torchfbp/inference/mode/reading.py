@@ -1,4 +1,4 @@
-"""From a model's scores, in any form of coupling, to a `Problem`."""
+"""From a graph's scores to a `Problem`."""
 
 import math
 from typing import NamedTuple
@@ -8,10 +8,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torchfbp.graph.compatibility import find_band
 from torchfbp.graph.host import HostGraph
-from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import as_log_tables, holds_tables
+from torchfbp.inference.mode.host_model import HostModel
 from torchfbp.inference.mode.problem import Problem, as_slots
-from torchfbp.tensors import to_numpy
 
 
 class Reading(NamedTuple):
@@ -21,30 +19,18 @@ class Reading(NamedTuple):
     size: float  # the sum of their absolute values
 
 
-def read_problem(model: Model) -> Reading:
-    """Of a `precise` model."""
-    potentials, ends = to_numpy(model.log_potentials()).T, to_numpy(model.topology.layout.ends)
-    return from_scores(potentials.astype(np.float64), ends, *_weighted_tables(model, ends.shape[1]))
+def read_problem(model: HostModel) -> Reading:
+    """The cap is above the cost of every possible assignment.
 
-
-def from_scores(
-    potentials: np.ndarray,
-    ends: np.ndarray,
-    tables: np.ndarray,
-    table: np.ndarray,
-    weight: np.ndarray,
-) -> Reading:
-    """Of log-potentials [N, K], and edges [2, E] that each have a `weight` on one of the `tables`.
-
-    The cap is above the cost of every possible assignment. Nodes are numbered against a
-    breadth-first search, so that those of a tree have one later neighbour.
+    Nodes are numbered against a breadth-first search, so those of a tree have one later neighbour.
     """
-    ends, table, weight = ends[:, weight != 0], table[weight != 0], weight[weight != 0]
+    potentials, ends, table = model.potentials, model.ends, model.table
+    tables, weight = (each.astype(np.float64, copy=False) for each in (model.tables, model.weight))
     graph = HostGraph(ends, len(potentials))
     nodes = reverse_cuthill_mckee(graph.adjacency, True) if len(potentials) else ends[0]
     first, second = np.argsort(nodes)[ends]
 
-    node_peaks = potentials.max(1)
+    node_peaks = potentials.max(1).astype(np.float64)
     unary = np.ascontiguousarray((node_peaks[:, None] - potentials)[nodes])
     finite = np.isfinite(tables)
     highest = np.nan_to_num(tables.max((1, 2)), neginf=0.0)
@@ -67,31 +53,6 @@ def from_scores(
     problem = Problem(unary, **slots, tables=tables, diagonals=diagonals, band=band, cap=cap)
     peaks = np.r_[node_peaks, peak]
     return Reading(problem, nodes, float(peaks.sum()), float(np.abs(peaks).sum()))
-
-
-def _weighted_tables(model: Model, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tables [T, K, K], and for each edge the number of its table and a finite weight."""
-    coupling = to_numpy(model.coupling).astype(np.float64)
-    if holds_tables(model.coupling):
-        table = np.arange(count) if coupling.shape[2] > 1 else np.zeros(count, np.int64)
-        return coupling.transpose(2, 0, 1), table, np.ones(count)
-    if model.compatibility is None:
-        weight = np.broadcast_to(coupling, count)
-        units = model.coupling.new_tensor([1.0, -math.inf] if np.isinf(weight).any() else [1.0])
-        tables = to_numpy(as_log_tables(units, model.field)).astype(np.float64).transpose(2, 0, 1)
-        return tables, np.isinf(weight).astype(np.int64), np.nan_to_num(weight, neginf=1.0)
-
-    # Edges that mix μ and μᵀ in the same proportion share a table.
-    given, weights = (
-        to_numpy(model.compatibility.tables),
-        np.broadcast_to(coupling, (len(coupling), count)),
-    )
-    if (given == given[0]).all():
-        return given[:1].astype(np.float64), np.zeros(count, np.int64), weights.sum(0)
-    weight = np.abs(weights).sum(0)
-    mixes, table = np.unique(weights / np.where(weight > 0, weight, 1), axis=1, return_inverse=True)
-    tables = to_numpy(model.compatibility.log_tables(model.coupling.new_tensor(mixes)))
-    return tables.astype(np.float64).transpose(2, 0, 1), table.ravel(), weight
 
 
 def _shared_band(tables: np.ndarray) -> int:
