@@ -1,29 +1,24 @@
-"""The rule for the tables w·μ, in O(K · band) a message where μ is constant beyond a band.
+"""The rule for the tables w·μ: that of `table.py` with κ(x, y) = μ(x, y) · w / r.
 
-    u(y) = log(Σ_{|x − y| ≤ band} exp(κ·μ(x, y) + c(x)) + exp(κ·μ_far) · Σ_{other x} exp c(x))
-
-for κ = w / r. As in `potts.py`, which is the band 0, the second sum is the total less a few terms.
-Any other μ takes O(K²), and so does a gradient in μ, which differs among the distant entries too.
-The edges are taken a few at a time, so that [K, K, E] is never held, in the backward pass either.
+Where μ is constant beyond a band, a message costs O(K · band): see `banded.py`. The edges are taken
+a few at a time, and again so in the backward pass, so that [K, K, E] is never held.
 """
 
-import math
-from functools import partial
-from typing import Self
+from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
-from torchfbp.graph.compatibility import Compatibility, weigh
-from torchfbp.messages.logspace import floored, logsumexp, needs_grad
+from torchfbp.graph.compatibility import Compatibility
+from torchfbp.messages.banded import banded_sums, distant_gradient
+from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.states import StatesRule
 from torchfbp.messages.table import table_sums, widest
-from torchfbp.tracing import is_followed
+from torchfbp.tracing import is_batched, is_followed
 
 # Terms at a time: what fits the CPU's cache, and what keeps a GPU busy.
-_TERMS_ON_CPU, _TERMS_OFF_CPU = 1 << 18, 1 << 25
+_TERMS_ON_CPU, _TERMS_OFF_CPU = 1 << 19, 1 << 25
 
 
 class CompatibilityRule(StatesRule):
@@ -46,44 +41,69 @@ class CompatibilityRule(StatesRule):
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         tables, band = self.compatibility.tables, self.compatibility.band
-        if band is None or needs_grad(tables):
-            sums, terms = self._over_tables, self.num_states**2
-        else:
-            sums, terms = self._over_band, 2 * self.num_states * (2 * band + 1)
-        step = max(1, (_TERMS_ON_CPU if tables.is_cpu else _TERMS_OFF_CPU) // terms)
-        if is_followed(log_weights, self.kappa, tables) or log_weights.shape[2] <= step:
-            return sums(log_weights, self.kappa)
-        kappa = self.kappa.expand(-1, log_weights.shape[2])
-        pieces = zip(log_weights.split(step, 2), kappa.split(step, 1))
-        if not needs_grad(log_weights, kappa, tables):
-            return torch.cat([sums(*piece) for piece in pieces], 2)
-        recomputed = partial(checkpoint, sums, use_reentrant=False, preserve_rng_state=False)
-        return torch.cat([recomputed(*piece) for piece in pieces], 2)
+        inputs = log_weights, self.kappa.expand(-1, log_weights.shape[2]), tables
+        if is_followed(*inputs):
+            return _sums(*inputs, None if needs_grad(tables) else band)
+        return _InPieces.apply(*inputs, band)
 
-    def _over_tables(self, log_weights: Tensor, kappa: Tensor) -> Tensor:
-        return table_sums(self.compatibility.log_tables(kappa), log_weights)
 
-    def _over_band(self, log_weights: Tensor, kappa: Tensor) -> Tensor:
-        tables, band, count = self.compatibility.tables, self.compatibility.band, self.num_states
-        assert band is not None
-        peak, top = log_weights.detach().max(0)
-        shifted = log_weights - floored(peak)
-        states = torch.arange(count, device=tables.device)
-        steps = torch.arange(-band, band + 1, device=tables.device)
+def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) -> Tensor:
+    """With a band, autograd gets no gradient in the entries of the tables beyond it."""
+    if band is None:
+        return table_sums(Compatibility(tables, None).log_tables(kappa), log_weights)
+    return banded_sums(log_weights, kappa, tables, band)
 
-        # All are [step, y, 2, E], for the sender's state x = y + step.
-        padded = pad(shifted, (0, 0, 0, 0, band, band), value=-math.inf)
-        windows = torch.stack([padded[start : start + count] for start in range(2 * band + 1)])
-        senders = (states + steps[:, None]).clamp(0, count - 1)
-        diagonals = torch.stack([tables[:, senders, states], tables[:, states, senders]], -1)
-        near = logsumexp(windows + weigh(diagonals[..., None], kappa), 0)
 
-        # Subtracting from the total is accurate unless the top state is in the band; those y are
-        # summed apart. Elsewhere the rest is at least 1, and the clamp keeps unused logs finite.
-        rest = (shifted.exp().sum(0) - windows.exp().sum(0)).clamp(min=0.5).log()
-        from_top = states[:, None, None] - top
-        in_band = (from_top - steps[:, None, None, None]).abs() <= band
-        apart = logsumexp(shifted.masked_fill(in_band, -math.inf), 1)
-        apart = apart.gather(0, (from_top + band).clamp(0, 2 * band))
-        far = torch.where(from_top.abs() <= band, apart, rest) + weigh(tables[:, 0, -1], kappa)
-        return logsumexp(torch.stack([near, far]), 0) + peak
+def _pieces(log_weights: Tensor, band: int | None) -> Iterator[slice]:
+    states, _, edges = log_weights.shape
+    terms = 2 * states * (states if band is None else 2 * band + 1)
+    step = max(1, (_TERMS_ON_CPU if log_weights.is_cpu else _TERMS_OFF_CPU) // terms)
+    return (slice(start, start + step) for start in range(0, edges, step))
+
+
+class _InPieces(torch.autograd.Function):
+    """`_sums`, which its backward pass repeats. Only a second derivative needs all at once."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None
+    ) -> Tensor:
+        ctx.save_for_backward(log_weights, kappa, tables)
+        ctx.band, sums = band, torch.empty_like(log_weights)
+        for edges in _pieces(log_weights, band):
+            sums[..., edges] = _sums(log_weights[..., edges], kappa[:, edges], tables, band)
+        return sums
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, band, of_tables = ctx.saved_tensors, ctx.band, ctx.needs_input_grad[2]
+        if torch.is_grad_enabled() or is_batched(grad):
+            return *_pulled(inputs, None if of_tables else band, grad, of_tables)[1], None
+        log_weights, kappa, tables = (tensor.detach() for tensor in inputs)
+        by_weights, by_kappa = torch.empty_like(log_weights), kappa.new_empty(kappa.shape)
+        by_tables = torch.zeros_like(tables) if of_tables else None
+        for edges in _pieces(log_weights, band):
+            piece, own = (log_weights[..., edges], kappa[:, edges], tables), grad[..., edges]
+            sums, found = _pulled(piece, band, own, of_tables)
+            by_weights[..., edges], by_kappa[:, edges] = found[:2]  # type: ignore[assignment]
+            if by_tables is not None:
+                by_tables += found[2]
+            if by_tables is not None and band is not None:
+                by_tables += distant_gradient(*piece, band, sums.detach(), own)
+        return by_weights, by_kappa, by_tables, None
+
+
+def _pulled(
+    inputs: tuple[Tensor, ...], band: int | None, grad: Tensor, of_tables: bool
+) -> tuple[Tensor, tuple[Any, ...]]:
+    """`_sums`, and the gradients of its three inputs."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views keep apart inputs that were computed from each other.
+        log_weights, kappa, tables = (tensor.view_as(tensor) for tensor in inputs)
+        wanted = (log_weights, kappa, tables) if of_tables else (log_weights, kappa)
+        for tensor in wanted:
+            tensor.requires_grad_()
+        sums = _sums(log_weights, kappa, tables, band)
+        found = torch.autograd.grad(sums, wanted, grad, create_graph=keep_graph)
+    return sums, found if of_tables else (*found, None)

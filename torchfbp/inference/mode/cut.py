@@ -1,42 +1,53 @@
 """Attractive two-state problems, exactly, as a minimum cut (Greig, Porteous and Seheult, 1989).
 
-Any flow bounds every cut from below, and a greatest flow meets the least cut. SciPy's flows are
-integers of 32 bits, so the capacities are rounded down, and what is left of them is solved again.
+A node that prefers its first state has that much *excess*, and one that prefers its second a
+deficit. Excess is pushed along the edges until none can reach a deficit (Goldberg and Tarjan,
+1988). The nodes that still can reach one take their second state. SciPy has a maximum flow too, but
+only for integers.
 """
 
 import math
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
+from scipy.sparse.csgraph import connected_components
 
 from torchfbp.inference.mode.problem import EPSILON, Problem
-
-_UNITS = 1 << 29  # in the greatest capacity; an arc and its reverse must still fit 31 bits
-_MOST_ROUNDS = 8  # each gains 29 bits, less those of the number of arcs in the cut
+from torchfbp.kernels.choice import host_loop
 
 
-def by_cut(problem: Problem, tolerance: float) -> np.ndarray | None:
-    """An assignment within `tolerance` of the best.
-
-    None unless each node has two states, and these can be ordered so that all edges attract.
-    """
+def by_cut(problem: Problem) -> np.ndarray | None:
+    """The cheapest assignment, if each node has two states, in an order that all edges attract."""
     live, slots = problem.unary < math.inf, problem.edges()
     if not (live.sum(1) == 2).all():
         return None
     states = np.nonzero(live)[1].reshape(-1, 2)
-    ends = problem.owner[slots], problem.neighbour[slots]
+    count, first, second = len(states), problem.owner[slots], problem.neighbour[slots]
 
     def tables() -> np.ndarray:
-        return problem.pair_costs(slots, states[ends[0]].T[:, None], states[ends[1]].T[None])
+        return problem.pair_costs(slots, states[first].T[:, None], states[second].T[None])
 
-    swapped = _attractive_order(len(states), *ends, tables())
+    swapped = _attractive_order(count, first, second, tables())
     if swapped is None:
         return None
     states = np.where(swapped[:, None], states[:, ::-1], states)
-    unary = np.take_along_axis(problem.unary, states, 1)
-    sides = _least_cut(_network(unary[:, 1] - unary[:, 0], *ends, tables()), tolerance)
-    return None if sides is None else np.where(sides, states[:, 1], states[:, 0])
+    (low_low, low_high), (high_low, high_high) = tables()
+    # Each table becomes two capacities, and terms of its nodes. Those are kept as small as
+    # possible, since huge ones would have to cancel.
+    moved = np.clip(0, high_high - high_low, low_high - low_low)
+    excess = np.diff(np.take_along_axis(problem.unary, states, 1))[:, 0]
+    excess += np.bincount(second, moved, count)
+    excess += np.bincount(first, high_high - low_low - moved, count)
+    room = np.empty(len(problem.owner))
+    room[slots] = low_high - low_low - moved
+    room[problem.reverse[slots]] = high_low - high_high + moved
+
+    heights, queue = np.empty((2, count), np.int64)
+    graph = problem.starts, problem.neighbour, problem.reverse
+    while True:
+        _measure_heights(*graph, room, excess, heights, queue)
+        if not _push(*graph, room, excess, heights, queue):
+            return np.where(heights < count, states[:, 1], states[:, 0])
 
 
 def _attractive_order(
@@ -51,36 +62,59 @@ def _attractive_order(
     return None if (groups[::2] == groups[1::2]).any() else groups[::2] > groups[1::2]
 
 
-def _network(
-    slopes: np.ndarray, first: np.ndarray, second: np.ndarray, tables: np.ndarray
-) -> csr_matrix:
-    """Capacities whose cuts are the costs, less a constant. Source and sink are the last nodes."""
-    (low_low, low_high), (high_low, high_high) = tables
-    count, nodes = len(slopes), np.arange(len(slopes))
-    # As little as possible goes to the nodes, where huge entries would have to cancel.
-    moved = np.clip(0, high_high - high_low, low_high - low_low)
-    slopes = slopes + np.bincount(second, moved, count)
-    slopes = slopes + np.bincount(first, high_high - low_low - moved, count)
-    capacities = np.r_[low_high - low_low - moved, high_low - high_high + moved, slopes, -slopes]
-    tails = np.r_[first, second, np.full(count, count), nodes]
-    heads = np.r_[second, first, nodes, np.full(count, count + 1)]
-    return csr_matrix((capacities.clip(0), (tails, heads)), (count + 2, count + 2))
+@host_loop
+def _measure_heights(
+    starts: np.ndarray,
+    neighbour: np.ndarray,
+    reverse: np.ndarray,
+    room: np.ndarray,
+    excess: np.ndarray,
+    heights: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    """Each node's distance to a deficit, along slots with `room`; N if there is no way."""
+    count, head, tail = len(heights), 0, 0
+    for node in range(count):
+        heights[node] = count
+        if excess[node] < 0:
+            heights[node], queue[tail], tail = 0, node, tail + 1
+    while head < tail:
+        node, head = queue[head], head + 1
+        for slot in range(starts[node], starts[node + 1]):
+            other = neighbour[slot]
+            if heights[other] == count and room[reverse[slot]] > 0:
+                heights[other], queue[tail], tail = heights[node] + 1, other, tail + 1
 
 
-def _least_cut(capacities: csr_matrix, tolerance: float) -> np.ndarray | None:
-    """Which nodes are on the sink's side."""
-    source, sink = capacities.shape[0] - 2, capacities.shape[0] - 1
-    gap = float(capacities[source].sum())  # what is left of the best cut so far: no flow is greater
-    for _ in range(_MOST_ROUNDS):
-        most = max(min(2 * gap, capacities.max()), tolerance)
-        unit = 2.0 ** math.ceil(math.log2(most / _UNITS))  # a power of two scales exactly
-        rounded = capacities.copy()
-        rounded.data = (rounded.data.clip(0, most) / unit).astype(np.int32)
-        flow = maximum_flow(rounded, source, sink).flow
-        capacities = capacities - flow * unit
-        beyond = np.ones(sink + 1, bool)
-        beyond[breadth_first_order(rounded > flow, source, return_predecessors=False)] = False
-        gap = float((capacities @ beyond)[~beyond].sum())
-        if gap <= tolerance:
-            return beyond[:source]
-    return None
+@host_loop
+def _push(
+    starts: np.ndarray,
+    neighbour: np.ndarray,
+    reverse: np.ndarray,
+    room: np.ndarray,
+    excess: np.ndarray,
+    heights: np.ndarray,
+    queue: np.ndarray,
+) -> bool:
+    """Pushes excess downhill until the heights are stale. Returns whether any could move."""
+    count, head, tail = len(heights), 0, 0
+    for node in range(count):
+        if excess[node] > 0 and heights[node] < count:
+            queue[tail], tail = node, tail + 1
+    while head < min(tail, count):
+        node, lowest, head = queue[head], count, head + 1
+        for slot in range(starts[node], starts[node + 1]):
+            other = neighbour[slot]
+            if room[slot] > 0 and excess[node] > 0 and heights[other] < heights[node]:
+                amount = min(room[slot], excess[node])
+                if excess[other] <= 0 < excess[other] + amount and tail < count:
+                    queue[tail], tail = other, tail + 1
+                room[slot], room[reverse[slot]] = room[slot] - amount, room[reverse[slot]] + amount
+                excess[node], excess[other] = excess[node] - amount, excess[other] + amount
+            if room[slot] > 0:
+                lowest = min(lowest, heights[other])
+        if excess[node] > 0:
+            heights[node] = min(lowest + 1, count)
+            if heights[node] < count and tail < count:
+                queue[tail], tail = node, tail + 1
+    return tail > 0

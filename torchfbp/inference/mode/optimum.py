@@ -1,5 +1,7 @@
 """The cheapest assignment that can be found for one problem, and a bound on all others.
 
+An attractive two-state problem is a cut. For any other:
+
 1. The sweeps of `passes.py` give a bound, and assignments that are fused into one.
 2. States that cannot be part of a cheaper assignment are dropped, which leaves a *core*.
 3. The core is solved exactly if it is attractive or narrow. Otherwise it is searched, and narrowed
@@ -40,6 +42,10 @@ class Optimum(NamedTuple):
 
 def minimise(problem: Problem, start: np.ndarray, sweeps: int, effort: float) -> Optimum:
     """No dearer than the `start`. An effort of 0 ends after the sweeps."""
+    if effort > 0 and problem.unary.shape[1] == 2:
+        core, nodes = problem.narrowed(problem.unary < math.inf, start)
+        if (solved := by_cut(core)) is not None:
+            return _proved(problem, _with(start, nodes, solved))
     random, passes = np.random.default_rng(0), Passes(problem)
     best = _after_sweeps(passes, Optimum(start, problem.cost(start), 0.0), sweeps, random)
     if best.is_proved or effort == 0:
@@ -50,21 +56,28 @@ def minimise(problem: Problem, start: np.ndarray, sweeps: int, effort: float) ->
         live = state_bounds <= best.cost * (1 + TOLERANCE)
         live[np.arange(len(live)), best.states] = True
         core, nodes = capped.narrowed(live, best.states)
-        states, allowed = best.states.copy(), max(TOLERANCE / 4 * best.bound, EPSILON * best.cost)
-        # The lower cap could make an attractive edge repel.
-        solved = by_cut(core._replace(cap=problem.cap), allowed) if len(nodes) else nodes
-        solved = best_of_all(core, states[nodes]) if solved is None else solved
+        solved = by_cut(core)
+        solved = best_of_all(core, best.states[nodes]) if solved is None else solved
         if solved is not None:
-            states[nodes] = solved
-            cost, terms = capped.cost(states), len(states) + len(problem.owner)
-            bound = cost * (1 - min(4 * terms * EPSILON, TOLERANCE / 2)) - allowed
-            return Optimum(states, cost, max(best.bound, bound))
-        search = Search(core, states[nodes], work, random)
+            return _proved(capped, _with(best.states, nodes, solved))
+        search = Search(core, best.states[nodes], work, random)
         halved = search.run(best.gap / 2, effort)
-        states[nodes], work = search.best, work - search.work
+        states, work = _with(best.states, nodes, search.best), work - search.work
         best = Optimum(states, capped.cost(states), best.bound)
         if best.is_proved or not halved or work <= 0:
             return best
+
+
+def _with(states: np.ndarray, nodes: np.ndarray, new: np.ndarray) -> np.ndarray:
+    states = states.copy()
+    states[nodes] = new
+    return states
+
+
+def _proved(problem: Problem, states: np.ndarray) -> Optimum:
+    """For the answer of an exact solver, whose sums were rounded."""
+    cost, terms = problem.cost(states), len(states) + len(problem.owner)
+    return Optimum(states, cost, cost * (1 - min(4 * terms * EPSILON, TOLERANCE / 2)))
 
 
 def _after_sweeps(
