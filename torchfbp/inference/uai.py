@@ -64,9 +64,9 @@ def _best_assignment(data: Data, method: str, effort: float) -> Answer:
         best = best if solved is None else solved.decode()
     assert best is not None
     score, upper, optimal = best.score.item(), best.upper.item(), bool(best.optimal)
-    found: dict[str, Any] = {"method": "exact", "exact": optimal}
-    if not (optimal and method in ("auto", "exact")):
-        found |= {"method": "trw-s", "lam": 0.0}
+    found: dict[str, Any] = {"method": "trw-s", "exact": False, "lam": 0.0}
+    if optimal and method in ("auto", "exact"):
+        found = {"method": "exact", "exact": True}
     found |= {"score": score, "upper": upper, "gap": upper - score, "optimal": optimal}
     return found, best.assignment
 
