@@ -36,6 +36,7 @@ nav:
   - method.md
   - choosing.md
   - convergence.md
+  - decoding.md
   - pyg.md
   - pytorch.md
   - devices.md

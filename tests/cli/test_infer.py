@@ -35,6 +35,21 @@ def test_infer_tasks_and_competition_files(file, capsys, tmp_path):
     assert main(["infer", str(source), "-o", str(source)]) == 1 and source.read_text() == TEXT
 
 
+def test_infer_gives_the_bound_and_the_gap_of_an_assignment(tmp_path, capsys):
+    data, source = model(clique(40)), tmp_path / "wide.uai"
+    io.write_uai(source, data)
+    report = infer(capsys, source, "--task", "MAP", "--effort", "0.01")
+    spins = 2.0 * torch.tensor(report["assignment"], dtype=torch.float64) - 1
+    score = data.x @ spins + data.edge_attr @ spins[data.edge_index].prod(0)
+    assert report["score"] == pytest.approx(score.item())
+    assert report["gap"] == report["upper"] - report["score"] > 0
+    assert report["method"] == "trw-s" and not report["optimal"] and not report["exact"]
+    assert main(["infer", str(source), "--task", "MAP", "--effort", "0.01"]) == 0
+    printed = capsys.readouterr().out
+    assert "NOT proved" in printed and f"bound    {report['upper']:.6f}" in printed
+    assert f"gap      {report['gap']:.6f}" in printed
+
+
 def test_infer_falls_back_to_an_estimate_and_says_so(tmp_path, capsys):
     io.write_uai(tmp_path / "wide.uai", model(clique(30), scale=0.1))
     report = infer(capsys, tmp_path / "wide.uai")

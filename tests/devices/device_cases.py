@@ -83,6 +83,20 @@ def grid_layer(kind, device, _):
     return with_gradients(out, field, coupling)
 
 
+@case(ANSWERS, "graph", "images", "fixed sweeps")
+def compatibility(kind, device, _):
+    mu = -(torch.arange(6.0)[:, None] - torch.arange(6)).abs().clamp(max=2)
+    shapes = ((4, 6), (7,)) if kind == "graph" else ((1, 6, 2, 3), (1, 2, 2, 3))
+    x, w, mu = (t.to(device).requires_grad_() for t in (*map(torch.rand, shapes), mu))
+    if kind == "graph":
+        data = Data(x, torch.cat([clique(4), edges((1, 0))], 1).to(device), w, compatibility=mu)
+        with device:
+            return with_gradients(FBP()(data), x, w, mu), FBP().decode(data)
+    layer = GridFBP(**(UNROLLED if kind == "fixed sweeps" else {}))
+    out, best = layer(x, w, compatibility=mu), layer.decode(x, w, compatibility=mu)
+    return with_gradients(out, x, w, mu), best
+
+
 @case(ANSWERS, *FIXED)
 def shared_table_with_fixed_sweeps(mode, device, _):
     field, table = 3 * torch.randn(1, 21, 3, 4), 3 * torch.randn(21, 21)
@@ -428,6 +442,15 @@ def grid_step(kind, mode, device):
     )
 
 
+def compatibility_step(kind, mode, device):
+    mu = -(torch.arange(6.0)[:, None] - torch.arange(6)).abs().clamp(max=2)
+    given = torch.randn(2, 6, 3, 3), torch.rand(2, 2, 3, 3), mu
+    field, w, mu = inputs = [tensor.to(device).requires_grad_() for tensor in given]
+    layer, band = GridFBP(**FIXED[mode]), 1 if kind == "band" else None
+    target = torch.randint(6, (2, 3, 3)).to(device)
+    return lambda: layer(field, w, compatibility=mu, band=band), target, inputs
+
+
 def denoiser_step(kind, _, device):
     network, noisy = getattr(denoise, kind)(sweeps=2).to(device), torch.rand(2, 16, 16) > 0.5
     pixels = noisy.float().to(device)
@@ -439,6 +462,7 @@ STEPS = {
     for make, kinds, modes in (
         (edge_list_step, ("ising", "potts", "shared", "tables"), FIXED),
         (grid_step, ("ising", "potts", "shared"), FIXED),
+        (compatibility_step, ("band", "unread"), FIXED),
         (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
     )
     for kind in kinds

@@ -1,6 +1,7 @@
 """The part of the device tests that runs in the process of the simulated device."""
 
 from contextlib import contextmanager
+from functools import partial
 
 import device_cases
 import pytest
@@ -81,6 +82,18 @@ def a_shared_table_makes_no_array_of_k_squared_an_edge():
     messages, counts = costs(train, torch.randn(1, 21, 32, 32), torch.randn(21, 21))
     # The products are in float64, on a board with a margin.
     assert counts.largest <= 2.3 * messages.nbytes and not counts.syncs
+
+
+def a_compatibility_makes_no_array_of_k_squared_an_edge():
+    def solve(band, field, w, mu):
+        return GridFBP(tol=0, max_iter=2)(field, w, compatibility=mu, band=band).detach()
+
+    mu = -(torch.arange(64.0)[:, None] - torch.arange(64)).abs().clamp(max=2)
+    inputs, found = (torch.randn(1, 64, 16, 16), torch.rand(1, 2, 16, 16), mu), {}
+    for band in 1, None:
+        out, found[band] = costs(partial(solve, band), *inputs)
+        assert found[band].largest <= 9 * out.messages.nbytes and not found[band].syncs
+    assert found[1].launches < found[None].launches
 
 
 def a_table_that_is_cut_off_does_not_count_as_converged():

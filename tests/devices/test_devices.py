@@ -58,6 +58,7 @@ def test_simulated_training_step_never_synchronises(name, simulate):
         "convergence_is_not_tested_every_sweep",
         "launches_grow_with_the_sweeps_and_not_with_the_size",
         "a_shared_table_makes_no_array_of_k_squared_an_edge",
+        "a_compatibility_makes_no_array_of_k_squared_an_edge",
         "a_table_that_is_cut_off_does_not_count_as_converged",
         "what_cannot_be_read_is_asserted_by_the_device",
     ],

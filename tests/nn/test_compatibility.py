@@ -1,6 +1,7 @@
 """θ = w·μ gives what its tables give, without building them."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -158,6 +159,31 @@ def test_the_keyword_comes_first_and_the_weights_default_to_one():
     x, mu = torch.randn(4, 6, dtype=F64), table_of("band")
     data = Data(x, SQUARE, compatibility=table_of("dense"))
     close(FBP()(data, compatibility=mu).log_z, FBP()(x, SQUARE, mu).log_z)
+
+
+def test_a_stated_band_is_checked():
+    x, mu = torch.randn(4, 12, dtype=F64), table_of("band", 12)
+    solve = partial(FBP(), x, SQUARE, 0.5)
+    for band in 1, 2, 20:
+        close(solve(compatibility=mu, band=band).log_z, solve(compatibility=mu).log_z)
+    for wrong in {"compatibility": mu, "band": 0}, {"compatibility": mu, "band": -1}, {"band": 1}:
+        with pytest.raises(ValueError, match="band"):
+            solve(**wrong)
+
+
+@pytest.mark.parametrize("band", [None, 1])
+def test_torch_func_and_a_tracer_agree_with_autograd(band):
+    layer = GridFBP(tol=0, max_iter=2, backward="unrolled")
+    inputs = leaves(torch.randn(1, 6, 2, 2), torch.randn(1, 2, 2, 2), table_of("band"))
+
+    def log_z(x, w, mu):
+        return layer(x, w, compatibility=mu, band=band).log_z.sum()
+
+    expected = torch.autograd.grad(log_z(*inputs), inputs)
+    torch.testing.assert_close(torch.func.grad(log_z, (0, 1, 2))(*inputs), expected)
+    if band is not None:
+        traced = torch.compile(log_z, backend="eager", fullgraph=True)
+        torch.testing.assert_close(torch.autograd.grad(traced(*inputs), inputs), expected)
 
 
 def test_bands_are_found():

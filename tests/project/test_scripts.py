@@ -62,6 +62,32 @@ def test_segmentation(run, tmp_path):
     assert after < before and (tmp_path / "results" / "segmentation.png").exists()
 
 
+def test_stereo(run, tmp_path):
+    printed = run("examples/stereo.py", "--quick")
+    before, after = numbers(r"([\d.]+) (?:before|after)", printed)
+    alone, decoded, _ = numbers(r"([\d.]+)%", printed)
+    assert after < before and decoded < alone
+    assert len(list((tmp_path / "results" / "stereo").glob("*.png"))) == 3
+
+
+def test_stereo_on_files(run, tmp_path, capsys):
+    texture = torch.rand(20, 45)
+    for name, image in ("l", texture[:, :40]), ("r", texture[:, 5:]), ("wide", texture):
+        torchfbp.io.write_image(tmp_path / f"{name}.png", image)
+    run("examples/stereo.py", "--quick", "--left=l.png", "--right=r.png", "--labels=18", "--out=.")
+    assert torchfbp.io.read_grey(tmp_path / "disparity.png")[:, 8:].unique().tolist() == [5 * 15]
+    for right, cause in ("wide.png", "[20, 45]"), ("disparity.png", "overwritten"), ("no", "no"):
+        with pytest.raises(SystemExit):
+            run("examples/stereo.py", "--left=l.png", "--right", right, "--out=.")
+        assert cause in capsys.readouterr().err
+
+
+@needs_data
+def test_the_map_benchmark_reaches_a_published_optimum(run):
+    flags = str(DATA), "--alone", "--only", "Segmentation_15"
+    assert "| +0.000 * |" in run("scripts/inference/map_benchmark.py", *flags)
+
+
 def test_paper_experiments(run, tmp_path):
     printed = run("scripts/inference/reproduce_paper.py", "--quick")
     assert printed.count("falls True, convex True") == 4

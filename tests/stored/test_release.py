@@ -89,6 +89,8 @@ def test_pickled_results_still_serve_the_losses_and_decode(pickles):
     close(surrogate_nll(results["ising default"], target), surrogate_nll(fresh, target), 1e-5)
     alone = torchfbp.exact(Data(*RECORDED["inputs"]["ising"])).decode()
     assert torch.equal(results["exact"].decode().assignment[:6], alone.assignment)
+    stored = results["decoding"].to("cpu")  # from before there was a bound
+    assert stored.upper is None and stored.optimal is None and stored.score.isfinite().all()
 
 
 @pytest.mark.parametrize("has_model", [True, False])

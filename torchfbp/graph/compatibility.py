@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.checks import as_real, check_range, check_tensor, refuse_any
+from torchfbp.checks import as_real, check_count, check_range, check_tensor, refuse_any
 from torchfbp.containers import Container
 from torchfbp.graph.potentials import LARGEST_COUPLING, as_log_tables, is_ising
 from torchfbp.syncing import read_values
@@ -60,17 +60,31 @@ def weigh(entries: Tensor, weights: Tensor) -> Tensor:
 
 
 def find_band(table: np.ndarray) -> int | None:
-    """The distance from the diagonal past which a table is constant, if that is half its width."""
+    """The distance from the diagonal past which a table is constant, if that is worth using."""
     rows, columns = np.nonzero(table != table[0, -1])
-    band = int(np.abs(rows - columns).max(initial=0))
-    return band if 2 * (2 * band + 1) <= len(table) else None
+    return _if_narrow(int(np.abs(rows - columns).max(initial=0)), len(table))
 
 
-def as_compatibility(table: Tensor) -> Compatibility:
-    """A private copy of μ [K, K], with its band if that can be read without stalling a device."""
-    values = read_values(table)
-    band = None if values is None else find_band(values)
+def _if_narrow(band: int, states: int) -> int | None:
+    return band if 2 * (2 * band + 1) <= states else None
+
+
+def as_compatibility(table: Tensor, band: int | None = None) -> Compatibility:
+    """A private copy of μ [K, K]. Its band is the caller's, or read if that stalls no device."""
+    if band is not None:
+        check_count("band", band, 0)
+        states = torch.arange(len(table), device=table.device)
+        differing = ((states[:, None] - states).abs() > band) & (table != table[0, -1])
+        refuse_any(differing, f"compatibility must be constant beyond band={band}")
+        band = _if_narrow(int(band), len(table))
+    elif (values := read_values(table)) is not None:
+        band = find_band(values)
     return Compatibility(table[None].clone(memory_format=torch.contiguous_format), band)
+
+
+def check_no_band(band: int | None) -> None:
+    if band is not None:
+        raise ValueError("band describes a compatibility, but none is given")
 
 
 def read_compatibility(given: object, field: Tensor, num_graphs: int | None = None) -> Tensor:

@@ -30,6 +30,7 @@ class Inputs:
     log_offset: Tensor | float | None = None
     edge_rho: Tensor | float | None = None
     compatibility: Tensor | None = None
+    band: int | None = None
 
 
 def check_nodes(x: object) -> Tensor:

@@ -9,6 +9,7 @@ from torchfbp.checks import as_real, check_indices, check_tensor, refuse_any, wi
 from torchfbp.graph.compatibility import (
     Compatibility,
     as_compatibility,
+    check_no_band,
     check_weights,
     read_compatibility,
 )
@@ -35,6 +36,7 @@ def read_grid(
     evidence: Tensor | None,
     mask: Tensor | None,
     table: Tensor | None = None,
+    band: int | None = None,
 ) -> GridModel:
     field = check_tensor("field", field)
     if field.dim() not in (3, 4) or field.numel() == 0:
@@ -56,8 +58,10 @@ def read_grid(
     if padding is not None:
         edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
     compatibility = None
-    if table is not None:
-        edges, compatibility = _as_weights(edges, read_compatibility(table, nodes))
+    if table is None:
+        check_no_band(band)
+    else:
+        edges, compatibility = _as_weights(edges, read_compatibility(table, nodes), band)
 
     if evidence is not None:
         evidence = without_channel("evidence", evidence, shape, field.device)
@@ -69,12 +73,14 @@ def read_grid(
     return GridModel(layout, nodes, edges, offset, padding, compatibility)
 
 
-def _as_weights(edges: Tensor, table: Tensor) -> tuple[Tensor, Compatibility | None]:
+def _as_weights(
+    edges: Tensor, table: Tensor, band: int | None
+) -> tuple[Tensor, Compatibility | None]:
     """The coupling of w·μ. One weight on a μ without a band is just a shared table."""
     if holds_tables(edges):
         raise ValueError("beside a compatibility, coupling must hold weights, not tables")
     check_weights("coupling", edges, table)
-    compatibility, weights = as_compatibility(table), edges.reshape(1, -1)
+    compatibility, weights = as_compatibility(table, band), edges.reshape(1, -1)
     if edges.dim() == 0 and compatibility.band is None:
         return compatibility.log_tables(weights), None
     return weights, compatibility

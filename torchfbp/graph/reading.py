@@ -21,6 +21,7 @@ from torchfbp.graph.compatibility import (
     Compatibility,
     allowed_pairs,
     as_compatibility,
+    check_no_band,
     check_weights,
     read_compatibility,
     weigh,
@@ -104,6 +105,7 @@ def _build_model(
     log_offset: Tensor | float | None,
     evidence: Tensor | None,
     table: Tensor | None,
+    band: int | None,
 ) -> Model:
     layout = topology.layout
     if x.shape[0] != layout.num_nodes:
@@ -112,10 +114,11 @@ def _build_model(
     field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr, table])
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
     if table is None:
+        check_no_band(band)
         (coupling, loops), compatibility = _merge_columns(columns, topology), None
     else:
         table = read_compatibility(table, field, topology.num_graphs)
-        coupling, loops, compatibility = _merge_weights(columns, table, topology)
+        coupling, loops, compatibility = _merge_weights(columns, table, band, topology)
 
     wide = precise_dtype(field.device)
     offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
@@ -178,7 +181,7 @@ def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor |
 
 
 def _merge_weights(
-    weights: Tensor, table: Tensor, topology: Topology
+    weights: Tensor, table: Tensor, band: int | None, topology: Topology
 ) -> tuple[Tensor, Tensor | None, Compatibility | None]:
     """`_merge_columns` of w·μ, which stays in that form unless tables are as cheap or needed."""
     if weights.dim() > 1:
@@ -187,7 +190,7 @@ def _merge_weights(
     if table.dim() == 3:  # each graph has its own
         own = table[topology.batch[topology.column_source]]
         return *_merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology), None
-    compatibility = as_compatibility(table)
+    compatibility = as_compatibility(table, band)
     if weights.dim() == 0 and compatibility.band is None and topology.listing != "mixed":
         return *_merge_columns(weigh(table[None], weights[None]), topology), None
     if topology.listing == "once":
@@ -228,7 +231,7 @@ def read_model(
         edge_index = check_tensor("edge_index", edge_index, x.device)
         batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
         topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
-    optional = inputs.log_offset, inputs.evidence, inputs.compatibility
+    optional = inputs.log_offset, inputs.evidence, inputs.compatibility, inputs.band
     return _build_model(topology, x, edge_attr, *optional), rho
 
 

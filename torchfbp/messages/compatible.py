@@ -17,8 +17,8 @@ from torchfbp.messages.states import StatesRule
 from torchfbp.messages.table import table_sums, widest
 from torchfbp.tracing import is_batched, is_followed
 
-# Terms at a time: what fits the CPU's cache, and what keeps a GPU busy.
-_TERMS_ON_CPU, _TERMS_OFF_CPU = 1 << 19, 1 << 25
+# Terms at a time: what fits the CPU's cache. A GPU wants more, so it gets some arrays of messages.
+_TERMS_ON_CPU, _MOST_TERMS, _ARRAYS_OFF_CPU = 1 << 19, 1 << 25, 4
 
 
 class CompatibilityRule(StatesRule):
@@ -57,7 +57,8 @@ def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) 
 def _pieces(log_weights: Tensor, band: int | None) -> Iterator[slice]:
     states, _, edges = log_weights.shape
     terms = 2 * states * (states if band is None else 2 * band + 1)
-    step = max(1, (_TERMS_ON_CPU if log_weights.is_cpu else _TERMS_OFF_CPU) // terms)
+    wanted = 0 if log_weights.is_cpu else _ARRAYS_OFF_CPU * log_weights.numel()
+    step = max(1, min(max(wanted, _TERMS_ON_CPU), _MOST_TERMS) // terms)
     return (slice(start, start + step) for start in range(0, edges, step))
 
 

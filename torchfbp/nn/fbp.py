@@ -87,12 +87,16 @@ class FBP(FractionalLayer):
         num_graphs: int | None = None,
         lam: float | Tensor | None = None,
         compatibility: Tensor | None = None,
+        band: int | None = None,
     ) -> FBPResult:
         """Run on tensors, or on a `Data` or `Batch` alone.
 
         `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
         for a free node. `num_graphs` saves reading it from `batch`. `lam`, a number or a tensor
         [G], overrides the layer's. `evidence` and `compatibility` override those of a `Data`.
+
+        `band` says that the compatibility is constant where |x − y| > band. Give it where the
+        layer cannot read that from the values: with tol=0 off the CPU, and under a tracer.
         """
         if not isinstance(x, Data):
             inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs)  # type: ignore[arg-type]
@@ -100,6 +104,7 @@ class FBP(FractionalLayer):
             raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
         else:
             inputs = unpack(x)
+        inputs.band = band
         _, outputs = self._solve(_overridden(inputs, evidence, compatibility), init, lam)
         return FBPResult(outputs)
 

@@ -51,6 +51,7 @@ class GridFBP(FractionalLayer):
         evidence: Tensor | None = None,
         mask: Tensor | None = None,
         compatibility: Tensor | None = None,
+        band: int | None = None,
     ) -> GridResult:
         """Run on a batch. `init` takes an earlier result's `messages`; `lam` overrides the layer's.
 
@@ -58,10 +59,12 @@ class GridFBP(FractionalLayer):
         False on padding, which is then no part of the model: its inputs are not read, its beliefs
         are uniform, and the losses skip it. With a number as `rho`, a padded image has the beliefs
         and log Z of the image alone; "auto" depends on the padded size.
+
+        `band` is as for `FBP`.
         """
         options = self._options()
         with without_sync(options.fixed):
-            model = read_grid(field, coupling, evidence, mask, compatibility)
+            model = read_grid(field, coupling, evidence, mask, compatibility, band)
             layout, nodes, edges, offset, padding, tables = model
             lam, rho = edge_lam(self._lam_like(lam, nodes), layout), self._rho_on(layout, nodes)
             at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
