@@ -132,7 +132,7 @@ def overview(left, disparity, confidence, labels):
         "belief in that disparity": (confidence, "magma", 1),
     }
     for ax, (title, (values, colours, top)) in zip(figure.subplots(1, 3), panels.items()):
-        shown = ax.imshow(values, cmap=colours, vmin=0, vmax=top, interpolation="nearest")
+        shown = ax.imshow(values.numpy(), colours, vmin=0, vmax=top, interpolation="nearest")
         ax.set(title=title, xticks=[], yticks=[])
         if values is not left:
             figure.colorbar(shown, ax=ax, shrink=0.8)

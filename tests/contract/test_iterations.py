@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from implementations import FORMS, LAYOUTS, WEIGHTS, all_subclasses, equations_of
+from implementations import BANDS, FORMS, LAYOUTS, WEIGHTS, all_subclasses, equations_of
 from paths import PATHS, take
 from reference import F64, close, grid, model
 
@@ -19,7 +19,12 @@ from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import defined_on
 from torchfbp.messages.iteration import Iteration, PlainIteration
 
-CASES = list(itertools.product(LAYOUTS, FORMS, WEIGHTS))
+# A compatibility's sweeps are slow here, and are the same for all layouts and weights.
+CASES = [
+    (layout, form, weight)
+    for layout, form, weight in itertools.product(LAYOUTS, FORMS, WEIGHTS)
+    if form not in BANDS or (layout, weight) in [("edges", "weights"), ("lattice", "one weight")]
+]
 each_case = pytest.mark.parametrize("case", CASES, ids=", ".join)
 # For tests of many sweeps. A column differs from a lattice only where it is packed as a board.
 BRIEF = [case for case in CASES if case[0] != "column" or case[2] == "one weight"]

@@ -18,7 +18,7 @@ _WORD = (1 << 32) - 1
 _SOFTENED = 0.7  # the share of the runs
 _HOT, _COOLING = (0.1, 0.5), 4  # a run starts at such a share of its scale, and cools slowly by 4
 _QUENCH = 0.15  # the share of its sweeps that then take it below all but the smallest steps
-_LOG_SWEEPS = 4, 11
+_LOG_SWEEPS = 2, 10  # dense models gain most from many short runs, and sparse ones from long ones
 _WORK_OF_VISIT = 20  # about, where few changes are made
 
 
