@@ -18,7 +18,9 @@ _WORD = (1 << 32) - 1
 _SOFTENED = 0.7  # the share of the runs
 _HOT, _COOLING = (0.1, 0.5), 4  # a run starts at such a share of its scale, and cools slowly by 4
 _QUENCH = 0.15  # the share of its sweeps that then take it below all but the smallest steps
-_LOG_SWEEPS = 2, 10  # dense models gain most from many short runs, and sparse ones from long ones
+# The log₂ of a run's length. Two-state outcomes are combined by clusters, which pays for long runs;
+# with more states the best basin is rare, and more starts find it.
+_LOG_SWEEPS_OF_SPINS, _LOG_SWEEPS = (4, 11), (2, 10)
 _WORK_OF_VISIT = 20  # about, where few changes are made
 
 
@@ -69,7 +71,8 @@ class Annealer:
         steps = steps if len(steps) else np.array([cost / len(best) or 1.0])
         hot = self.random.choice(steps) * self.random.uniform(*_HOT)
         warm, cold = hot / _COOLING, min(hot, steps[len(steps) // 10]) / (2 * _COOLING)
-        sweeps = 2 ** self.random.uniform(*_LOG_SWEEPS) * (self.live.counts.mean() - 1)
+        lengths = _LOG_SWEEPS_OF_SPINS if self.live.states.shape[1] == 2 else _LOG_SWEEPS
+        sweeps = 2 ** self.random.uniform(*lengths) * (self.live.counts.mean() - 1)
         sweeps = min(sweeps, self.most_sweeps)
         slowly = np.geomspace(hot, warm, math.ceil(sweeps * (1 - _QUENCH)))
         return np.r_[slowly, np.geomspace(warm, cold, math.ceil(sweeps * _QUENCH))]
