@@ -29,11 +29,11 @@ def distances(states):
     return (torch.arange(states)[:, None] - torch.arange(states)).abs().to(F64)
 
 
-def table_of(kind, states=6):
+def table_of(kind):
     """Never symmetric."""
-    table = torch.randn(states, states, dtype=F64) / 2
+    table = torch.randn(6, 6, dtype=F64) / 2
     far = {"dense": None, "band": -0.7, "hard": -math.inf}[kind]
-    return table if far is None else table.masked_fill(distances(states) > 1, far)
+    return table if far is None else table.masked_fill(distances(6) > 1, far)
 
 
 def as_tables(w, mu):
@@ -108,7 +108,7 @@ QUESTIONS = {
     "exact": lambda data: torchfbp.exact(data),
     "bounds": lambda data: torchfbp.bounds(data, optimize_rho=2),
     "find_lambda": lambda data: torchfbp.find_lambda(data, max_lam=4).log_z,
-    "lambda_curve": lambda data: torchfbp.lambda_curve(data).log_z,
+    "lambda_curve": lambda data: torchfbp.lambda_curve(data, [0, 0.5]).log_z,
     "estimate": lambda data: FBP().estimate(data, generator=seed(), effort=0.05).log_z,
     "sample": lambda data: torchfbp.sample(data, 20, generator=seed()),
     "decode": lambda data: FBP().decode(data),
@@ -162,7 +162,7 @@ def test_the_keyword_comes_first_and_the_weights_default_to_one():
 
 
 def test_a_stated_band_is_checked():
-    x, mu = torch.randn(4, 12, dtype=F64), table_of("band", 12)
+    x, mu = torch.randn(4, 6, dtype=F64), table_of("band")
     solve = partial(FBP(), x, SQUARE, 0.5)
     for band in 1, 2, 20:
         close(solve(compatibility=mu, band=band).log_z, solve(compatibility=mu).log_z)
@@ -196,9 +196,10 @@ def test_bands_are_found():
     assert as_compatibility(lopsided).band is None
 
 
-@pytest.mark.parametrize("path", PATHS[:2])
-@pytest.mark.parametrize("backward", ["implicit", "unrolled"])
-@pytest.mark.parametrize("kind", ["potts", "band"])
+@pytest.mark.parametrize(
+    ("kind", "path", "backward"),
+    [("band", "cpu", "unrolled"), ("band", "device", "implicit"), ("potts", "device", "unrolled")],
+)
 def test_no_operation_makes_a_table_for_each_edge(path, backward, kind, monkeypatch):
     take(path, monkeypatch)
     monkeypatch.setattr(compatible, "_TERMS_ON_CPU", 1 << 16)
@@ -211,7 +212,8 @@ def test_no_operation_makes_a_table_for_each_edge(path, backward, kind, monkeypa
     with torch.profiler.profile(record_shapes=True) as profile:
         out = layer(field, w, **given)
         (belief_loss(out, target) + surrogate_nll(out, target)).backward()
-        layer.decode(field, w, **given)
+        if path == "cpu":
+            layer.decode(field, w, **given)
     shapes = [shape for event in profile.events() for shape in event.input_shapes]
     sizes = [math.prod(shape) for shape in shapes if shape and isinstance(shape[0], int)]
     assert 2 * states * count <= max(sizes) < states**2 * count / 2

@@ -74,8 +74,8 @@ def test_stereo_on_files(run, tmp_path, capsys):
     texture = torch.rand(20, 45)
     for name, image in ("l", texture[:, :40]), ("r", texture[:, 5:]), ("wide", texture):
         torchfbp.io.write_image(tmp_path / f"{name}.png", image)
-    run("examples/stereo.py", "--quick", "--left=l.png", "--right=r.png", "--labels=18", "--out=.")
-    assert torchfbp.io.read_grey(tmp_path / "disparity.png")[:, 8:].unique().tolist() == [5 * 15]
+    run("examples/stereo.py", "--quick", "--left=l.png", "--right=r.png", "--out=.")
+    assert torchfbp.io.read_grey(tmp_path / "disparity.png")[:, 8:].unique().tolist() == [5 * 17]
     for right, cause in ("wide.png", "[20, 45]"), ("disparity.png", "overwritten"), ("no", "no"):
         with pytest.raises(SystemExit):
             run("examples/stereo.py", "--left=l.png", "--right", right, "--out=.")
