@@ -16,7 +16,18 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from reference import ROOT, clique, close, edges, enumerate_model, grid, lollipop, model, path
+from reference import (
+    ROOT,
+    clique,
+    close,
+    edges,
+    enumerate_model,
+    grid,
+    lollipop,
+    model,
+    path,
+    truncated,
+)
 from scans import cover
 from torch.utils._pytree import tree_leaves
 from torch_geometric.data import Batch, Data
@@ -85,7 +96,7 @@ def grid_layer(kind, device, _):
 
 @case(ANSWERS, "graph", "images", "fixed sweeps")
 def compatibility(kind, device, _):
-    mu = -(torch.arange(6.0)[:, None] - torch.arange(6)).abs().clamp(max=2)
+    mu = truncated(6, 2).float()
     shapes = ((4, 6), (7,)) if kind == "graph" else ((1, 6, 2, 3), (1, 2, 2, 3))
     x, w, mu = (t.to(device).requires_grad_() for t in (*map(torch.rand, shapes), mu))
     if kind == "graph":
@@ -443,7 +454,7 @@ def grid_step(kind, mode, device):
 
 
 def compatibility_step(kind, mode, device):
-    mu = -(torch.arange(6.0)[:, None] - torch.arange(6)).abs().clamp(max=2)
+    mu = truncated(6, 2).float()
     given = torch.randn(2, 6, 3, 3), torch.rand(2, 2, 3, 3), mu
     field, w, mu = inputs = [tensor.to(device).requires_grad_() for tensor in given]
     layer, band = GridFBP(**FIXED[mode]), 1 if kind == "band" else None

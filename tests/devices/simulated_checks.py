@@ -6,7 +6,7 @@ from functools import partial
 import device_cases
 import pytest
 import torch
-from reference import close, grid
+from reference import close, grid, truncated
 from simulated_device import DEVICE, simulated
 
 import torchfbp
@@ -88,7 +88,7 @@ def a_compatibility_makes_no_array_of_k_squared_an_edge():
     def solve(band, field, w, mu):
         return GridFBP(tol=0, max_iter=2)(field, w, compatibility=mu, band=band).detach()
 
-    mu = -(torch.arange(64.0)[:, None] - torch.arange(64)).abs().clamp(max=2)
+    mu = truncated(64, 2).float()
     inputs, found = (torch.randn(1, 64, 16, 16), torch.rand(1, 2, 16, 16), mu), {}
     for band in 1, None:
         out, found[band] = costs(partial(solve, band), *inputs)

@@ -17,6 +17,7 @@ from reference import (
     path,
     random_edges,
     random_tree,
+    truncated,
 )
 from torch_geometric.data import Batch, Data
 
@@ -32,11 +33,6 @@ from torchfbp.inference.mode.reading import read_problem
 
 KINDS = ["ising", "tables", "shared", "potts"]
 ROUNDING = 1e-12  # between two sums of the same terms
-
-
-def truncated(states, limit):
-    steps = torch.arange(states, dtype=F64)
-    return -(steps[:, None] - steps).abs().clamp(max=limit)
 
 
 def generated(kind):

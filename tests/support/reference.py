@@ -75,6 +75,12 @@ def ising(h, edge_index, couplings):
     return Data(x=h, edge_index=edge_index, edge_attr=couplings, num_nodes=len(h))
 
 
+def truncated(states, limit):
+    """The compatibility −min(|x − y|, limit)."""
+    steps = torch.arange(states, dtype=F64)
+    return -(steps[:, None] - steps).abs().clamp(max=limit)
+
+
 def worked_example():
     steps = torch.arange(12, dtype=F64)
     return ising((steps[:9] - 4) / 10, grid(3, 3), (steps + 1) / 12)

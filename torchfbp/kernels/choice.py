@@ -23,9 +23,10 @@ from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
 from torchfbp.kernels.stacked import BoardSweeps, StackedSweeps
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
-from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration, Gradients
+from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration
 from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Iterate, Iteration, PlainIteration, Start
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.potts import PottsRule

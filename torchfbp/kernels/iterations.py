@@ -11,7 +11,8 @@ from typing import Self
 from torch import Tensor
 
 from torchfbp.kernels.sweeps import Sums, Sweeps
-from torchfbp.messages.adjoint import AdjointEquations, Gradients
+from torchfbp.messages.adjoint import AdjointEquations
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Iteration, Start, damp
 
 _FIRST_CHECK_BY_COLOUR = 4  # each such sweep is worth two parallel ones

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfbp.kernels.compiling import compiled
 from torchfbp.kernels.sweeps import Sums, Sweeps
-from torchfbp.messages.adjoint import Gradients, gradients_of
 from torchfbp.messages.equations import MessageEquations, largest_change
+from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Start, as_messages
 
 

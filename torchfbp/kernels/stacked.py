@@ -16,8 +16,9 @@ from torchfbp.kernels.moderate import Span
 from torchfbp.kernels.products import CutOffTableRule, ModerateTableRule
 from torchfbp.kernels.sweeps import Sums, Sweeps
 from torchfbp.kernels.updates import IsingUpdate, PottsUpdate, Slopes, TableUpdate, Update
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations, largest_change, relative_change
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero

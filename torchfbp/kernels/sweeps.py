@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchfbp.messages.adjoint import Gradients
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchfbp.kernels.iterations import FusedIteration
 from torchfbp.kernels.sweeps import Sweeps
-from torchfbp.messages.adjoint import Gradients, gradients_of
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Iteration, PlainIteration, Start, damp
 from torchfbp.tracing import is_batched
 

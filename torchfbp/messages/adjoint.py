@@ -15,24 +15,10 @@ import torch
 from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.ising import derivatives
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero
-
-Gradients = list[Tensor | None]
-
-
-def gradients_of(
-    output: Tensor | Sequence[Tensor],
-    inputs: Sequence[Tensor],
-    grad: Tensor | Sequence[Tensor],
-    keep_graph: bool = False,
-) -> Gradients:
-    wanted = [tensor for tensor in inputs if tensor.requires_grad]
-    found = iter(
-        torch.autograd.grad(output, wanted, grad, create_graph=keep_graph, allow_unused=True)
-    )
-    return [next(found) if tensor.requires_grad else None for tensor in inputs]
 
 
 class AdjointEquations:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfbp.graph.compatibility import Compatibility
 from torchfbp.messages.banded import banded_sums, distant_gradient
+from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.states import StatesRule
 from torchfbp.messages.table import table_sums, widest
@@ -88,7 +89,7 @@ class _InPieces(torch.autograd.Function):
             sums, found = _pulled(piece, band, own, of_tables)
             by_weights[..., edges], by_kappa[:, edges] = found[:2]  # type: ignore[assignment]
             if by_tables is not None:
-                by_tables += found[2]
+                by_tables += found[2]  # type: ignore[arg-type]
             if by_tables is not None and band is not None:
                 by_tables += distant_gradient(*piece, band, sums.detach(), own)
         return by_weights, by_kappa, by_tables, None
@@ -96,15 +97,13 @@ class _InPieces(torch.autograd.Function):
 
 def _pulled(
     inputs: tuple[Tensor, ...], band: int | None, grad: Tensor, of_tables: bool
-) -> tuple[Tensor, tuple[Any, ...]]:
+) -> tuple[Tensor, Gradients]:
     """`_sums`, and the gradients of its three inputs."""
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Fresh views keep apart inputs that were computed from each other.
-        log_weights, kappa, tables = (tensor.view_as(tensor) for tensor in inputs)
-        wanted = (log_weights, kappa, tables) if of_tables else (log_weights, kappa)
-        for tensor in wanted:
+        log_weights, kappa, tables = views = [tensor.view_as(tensor) for tensor in inputs]
+        for tensor in views if of_tables else views[:2]:
             tensor.requires_grad_()
         sums = _sums(log_weights, kappa, tables, band)
-        found = torch.autograd.grad(sums, wanted, grad, create_graph=keep_graph)
-    return sums, found if of_tables else (*found, None)
+        return sums, gradients_of(sums, views, grad, keep_graph)

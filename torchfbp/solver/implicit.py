@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchfbp.errors import report_nonconvergence
 from torchfbp.kernels.choice import adjoint_gradients, adjoint_iterations
-from torchfbp.messages.adjoint import AdjointEquations, Gradients, gradients_of
+from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import MessageEquations, defined_on
+from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Iterate, Iteration, damp
 from torchfbp.messages.logspace import finite_or_zero
 from torchfbp.solver import newton

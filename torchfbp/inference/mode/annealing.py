@@ -38,8 +38,8 @@ class Annealer:
         self, problem: Problem, live: Choices, most_work: float, random: np.random.Generator
     ) -> None:
         self.problem, self.live, self.random = problem, live, random
-        self.nodes, self.edges = np.arange(len(live.counts)), problem.edges()
-        self.dearest_state = problem.unary.max(where=problem.unary < math.inf, initial=0)
+        self.nodes = np.arange(len(live.counts))
+        self.dearest_state = problem.unary.max(where=problem.live(), initial=0)
         self.most_sweeps = most_work / (_WORK_OF_VISIT * len(self.nodes))
 
     def suggest(self, best: np.ndarray, cost: float) -> tuple[np.ndarray, int]:
@@ -55,11 +55,8 @@ class Annealer:
 
     def _softened(self, best: np.ndarray) -> Problem:
         """With hard constraints little dearer than the best's terms, so they can be crossed."""
-        problem, slots = self.problem, self.edges
-        borne = problem.pair_costs(
-            slots, best[problem.owner[slots]], best[problem.neighbour[slots]]
-        )
-        dearest = max(borne.max(initial=0), self.dearest_state)
+        problem = self.problem
+        dearest = max(problem.edge_costs(best).max(initial=0), self.dearest_state)
         return problem._replace(cap=min(problem.cap, dearest * self.random.uniform(1, 2)))
 
     def _temperatures(self, problem: Problem, best: np.ndarray, cost: float) -> np.ndarray:

@@ -5,7 +5,6 @@ states. If no node is held, it is exact over all the choices. With two assignmen
 it is a fusion move (Lempitsky and others, 2010).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +46,7 @@ def best_move(
 
 def best_of_all(problem: Problem, present: np.ndarray) -> np.ndarray | None:
     """The cheapest assignment, or None if the problem is too wide."""
-    choices = Choices.among(problem.unary < math.inf, present)
+    choices = Choices.among(problem.live(), present)
     plan, entries, _ = make_plan(problem, choices, _EXACT_TABLE, None)
     if plan is None or entries > _EXACT_ENTRIES:
         return None

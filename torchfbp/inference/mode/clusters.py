@@ -4,7 +4,6 @@ Neighbours that flip together from each assignment to the next form a cluster. E
 one node of a far smaller problem, whose moves flip regions too large for any other.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +19,7 @@ class Clusters:
 
     def __init__(self, problem: Problem, assignments: Sequence[np.ndarray]) -> None:
         present, slots = assignments[0], problem.edges()
-        both = np.nonzero(problem.unary < math.inf)[1].reshape(-1, 2)
+        both = np.nonzero(problem.live())[1].reshape(-1, 2)
         self.states = np.stack([present, both.sum(1) - present])
         ends = np.stack([problem.owner[slots], problem.neighbour[slots]])
         flips = np.stack(assignments) != present

@@ -6,8 +6,6 @@ deficit. Excess is pushed along the edges until none can reach a deficit (Goldbe
 only for integers.
 """
 
-import math
-
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
@@ -18,7 +16,7 @@ from torchfbp.kernels.choice import host_loop
 
 def by_cut(problem: Problem) -> np.ndarray | None:
     """The cheapest assignment, if each node has two states, in an order that all edges attract."""
-    live, slots = problem.unary < math.inf, problem.edges()
+    live, slots = problem.live(), problem.edges()
     if not (live.sum(1) == 2).all():
         return None
     states = np.nonzero(live)[1].reshape(-1, 2)

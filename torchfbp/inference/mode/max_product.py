@@ -6,18 +6,17 @@ is the update of `messages/` with maxima for sums. It is exact on a tree, and gi
 elsewhere. Mean field starts from it; `decode.py` finds far better ones.
 """
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchfbp.graph.constraints import find_assignment
 from torchfbp.graph.model import Model
+from torchfbp.inference.mode.host_model import HostModel
 from torchfbp.messages.equations import MessageEquations, largest_change
 from torchfbp.messages.iteration import damp
 from torchfbp.solver.converge import SAFE_DAMPING
-from torchfbp.tensors import to_numpy
+from torchfbp.tensors import to_device
 
 _TIE_BREAK = 1e-7  # far above float64's rounding, and far below any difference that matters
 _SETTLED = 1e-4 * _TIE_BREAK  # the messages must have carried the tie-breaking too
@@ -52,12 +51,10 @@ def best_assignment(model: Model, sweeps: int) -> Tensor:
 
 
 def _feasible(model: Model) -> Tensor:
-    potentials = model.log_potentials()
     if not model.forbids_pairs():
-        return potentials.argmax(0)
-    allowed = to_numpy(model.log_tables().permute(2, 0, 1) > -math.inf)
-    found = find_assignment(to_numpy(potentials.T), to_numpy(model.topology.layout.ends), allowed)
-    return potentials.argmax(0) if found is None else torch.tensor(found, device=potentials.device)
+        return model.log_potentials().argmax(0)
+    on_host = HostModel.of(model.topology.layout, model.field, model.coupling, model.compatibility)
+    return to_device(on_host.feasible_states(), model.field)
 
 
 def _climb(model: Model, states: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Optimum(NamedTuple):
 def minimise(problem: Problem, start: np.ndarray, sweeps: int, effort: float) -> Optimum:
     """No dearer than the `start`. An effort of 0 ends after the sweeps."""
     if effort > 0 and problem.unary.shape[1] == 2:
-        core, nodes = problem.narrowed(problem.unary < math.inf, start)
+        core, nodes = problem.narrowed(problem.live(), start)
         if (solved := by_cut(core)) is not None:
             return _proved(problem, _with(start, nodes, solved))
     random, passes = np.random.default_rng(0), Passes(problem)

@@ -66,10 +66,10 @@ class Passes:
 
 @host_helper
 def _least(values: np.ndarray) -> float:
-    even = odd = values[len(values) - 1]  # two minima run, so that neither waits
-    for pair in range(len(values) // 2):
-        even, odd = min(even, values[2 * pair]), min(odd, values[2 * pair + 1])
-    return min(even, odd)
+    least = math.inf
+    for x in range(len(values)):
+        least = min(least, values[x])
+    return least
 
 
 @host_helper

@@ -45,10 +45,17 @@ class Problem(NamedTuple):
         """One slot of each."""
         return np.flatnonzero(self.owner < self.neighbour)
 
-    def cost(self, states: np.ndarray) -> float:
+    def live(self) -> np.ndarray:
+        """[N, K]: the states that are not ruled out."""
+        return self.unary < math.inf
+
+    def edge_costs(self, states: np.ndarray) -> np.ndarray:
         slots = self.edges()
-        pairs = self.pair_costs(slots, states[self.owner[slots]], states[self.neighbour[slots]])
-        return float(self.unary[np.arange(len(states)), states].sum() + pairs.sum())
+        return self.pair_costs(slots, states[self.owner[slots]], states[self.neighbour[slots]])
+
+    def cost(self, states: np.ndarray) -> float:
+        own = self.unary[np.arange(len(states)), states]
+        return float(own.sum() + self.edge_costs(states).sum())
 
     def has_whole_costs(self) -> bool:
         """Whether they are all integers, so that a bound may be rounded up."""

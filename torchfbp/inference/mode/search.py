@@ -33,7 +33,7 @@ class Search:
         self, problem: Problem, states: np.ndarray, most_work: float, random: np.random.Generator
     ) -> None:
         self.problem, self.most_work, self.random, self.work = problem, most_work, random, 0
-        self.best, self.live = states, Choices.among(problem.unary < math.inf, states)
+        self.best, self.live = states, Choices.among(problem.live(), states)
         self.annealer = Annealer(problem, self.live, most_work / _LEAST_ROUNDS, random)
         self.levels: list[list[np.ndarray]] = []
 
@@ -93,7 +93,7 @@ class Search:
 
     def _some_choices(self, states: np.ndarray) -> Choices:
         """All the states, or one that is in use elsewhere, or each node's most promising few."""
-        live, random, most = self.problem.unary < math.inf, self.random, self.live.states.shape[1]
+        live, random, most = self.problem.live(), self.random, self.live.states.shape[1]
         kind = random.choice(["all", "one", "few"]) if most > 2 else "all"
         self.work += 10 * live.size
         if kind == "all" and most <= _MOST_CHOICES:

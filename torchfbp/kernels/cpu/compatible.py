@@ -31,9 +31,10 @@ from torchfbp.kernels.cpu.tables import (
     scale_to_peak,
 )
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 
 
 class _Diagonals(NamedTuple):

@@ -19,8 +19,9 @@ from torchfbp.kernels.cpu.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states import WIDEST, StateSweeps
 from torchfbp.kernels.moderate import Span
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 
 # Below these, 1 + g·p cancels where p is near 1. By the dtypes of the model and of the sweep.
 _LEAST_KAPPA = {

@@ -20,8 +20,9 @@ from torchfbp.kernels.cpu.base import CpuSweeps, allocate, as_array, flat
 from torchfbp.kernels.cpu.jit import helper, kernel
 from torchfbp.kernels.cpu.lanes import BYTES, load, log, store, width
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start
 
 # With |κ|, |u| and an exponent so limited, no product of ratios overflows float32, and a clipped

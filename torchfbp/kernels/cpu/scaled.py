@@ -21,8 +21,8 @@ from torchfbp.kernels.cpu.lanes import exp2, like, load, prefetch, store, total,
 from torchfbp.kernels.cpu.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.tables import BLOCKS_IN_FLOAT32, TableSweeps, product
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 
 _BLOCK = 32  # rows, two for each edge
 

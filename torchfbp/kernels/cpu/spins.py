@@ -27,8 +27,9 @@ from torchfbp.kernels.cpu.lanes import (
     width,
 )
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
 
 _COST = 4  # of a message, in those of a lattice

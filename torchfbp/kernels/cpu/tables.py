@@ -28,8 +28,9 @@ from torchfbp.kernels.cpu.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states import WIDEST, StateSweeps
 from torchfbp.kernels.moderate import Span
 from torchfbp.kernels.sweeps import Sums
-from torchfbp.messages.adjoint import Gradients, through_kappa
+from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.gradients import Gradients
 
 BLOCKS_IN_FLOAT32 = 16  # whose terms are added before they move to a sum in float64
 _ENTRIES_PER_COST = 4  # of a table, that take as long as a message of an Ising lattice
