@@ -1,4 +1,4 @@
-"""Fractional belief propagation for pairwise Markov random fields, in PyTorch."""
+"""Fractional belief propagation for Markov random fields and factor graphs, in PyTorch."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchfbp import denoise, ensembles, io, nn, plot, transforms
     from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
     from torchfbp.graph.convert import from_matrix, from_networkx, from_qubo
+    from torchfbp.graph.factors.building import add_count_factors, add_factors
     from torchfbp.graph.lattice import lattice_edges
     from torchfbp.inference.bounds import bounds
     from torchfbp.inference.exact.solve import exact
@@ -25,6 +26,7 @@ _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
 _HOMES = {
     "denoise": ("IsingDenoiser", "NeuralDenoiser"),
     "graph.convert": ("from_matrix", "from_networkx", "from_qubo"),
+    "graph.factors.building": ("add_count_factors", "add_factors"),
     "graph.lattice": ("lattice_edges",),
     "nn": ("FBP", "GridFBP"),
     "inference.bounds": ("bounds",),
@@ -42,6 +44,8 @@ __all__ = [
     "NeuralDenoiser",
     "ReliabilityWarning",
     "TooWideError",
+    "add_count_factors",
+    "add_factors",
     "bounds",
     "denoise",
     "ensemble_lambda",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfbp.checks import as_number, check_tensor
 from torchfbp.graph.adjacency import check_mirrors, entries_of, is_sparse
+from torchfbp.graph.factors.stored import Stored, stored_in
 from torchfbp.graph.topology import Topology
 from torchfbp.tensors import working_dtype
 
@@ -31,6 +32,7 @@ class Inputs:
     edge_rho: Tensor | float | None = None
     compatibility: Tensor | None = None
     band: int | None = None
+    factors: Stored | None = None
 
 
 def check_nodes(x: object) -> Tensor:
@@ -69,7 +71,8 @@ def unpack(data: "Data") -> Inputs:
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
     evidence = data.get("evidence")
-    return Inputs(x, edge_index, couplings, batch, num_graphs, evidence, offset, rho, table)
+    pairwise = x, edge_index, couplings, batch, num_graphs, evidence, offset, rho, table
+    return Inputs(*pairwise, factors=stored_in(data))
 
 
 def edges_of(data: "Data", followed: bool) -> tuple[Tensor, Tensor | None]:

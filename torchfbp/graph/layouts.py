@@ -5,7 +5,7 @@ edge leaves; the solver judges convergence, and picks its start, for each part a
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ _LONGEST_SUM_ON_CPU, _LONGEST_SUM_OFF_CPU = 256, 32
 
 @dataclass
 class EdgeLayout:
+    num_ends: ClassVar[int] = 2  # of an edge
+
     ends: Tensor  # [2, E]
     node_part: Tensor  # [N]
     edge_part: Tensor  # [E]
@@ -48,7 +50,7 @@ class EdgeLayout:
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""
         ends = self.ends.expand(values.shape[0], -1, -1)
-        return values[:, None].expand(-1, 2, -1).gather(2, ends)
+        return values[:, None].expand(-1, self.num_ends, -1).gather(2, ends)
 
     def sum_nodes(self, values: Tensor) -> Tensor:
         return self._sum(values, self.node_part)
@@ -107,6 +109,8 @@ class EdgeLayout:
 @dataclass
 class LatticeLayout:
     """Open lattices, one a part. All horizontal edges come first, then all vertical ones."""
+
+    num_ends: ClassVar[int] = 2
 
     num_parts: int
     height: int

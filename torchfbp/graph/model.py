@@ -56,11 +56,12 @@ class Model:
         """log Z − E[score], [G], from log Z [G] and the marginals [K, N] and [K, K, E]."""
         layout = self.topology.layout
         node_terms = weighted(self.log_potentials(), nodes).sum(0)
-        edge_terms = weighted(self.log_tables(), pairs).sum((0, 1))
-        entropy = log_z - self.per_graph(
-            layout.sum_nodes(node_terms) + layout.sum_edges(edge_terms)
-        )
-        return entropy.clamp(min=0)
+        table_terms = self.sum_tables(weighted(self.log_tables(), pairs))
+        return (log_z - self.per_graph(layout.sum_nodes(node_terms) + table_terms)).clamp(min=0)
+
+    def sum_tables(self, values: Tensor) -> Tensor:
+        """Values in the shape of `log_tables`, summed in each part."""
+        return self.topology.layout.sum_edges(values.sum((0, 1)))
 
     def colour_classes(self) -> list[Tensor]:
         """Masks [N] of nodes that share no edge."""
@@ -82,13 +83,13 @@ class Model:
 
     def _with(self, change: Callable[[Tensor], Tensor]) -> "Model":
         tensors = self.field, self.coupling, self.offset, self.compatibility
-        return Model(self.topology, *tree_map_only(Tensor, change, tensors))
+        return type(self)(self.topology, *tree_map_only(Tensor, change, tensors))
 
     def graphs(self) -> list[tuple["Model", Tensor, Tensor]]:
         """Each graph as a model of its own, with the indices of its nodes and edges."""
         topology, layout = self.topology, self.topology.layout
-        nodes = _groups(topology.batch, topology.num_graphs)
-        edges = _groups(topology.part_graph[layout.edge_part], topology.num_graphs)
+        nodes = split_by(topology.batch, topology.num_graphs)
+        edges = split_by(topology.part_graph[layout.edge_part], topology.num_graphs)
         position, graphs = torch.empty_like(layout.node_part), []
         for number, (own, links) in enumerate(zip(nodes, edges)):
             position[own] = torch.arange(len(own), device=own.device)
@@ -101,6 +102,7 @@ class Model:
         return graphs
 
 
-def _groups(labels: Tensor, count: int) -> tuple[Tensor, ...]:
+def split_by(labels: Tensor, count: int) -> tuple[Tensor, ...]:
+    """The places of each label."""
     sizes = to_numpy(torch.bincount(labels, minlength=count))
     return labels.argsort(stable=True).split(sizes.tolist())

@@ -7,6 +7,8 @@ K is always the number of states. A *field* is [D, N], where D counts the number
     Potts    K   log-potentials θ_a   w: [E] or []
     tables   K   log-potentials θ_a   θ_ab: [K, K, E] or [K, K, 1]
     weights  K   log-potentials θ_a   w: [T, E] or [T, 1], beside a `Compatibility`
+
+A model with factors has D = K, and its coupling is all its tables in one vector: see `factors/`.
 """
 
 import math

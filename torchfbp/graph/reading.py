@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -35,14 +36,17 @@ from torchfbp.graph.data import (
     is_shared,
     unpack,
 )
+from torchfbp.graph.factors.reading import prepared, with_factors
+from torchfbp.graph.factors.stored import checked_tensors
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising
-from torchfbp.graph.topology import Topology, prepare
+from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
 from torchfbp.graph.weights import Rho, rho_name
 from torchfbp.late import scatter
 from torchfbp.syncing import may_sync, value_range
 from torchfbp.tensors import precise_dtype, to_numpy, working_dtype
+from torchfbp.tracing import is_traced, untraced
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -207,10 +211,32 @@ def _merge_weights(
     return coupling, loops, Compatibility(torch.stack([table, table.T]), compatibility.band)
 
 
-def read_model(
-    inputs: Inputs, rho: Rho, prepare: Callable[..., Topology] = prepare
-) -> tuple[Model, Rho]:
+def read_model(inputs: Inputs, rho: Rho, cache: TopologyCache | None = None) -> tuple[Model, Rho]:
     """The model, and the ρ to use on it: for "auto", the stored `edge_rho` if there is one."""
+    if inputs.factors is not None:
+        x = check_nodes(inputs.x)
+        structure, log_table = checked_tensors(inputs.factors, x.device)
+        if len(structure[0]) > 0:
+            return _read_with_factors(inputs, structure, log_table, rho, cache or TopologyCache())
+    return _read_pairwise(inputs, rho, prepare if cache is None else cache.prepare)
+
+
+@untraced
+def _read_with_factors(
+    inputs: Inputs, structure: list[Tensor], log_table: Tensor, rho: Rho, cache: TopologyCache
+) -> tuple[Model, Rho]:
+    if is_traced(inputs.x) or torch.jit.is_tracing():
+        raise RuntimeError("a model with factors cannot be exported, traced or run without values")
+    if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
+        raise ValueError("data has an edge_rho, which takes no account of its factors; remove it")
+    x = inputs.x.to(working_dtype(inputs.x, log_table))
+    pairwise, _ = _read_pairwise(replace(inputs, x=x), "degree", cache.prepare)
+    sizes = len(log_table), count_states(pairwise.field)
+    topology = untransformed(prepared, pairwise.topology, structure, *sizes, rho_name(rho), cache)
+    return with_factors(pairwise, topology, log_table), rho
+
+
+def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -> tuple[Model, Rho]:
     x, edge_index, edge_attr = check_nodes(inputs.x), inputs.edge_index, inputs.edge_attr
     if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
         rho = inputs.edge_rho

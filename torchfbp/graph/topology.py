@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchfbp.checks import check_indices
 from torchfbp.graph.host import HostGraph
@@ -15,6 +17,8 @@ from torchfbp.graph.rho import edge_probabilities
 from torchfbp.late import scatter
 from torchfbp.tensors import precise_dtype, to_numpy
 from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms
+
+Built = TypeVar("Built")
 
 
 @dataclass(repr=False)
@@ -91,7 +95,7 @@ def prepare(
     rho_name: str = "auto",
 ) -> Topology:
     if in_transform() and not is_traced(edge_index):
-        return _untransformed(prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
+        return untransformed(prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
     edge_index = check_indices("edge_index", edge_index)
     if edge_index.dim() != 2 or edge_index.shape[0] != 2:
         raise ValueError(f"edge_index must have shape [2, E], not {list(edge_index.shape)}")
@@ -115,9 +119,9 @@ def prepare(
         return _prepare_on_host(edge_index, batch, num_graphs, rho_name)
 
 
-def _untransformed(function: Callable[..., Topology], *arguments: Any) -> Topology:
+def untransformed(function: Callable[..., Built], *arguments: Any) -> Built:
     """To `torch.func` a graph is a constant."""
-    plain = [constant(value) if isinstance(value, Tensor) else value for value in arguments]
+    plain = tree_map_only(Tensor, constant, arguments)
     with outside_transforms():
         return function(*plain)
 
@@ -206,7 +210,7 @@ class TopologyCache:
     """Remembers the last graph by its contents. Copies and pickles of it start empty."""
 
     def __init__(self) -> None:
-        self._entry: tuple[tuple, list[_Snapshot], Topology] | None = None
+        self._entries: dict[str, tuple[tuple, list[_Snapshot], Any]] = {}
 
     def __reduce__(self) -> tuple:
         return type(self), ()
@@ -222,15 +226,22 @@ class TopologyCache:
         if is_traced(edge_index):
             return prepare(edge_index, num_nodes, batch, num_graphs, rho_name)
         if in_transform():
-            return _untransformed(self.prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
+            return untransformed(self.prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
         tensors = [edge_index] if batch is None else [edge_index, batch]
-        key = num_nodes, num_graphs, rho_name, [(t.device, t.dtype, t.shape) for t in tensors]
-        entry = self._entry
+        build = partial(prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
+        return self.recall("edges", (num_nodes, num_graphs, rho_name), tensors, build)
+
+    def recall(
+        self, slot: str, key: tuple, tensors: list[Tensor], build: Callable[[], Built]
+    ) -> Built:
+        """What was last built for the slot, if the key and the tensors are still the same."""
+        key = *key, [(tensor.device, tensor.dtype, tensor.shape) for tensor in tensors]
+        entry = self._entries.get(slot)
         if entry and entry[0] == key and all(s.matches(t) for s, t in zip(entry[1], tensors)):
             return entry[2]
-        topology = prepare(edge_index, num_nodes, batch, num_graphs, rho_name)
-        self._entry = key, [_Snapshot(tensor) for tensor in tensors], topology
-        return topology
+        built = build()
+        self._entries[slot] = key, [_Snapshot(tensor) for tensor in tensors], built
+        return built
 
 
 class _Snapshot:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.checks import as_number, as_real, check_choice, enforce_range
+from torchfbp.graph.factors.topology import FactorTopology
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.model import Model
 from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
@@ -69,16 +70,30 @@ def edge_lam(lam: float | Tensor, graphs: Topology | LatticeLayout) -> float | T
 
 
 def edge_rho(model: Model, rho: Rho) -> Tensor:
-    """ρ of the undirected edges, [E] or []. Columns of one edge are averaged."""
+    """ρ of the undirected edges, [E] or []. Columns of one edge are averaged.
+
+    With factors it is on the links, and the caller's values are those of the columns, then theirs.
+    """
     topology = model.topology
     if isinstance(rho, str):
         return topology.rho.to(model.field.dtype)
     rho = as_real("rho", rho, model.field)
     rho = rho.reshape(()) if rho.shape == (1,) else rho  # as a dataset returns a scalar
-    if rho.shape not in ((), (topology.num_columns,)):
-        raise ValueError(f"rho must have shape [{topology.num_columns}], not {list(rho.shape)}")
+    columns = topology.num_columns
+    length = columns + (len(topology.shapes) if isinstance(topology, FactorTopology) else 0)
+    if rho.shape not in ((), (length,)):
+        raise ValueError(f"rho must have shape [{length}], not {list(rho.shape)}")
     check_rho(rho)
-    if rho.dim() == 0 or topology.listing == "once":
+    if rho.dim() == 0:
+        return rho
+    if isinstance(topology, FactorTopology):
+        on_edges = _mean_of_columns(topology.edges, rho[:columns])
+        return topology.on_links(torch.cat([on_edges, rho[columns:]]))
+    return _mean_of_columns(topology, rho)
+
+
+def _mean_of_columns(topology: Topology, rho: Tensor) -> Tensor:
+    if topology.listing == "once":
         return rho
     count = topology.sum_columns(torch.ones_like(rho))
     return topology.sum_columns(rho) / count.clamp(min=1) + (count == 0)

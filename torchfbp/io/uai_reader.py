@@ -1,25 +1,34 @@
-"""Reading pairwise models and evidence in the UAI format."""
+"""Reading models and evidence in the UAI format."""
 
 import math
 import warnings
 from collections.abc import Mapping
+from itertools import accumulate
 
 import numpy as np
 import torch
 from torch_geometric.data import Data
 
+from torchfbp.graph.factors.building import storing
+from torchfbp.graph.factors.host import HostFactors
+from torchfbp.graph.factors.stored import to_stored
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.tokens import Tokens
 
 MAX_VARIABLES = 10_000_000
 MAX_ENTRIES = 1 << 27
+MAX_ARITY = 32  # past the limit on entries, unless variables with one state are among them
 
 
 def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = None) -> Data:
     """A MARKOV or BAYES file, plain or gzipped, as a K-state model in float64.
 
-    `x` [N, K] and `edge_attr` [E, K, K] are logarithms, K is the largest number of states, and
-    `num_states` [N] holds each variable's own. Factors on one pair are multiplied into one edge.
+    `x` [N, K] holds logarithms, K is the largest number of states, and `num_states` [N] has each
+    variable's own. In a pairwise file the factors become edges, with the log-tables `edge_attr`
+    [E, K, K]. If any joins more than two variables there are no edges, and all but the unary ones
+    are `factors`, as from `add_factors`, in the file's order. Either way, those on the same
+    variables are multiplied into the first.
+
     `evidence` is a file or {variable: state}; log Z is then that of the agreeing assignments.
     """
     tokens = Tokens(path)
@@ -30,17 +39,22 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
     sizes = [tokens.integer(f"the number of states of variable {v}", 1) for v in range(count)]
     factors = tokens.integer("the number of factors")
     scopes = [_read_scope(tokens, factor, count) for factor in range(factors)]
-    pairs = dict.fromkeys(tuple(sorted(scope)) for scope in scopes if len(scope) == 2)
-    edge_of, states = {pair: edge for edge, pair in enumerate(pairs)}, max(2, *sizes)
-    entries = count * states + len(pairs) * states**2
-    if entries > MAX_ENTRIES:
-        raise tokens.error(
-            f"padded to {states:,} states the model has {entries:,} entries, "
-            f"past the limit of {MAX_ENTRIES:,}"
-        )
+    is_pairwise = all(len(scope) <= 2 for scope in scopes)
+    joined: dict[frozenset[int], list[int]] = {}  # the order of the axes for each set of variables
+    for scope in scopes:
+        if len(scope) > 1:
+            joined.setdefault(frozenset(scope), sorted(scope) if is_pairwise else scope)
+    states = max(2, *sizes)
+    shapes = [[states if is_pairwise else sizes[v] for v in axes] for axes in joined.values()]
+    ends = [0, *accumulate(map(math.prod, shapes))]
+    if (entries := count * states + ends[-1]) > MAX_ENTRIES:
+        how = f"padded to {states:,} states " if is_pairwise else ""
+        shown = f"{entries:,}" if entries < 10**30 else "over 10^30"
+        raise tokens.error(f"{how}the model has {shown} entries, past the limit of {MAX_ENTRIES:,}")
 
     x = np.where(np.arange(states) < np.array(sizes)[:, None], 0.0, -math.inf)
-    tables, offset = np.zeros((len(pairs), states, states)), 0.0
+    tables, offset = np.zeros(ends[-1]), 0.0
+    places = dict(zip(joined, zip(ends, ends[1:], shapes)))
     for factor, scope in enumerate(scopes):
         shape, what = [sizes[variable] for variable in scope], f"the table of factor {factor}"
         if (claimed := tokens.integer(f"the size of {what}")) != math.prod(shape):
@@ -51,8 +65,9 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
         elif len(scope) == 1:
             x[scope[0], : shape[0]] += table
         else:
-            table = table if scope[0] < scope[1] else table.T
-            tables[edge_of[min(scope), max(scope)], : table.shape[0], : table.shape[1]] += table
+            table = table.transpose([scope.index(v) for v in joined[frozenset(scope)]])
+            first, last, stored_shape = places[frozenset(scope)]
+            tables[first:last].reshape(stored_shape)[tuple(map(slice, table.shape))] += table
     if tokens.left:
         raise tokens.error("there is more text after the last table", tokens.position)
 
@@ -65,26 +80,26 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
                     f"{source}: the model has no variable {variable} with state {state}"
                 )
             x[variable, np.arange(states) != state] = -math.inf
-    return Data(
+    pairs = list(joined.values()) if is_pairwise else []
+    data = Data(
         x=torch.as_tensor(x),
-        edge_index=torch.tensor(list(pairs), dtype=torch.long).view(-1, 2).T.contiguous(),
-        edge_attr=torch.as_tensor(tables),
+        edge_index=torch.tensor(pairs, dtype=torch.long).view(-1, 2).T.contiguous(),
+        edge_attr=torch.as_tensor(tables[: len(pairs) * states**2].reshape(-1, states, states)),
         num_nodes=count,
         num_states=torch.tensor(sizes),
         log_offset=torch.tensor([offset], dtype=torch.float64),
     )
+    if is_pairwise:
+        return data
+    listed = HostFactors.of_tables(list(joined.values()), np.array(sizes))
+    return storing(data, to_stored(listed, torch.as_tensor(tables)))
 
 
 def _read_scope(tokens: Tokens, factor: int, count: int) -> list[int]:
-    arity = tokens.integer(f"the scope of factor {factor}")
+    arity = tokens.integer(f"the number of variables of factor {factor}", 0, MAX_ARITY)
     scope = [tokens.integer(f"a variable of factor {factor}", 0, count - 1) for _ in range(arity)]
-    if arity > 2:
-        raise tokens.error(
-            f"factor {factor} joins {arity} variables ({', '.join(map(str, scope[:8]))}); "
-            "torchfbp takes factors on at most two"
-        )
     if len(set(scope)) < arity:
-        raise tokens.error(f"factor {factor} names variable {scope[0]} twice")
+        raise tokens.error(f"factor {factor} names variable {max(scope, key=scope.count)} twice")
     return scope
 
 

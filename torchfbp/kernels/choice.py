@@ -26,6 +26,7 @@ from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration
 from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Iterate, Iteration, PlainIteration, Start
 from torchfbp.messages.logspace import needs_grad
@@ -98,7 +99,9 @@ def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
     parameters, dtype = equations.parameters, equations.field.dtype
     if is_followed(*parameters) or not has_plain_memory(*parameters):
         return None
-    if equations.layout.num_edges == 0 or not _has_numba():
+    if equations.layout.num_edges == 0 or isinstance(equations.rule, FactorRule):
+        return None
+    if not _has_numba():
         return None
     if equations.is_ising:
         return dtype
@@ -117,7 +120,7 @@ def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
 
 
 def _has_tables(rule: Rule) -> bool:
-    return isinstance(rule, (TableRule, CompatibilityRule))
+    return isinstance(rule, (TableRule, CompatibilityRule, FactorRule))
 
 
 def _fits_board(equations: MessageEquations) -> bool:

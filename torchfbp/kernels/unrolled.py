@@ -67,8 +67,9 @@ class _Unrolled(torch.autograd.Function):
         ctx.save_for_backward(*parameters, *run.history, run.state)
         ctx.set_materialize_grads(False)
         run.history = []  # autograd frees them after the backward pass
-        field, edges = run.equations.field, run.equations.layout.num_edges
-        return run.fields(), field.new_zeros(()).expand(len(field), 2, edges)
+        field, layout = run.equations.field, run.equations.layout
+        shape = len(field), layout.num_ends, layout.num_edges
+        return run.fields(), field.new_zeros(()).expand(shape)
 
     @staticmethod
     def backward(

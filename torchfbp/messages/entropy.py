@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.factors import FactorRule
 
 
 def shannon(probabilities: Tensor) -> Tensor:
@@ -16,7 +17,9 @@ def shannon(probabilities: Tensor) -> Tensor:
 
 
 def mutual_information(equations: MessageEquations, messages: Tensor) -> Tensor:
-    """I(B_ab), [E]."""
+    """I(B_ab), [E]. A factor's, Σ_a H(B_a) − H(B_f), is shared out among its links."""
+    if isinstance(rule := equations.rule, FactorRule):
+        return rule.information(rule.log_beliefs(equations.cavities(messages)))
     joint = equations.edge_beliefs(messages)
     return shannon(joint.sum(0)) + shannon(joint.sum(1)) - shannon(joint.flatten(0, 1))
 

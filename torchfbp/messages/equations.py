@@ -13,12 +13,14 @@ import math
 from torch import Tensor
 
 from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states, holds_tables, is_ising
 from torchfbp.messages.compatible import CompatibilityRule
+from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.ising import IsingRule
-from torchfbp.messages.logspace import floored, logsumexp, normalise_pairs, scale
+from torchfbp.messages.logspace import floored, logsumexp, scale
 from torchfbp.messages.potts import PottsRule
 from torchfbp.messages.rule import Rule
 from torchfbp.messages.table import ScaledTableRule, TableRule
@@ -28,8 +30,14 @@ ABSOLUTE_UP_TO = 10.0
 
 
 def rule_for(
-    field: Tensor, coupling: Tensor, weight: Tensor, compatibility: Compatibility | None
+    layout: Layout,
+    field: Tensor,
+    coupling: Tensor,
+    weight: Tensor,
+    compatibility: Compatibility | None,
 ) -> Rule:
+    if isinstance(layout, FactorLayout):
+        return FactorRule(layout, coupling, weight, len(field))
     if compatibility is not None:
         return CompatibilityRule(coupling / weight, compatibility)
     if is_ising(field):
@@ -43,7 +51,8 @@ def rule_for(
 class MessageEquations:
     """`field`, `coupling` and `compatibility` are a `Model`'s, and `weight` is r, [E] or [].
 
-    Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e.
+    Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e. With factors, the edges
+    are their links, which have one end, and r is given for each link.
     """
 
     def __init__(
@@ -56,7 +65,7 @@ class MessageEquations:
     ) -> None:
         self.layout, self.field, self.coupling, self.weight = layout, field, coupling, weight
         self.compatibility, self.is_ising = compatibility, is_ising(field)
-        self.rule = rule_for(field, coupling, weight, compatibility)
+        self.rule = rule_for(layout, field, coupling, weight, compatibility)
 
     @classmethod
     def of(cls, model: Model, weight: Tensor) -> "MessageEquations":
@@ -88,7 +97,7 @@ class MessageEquations:
         return self.rebuilt_on(*(tensor.detach() for tensor in self.parameters))
 
     def zero_messages(self) -> Tensor:
-        return self.field.new_zeros(self.field.shape[0], 2, self.layout.num_edges)
+        return self.field.new_zeros(self.field.shape[0], self.layout.num_ends, self.layout.num_edges)
 
     def incoming(self, messages: Tensor) -> Tensor:
         """Σ_b r_ab u_{b→a}."""
@@ -130,14 +139,12 @@ class MessageEquations:
             edge_terms = ratios.amax((0, 1))
         else:
             edge_terms = logsumexp(log_cavities[:, 0] + updated[:, 0], 0)
-        node_terms = rule.node_terms(self.field, incoming)
+        node_terms, edge_terms = rule.node_terms(self.field, incoming), rule.once_a_term(edge_terms)
         return layout.sum_nodes(node_terms) + layout.sum_edges(scale(edge_terms, self.weight))
 
     def edge_beliefs(self, messages: Tensor) -> Tensor:
-        """B_ab(x, y) ∝ exp(κ_ab(x, y) + c_{a→b}(x) + c_{b→a}(y)), [K, K, E]."""
-        log_cavities = self.rule.log_beliefs(self.cavities(messages))
-        first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
-        return normalise_pairs(self.rule.log_tables() + first + second)
+        """B_ab, [K, K, E]. With factors, the beliefs of all their entries, [S]."""
+        return self.rule.joint_beliefs(self.rule.log_beliefs(self.cavities(messages)))
 
 
 def defined_on(layout: Layout, band: int | None, *parameters: Tensor) -> MessageEquations:

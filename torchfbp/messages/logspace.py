@@ -39,6 +39,12 @@ def logsumexp(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     return result if keepdim else result.squeeze(dim)
 
 
+def logaddexp(first: Tensor, second: Tensor) -> Tensor:
+    if needs_grad(first, second):
+        return logsumexp(torch.stack([first, second]), 0)
+    return torch.logaddexp(first, second)
+
+
 def peak_at_zero(values: Tensor) -> Tensor:
     return values - floored(values.amax(0, keepdim=True))
 

@@ -9,11 +9,14 @@ from typing import Self
 
 from torch import Tensor
 
+from torchfbp.messages.logspace import normalise_pairs
+
 
 class Rule:
     """`kappa` is θ / r, in the shape of the model's coupling."""
 
     is_exact = True  # False for a kernel whose `send` can differ by more than rounding
+    can_run_away = False  # whether undamped sweeps can end too far off for damped ones to return
 
     def __init__(self, kappa: Tensor, num_states: int) -> None:
         self.kappa, self.num_states = kappa, num_states
@@ -41,6 +44,25 @@ class Rule:
     def slopes(self, cavity: Tensor) -> Tensor:
         """∂ send / ∂ cavity, [D out, D in, 2, E]."""
         raise NotImplementedError
+
+    def slope_blocks(self, cavity: Tensor) -> list[Tensor]:
+        """The diagonal blocks of ∂ (arriving message) / ∂ cavity, in stacks of equal size.
+
+        Rows and columns run over the edges, within an edge over its ends, and then over D.
+        """
+        slopes, d = self.slopes(cavity).permute(2, 3, 0, 1), len(cavity)
+        blocks = slopes.new_zeros(cavity.shape[2], 2 * d, 2 * d)
+        blocks[:, :d, d:], blocks[:, d:, :d] = slopes[1], slopes[0]
+        return [blocks]
+
+    def joint_beliefs(self, log_cavities: Tensor) -> Tensor:
+        """B_ab(x, y) ∝ exp(κ_ab(x, y) + c_{a→b}(x) + c_{b→a}(y)), [K, K, E]."""
+        first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
+        return normalise_pairs(self.log_tables() + first + second)
+
+    def once_a_term(self, values: Tensor) -> Tensor:
+        """Values [E], changed so that their sum has one for each edge or factor: its largest."""
+        return values
 
     def strength(self) -> Tensor:
         """For each edge, the most that `send` can stretch the distance between two cavities."""

@@ -59,6 +59,9 @@ class FBP(FractionalLayer):
 
         An edge may be listed once or in both directions. `edge_index` may be a sparse `adj_t`,
         whose values are the default `edge_attr`.
+
+        A `Data` may also have factors θ_f on any number of variables: see `add_factors`. Each has
+        one weight r_f, and a tensor `rho` is then [E + F], with the edges first.
     """
 
     _RHO_NAMES = RHO_NAMES
@@ -154,7 +157,7 @@ class FBP(FractionalLayer):
     ) -> tuple[Model, Outputs]:
         options = self._options()
         with without_sync(options.fixed):
-            model, chosen_rho = read_model(inputs, self.rho, self._cache.prepare)
+            model, chosen_rho = read_model(inputs, self.rho, self._cache)
             lam = edge_lam(self._lam_like(lam, model.field), model.topology)
             point, rho, unique = solve_model(model, chosen_rho, lam, options, init)
         return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, unique)

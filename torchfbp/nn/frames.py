@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.topology import FactorTopology
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.messages.equations import MessageEquations
@@ -70,3 +71,9 @@ class Images:
 
 
 Frame = Graphs | Images
+
+
+def with_factors(frame: Frame) -> FactorTopology | None:
+    """Its topology, if that has factors."""
+    topology = frame.topology if isinstance(frame, Graphs) else None
+    return topology if isinstance(topology, FactorTopology) else None

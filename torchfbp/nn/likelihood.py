@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchfbp.checks import enforce_range, refuse_any
 from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.factors import scores as factor_scores
+from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.grid_reading import padding_log_z
 from torchfbp.graph.reading import observe
 from torchfbp.graph.scores import expected_score, mean_score, score
@@ -33,7 +35,7 @@ class Likelihood:
 
     def target_score(self, target: Tensor, mask: Tensor | None, ignore_index: int | None) -> Tensor:
         """[G]: the score, summed over the states of the unlabelled nodes; for a stack, its mean."""
-        prediction, layout = self.prediction, self.frame.layout
+        prediction = self.prediction
         with without_sync(prediction.fixed_sweeps):
             stacked = is_stack(prediction, target)
             read = read_stack if stacked else read_targets
@@ -47,19 +49,29 @@ class Likelihood:
 
             if targets.soft:
                 shares = _shares(targets, unlabelled).to(self.field.dtype)
-                parts = expected_score(
-                    layout, self.field, self.coupling, shares, self.compatibility
-                )
+                parts = self._expected_score(shares)
             elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
                 states = targets.values.flatten(1 if stacked else 0)
-                parts = (mean_score if stacked else score)(
-                    layout, self.field, self.coupling, states, self.compatibility
-                )
+                parts = self._score(states)
             else:
                 states = targets.values.masked_fill(unlabelled, -1)
                 rows = states.flatten(1) if stacked else [states.flatten()]
                 return torch.stack([self._clamped_log_z(row) for row in rows]).mean(0)
         return self.frame.sum_parts(parts)
+
+    def _score(self, states: Tensor) -> Tensor:
+        """Of an assignment [N], or the mean of those of [S, N], for each part."""
+        layout, parameters = self.frame.layout, (self.field, self.coupling)
+        if isinstance(layout, FactorLayout):
+            return factor_scores.mean_score(layout, *parameters, torch.atleast_2d(states))
+        scored = score if states.dim() == 1 else mean_score
+        return scored(layout, *parameters, states, self.compatibility)
+
+    def _expected_score(self, shares: Tensor) -> Tensor:
+        layout, parameters = self.frame.layout, (self.field, self.coupling)
+        if isinstance(layout, FactorLayout):
+            return factor_scores.expected_score(layout, *parameters, shares)
+        return expected_score(layout, *parameters, shares, self.compatibility)
 
     def _clamped_log_z(self, evidence: Tensor) -> Tensor:
         clamped, gain = observe(self.field, evidence)

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torchfbp.nn.frames import Frame
+from torchfbp.graph.factors.beliefs import FactorBeliefs
+from torchfbp.nn.frames import Frame, with_factors
 from torchfbp.nn.solved import SolvedModel, entropy_of
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
@@ -48,6 +49,11 @@ class Outputs:
 
     def edge_beliefs(self) -> Tensor | tuple[Tensor, Tensor]:
         return self.frame.edge_beliefs(self.point.equations, self.point.messages())
+
+    def factor_beliefs(self) -> FactorBeliefs | None:
+        if (topology := with_factors(self.frame)) is None:
+            return None
+        return topology.factor_beliefs(self.point.equations.edge_beliefs(self.point.messages()))
 
     def entropy(self) -> Tensor:
         point = self.point

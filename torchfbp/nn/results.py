@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.containers import Deferring, deferred
+from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.solved import SolvedModel
@@ -30,6 +31,7 @@ class Result(Deferring):
     converged: Tensor = deferred()
     messages: Tensor = deferred()
     entropy: Tensor = deferred()
+    factor_beliefs: FactorBeliefs | None = deferred()
     iterations: int = 0
     _fixed_sweeps: bool = True
     _padding: Tensor | None = None  # [B, H, W], where a grid was given a mask
@@ -44,6 +46,7 @@ class Result(Deferring):
         elif isinstance(source, Iterator):  # from DataParallel: see __iter__
             *rows, messages, iterations = source
             given = dict(zip(_PER_ROW, rows), iterations=int(iterations.max()), _solved=None)
+            given["factor_beliefs"] = None
             source, given["messages"] = None, self._joined(messages)
         super().__init__(source, **given)
 
@@ -58,7 +61,7 @@ class Result(Deferring):
             else:
                 self._source = replace(solved, padding=state["_padding"])
                 state = {**state, "_solved": self._source}
-        vars(self).update(state)
+        vars(self).update({"factor_beliefs": None, **state})
 
     def __iter__(self) -> Iterator[Any]:
         """For `DataParallel`, which concatenates these and passes them to the constructor."""
@@ -75,7 +78,7 @@ class Result(Deferring):
         raise NotImplementedError
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        unread = [name for name in _FROM_TABLES if name not in vars(self)]
+        unread = [name for name in (*_FROM_TABLES, "factor_beliefs") if name not in vars(self)]
         if not unread or self._solved is None:
             return super()._map(function)
         # These cost the most, so they stay deferred in the copy.
@@ -102,6 +105,8 @@ class FBPResult(Result):
         node_beliefs: [N, K]. For Ising, index 0 is spin −1.
         logits: the logarithms of `node_beliefs`, computed without underflow.
         edge_beliefs: [E, K, K] for the caller's columns, source state first.
+        factor_beliefs: for a model with factors, `factor_beliefs[f]` is B_f in the shape of factor
+            f's table, and `factor_beliefs.values` has them all, flattened. Otherwise it is None.
         entropy: H^(λ) = Σ_a H(B_a) − Σ_ab r_ab I(B_ab) in nats, for the mutual information I, [G].
             It is exact on a tree; elsewhere it is an approximation, and can be negative.
         residual: the largest undamped change of a message (relative, above a size of 10), [G].
@@ -123,7 +128,7 @@ class GridResult(Result):
 
     `log_z`, `entropy`, `residual` and `converged` are [B], and `node_beliefs` and `logits`
     [B, K, H, W]. `edge_beliefs` is a pair: the horizontal [B, H, W − 1, K, K] and the vertical
-    [B, H − 1, W, K, K]. `messages` and `iterations` are as there.
+    [B, H − 1, W, K, K]. `messages` and `iterations` are as there, and `factor_beliefs` is None.
     """
 
     def _message_rows(self) -> tuple[Tensor, ...]:

@@ -7,10 +7,11 @@ from torch.utils._pytree import tree_map
 
 from torchfbp.containers import Container
 from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.grid_reading import padding_log_z
 from torchfbp.messages.entropy import fractional_entropy
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.nn.frames import Frame
+from torchfbp.nn.frames import Frame, with_factors
 from torchfbp.solver.options import Options
 from torchfbp.solver.solve import report, solve
 from torchfbp.tensors import working_dtype
@@ -56,6 +57,15 @@ class SolvedModel(Container):
         ready = self.ready()
         beliefs = ready.frame.edge_beliefs(ready._equations(), ready.messages)
         return tree_map(lambda tensor: tensor.to(self.field.dtype), beliefs)
+
+    def factor_beliefs(self) -> FactorBeliefs | None:
+        if with_factors(self.frame) is None:
+            return None
+        ready = self.ready()
+        topology = with_factors(ready.frame)
+        assert topology is not None
+        entries = ready._equations().edge_beliefs(ready.messages)
+        return topology.factor_beliefs(entries.to(self.field.dtype))
 
     def entropy(self) -> Tensor:
         ready = self.ready()

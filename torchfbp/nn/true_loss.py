@@ -6,7 +6,7 @@ from torch_geometric.data import Data
 
 from torchfbp.checks import check_choice
 from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.model import Model
+from torchfbp.graph.factors.model import model_on
 from torchfbp.graph.potentials import count_states
 from torchfbp.graph.reading import model_of
 from torchfbp.inference.sampling.estimate import check_effort
@@ -46,7 +46,7 @@ def true_nll(
     offset = field.new_zeros(topology.num_graphs, dtype=precise_dtype(field.device))
 
     def log_z_with(field: Tensor) -> Tensor:
-        changed = Model(topology, field, coupling, offset, compatibility)
+        changed = model_on(topology, field, coupling, offset, compatibility)
         return true_log_z(changed, method, effort, generator)
 
     likelihood = Likelihood(frame, field, coupling, compatibility, prediction, log_z_with)

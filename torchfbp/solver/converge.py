@@ -52,7 +52,9 @@ def converge(
             reached = by_newton(newton_steps, best, open_parts, tol, min(left, _NEWTON_STEPS))
         else:
             # A diverged adjoint restarts; −inf in a message is meant.
-            restart = best.messages().nan_to_num(0.0, 0.0, -math.inf)
+            restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
+            if stage == "damped" and equations.rule.can_run_away:
+                restart = start
             iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
             patience = _PATIENCE if stage == "damped" else math.inf
             left = min(left, _WINDOWS_PER_STAGE * int(window.max()))

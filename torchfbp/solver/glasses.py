@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.potentials import has_signs
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver import newton
@@ -33,15 +34,14 @@ def small_glasses(equations: MessageEquations, parts: np.ndarray) -> np.ndarray:
     about 1, for the strengths s: the instability of de Almeida and Thouless (1978).
     """
     layout, rule, weight = equations.layout, equations.rule, equations.weight
-    entries = to_numpy(layout.edge_counts()) * (2 * len(equations.field)) ** 2
-    parts = parts & (entries <= _MOST_ENTRIES)
+    parts = parts & (newton.block_entries(equations) <= _MOST_ENTRIES)
     if not parts.any():
         return parts
     squares = rule.strength().reshape(-1).square()
-    pulls = layout.collect((squares * weight.square()).expand(1, 2, layout.num_edges))
+    pulls = layout.collect((squares * weight.square()).expand(1, layout.num_ends, layout.num_edges))
     gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
     glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
-    if has_signs(equations.coupling):
+    if has_signs(equations.coupling) and not isinstance(layout, FactorLayout):
         glassy = glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
     return parts & to_numpy(glassy)
 
@@ -70,8 +70,8 @@ def is_minimum(point: FixedPoint, parts: np.ndarray) -> np.ndarray:
     In the node beliefs, each scaled by its root, the Hessian is I + Σ_ab r_ab (M_ab⁻¹ − I), with
     M_ab = [[I, C], [Cᵀ, I]] and C(x, y) = (B_ab(x, y) − B_a(x) B_b(y)) / √(B_a(x) B_b(y)).
     """
-    if not parts.any():
-        return parts
+    if not parts.any() or isinstance(point.equations.layout, FactorLayout):
+        return np.zeros_like(parts)  # the formula is for edges
     equations, layout = point.equations, point.equations.layout.as_edges()
     joints = equations.edge_beliefs(point.messages()).permute(2, 0, 1).cpu().double()
     weights = equations.weight.expand(layout.num_edges).cpu().double()

@@ -16,10 +16,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import gmres, splu
 from torch import Tensor
 
+from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.potentials import take_edges
 from torchfbp.kernels.choice import accelerated
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import MessageEquations, defined_on, difference, largest_change
+from torchfbp.tensors import to_numpy
 
 # From (messages, a mask of parts, tol, the most steps) to the new messages on those parts' edges,
 # their residuals, and the steps taken.
@@ -27,6 +29,7 @@ Steps = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor, int]]
 
 MAX_BLOCK_ENTRIES = 1 << 25  # of the Jacobian's blocks: 256 MB, of which a step needs several
 _MAX_DIRECT_WORK = 3e9  # operations in an LU factorisation: about a second
+_LARGEST_ARITY = 16  # the slopes of a factor cost a sweep for each state of each variable
 _PLANAR_WORK = 10  # times N^1.5, as in nested dissection of a lattice
 _PIVOT_THRESHOLD = 0.01  # low, so that pivoting seldom spoils the order that limits the fill
 # A step need not be exact, since the next one corrects it.
@@ -40,16 +43,31 @@ _FASTEST_SHRINKING, _FASTEST_GROWTH = 0.1, 4
 _REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
 
 
+def block_entries(equations: MessageEquations) -> np.ndarray:
+    """Of the Jacobian's diagonal blocks, in each part."""
+    layout, width = equations.layout, len(equations.field)
+    if isinstance(layout, FactorLayout):
+        sides = layout.host.arity * width
+        return np.bincount(layout.host.factor_part, sides**2, layout.num_parts)
+    return to_numpy(layout.edge_counts()) * (2 * width) ** 2
+
+
 def affordable(equations: MessageEquations, parts: Tensor) -> bool:
-    edges = int(equations.layout.edge_counts()[parts].sum())
-    return edges * (2 * len(equations.field)) ** 2 <= MAX_BLOCK_ENTRIES
+    layout, chosen = equations.layout, to_numpy(parts)
+    if isinstance(layout, FactorLayout):
+        arity = layout.host.arity[chosen[layout.host.factor_part]]
+        if arity.max(initial=0) > _LARGEST_ARITY:
+            return False
+    return block_entries(equations)[chosen].sum() <= MAX_BLOCK_ENTRIES
 
 
 def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquations, Tensor]:
     """The chosen parts as an edge list in float64 on the CPU, and a mask of their edges."""
     layout, nodes, edges = equations.layout.as_edges().restrict(parts)
     field, coupling, weight, *tables = equations.parameters
-    kept = field[:, nodes], take_edges(coupling, edges), take_edges(weight, edges), *tables
+    if not isinstance(layout, FactorLayout):  # which knows where its tables are
+        coupling = take_edges(coupling, edges)
+    kept = field[:, nodes], coupling, take_edges(weight, edges), *tables
     on_host = (tensor.cpu().double() for tensor in kept)
     return accelerated(defined_on(layout.to("cpu"), equations.band, *on_host)), edges
 
@@ -57,7 +75,7 @@ def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquatio
 class _Jacobian:
     """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s a part.
 
-    The matrix is M − U·V, where M couples the two messages of an edge, V sums messages into
+    The matrix is M − U·V, where M couples the messages of one edge or factor, V sums messages into
     nodes and U sends node values on. Woodbury's identity leaves a system over the nodes alone.
     """
 
@@ -70,13 +88,14 @@ class _Jacobian:
         self.spread = sparse.csr_matrix(
             (np.ones(len(node)), node, np.arange(len(node) + 1)), shape=(len(node), self.size)
         )
-        weight = equations.weight.expand(edges).numpy().repeat(2 * width)
+        weight = equations.weight.expand(edges).numpy().repeat(layout.num_ends * width)
         self.collect = (sparse.diags(weight) @ self.spread).T.tocsr()
-        self.direct = self._fill_is_small(ends)
+        pairs = layout.host.neighbours() if isinstance(layout, FactorLayout) else ends
+        self.direct = self._fill_is_small(pairs)
 
     def _fill_is_small(self, ends: np.ndarray) -> bool:
         nodes = self.equations.layout.num_nodes
-        graph = sparse.csr_matrix((np.ones(self.edges), tuple(ends)), shape=(nodes, nodes))
+        graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), shape=(nodes, nodes))
         position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=False))[ends]
         reach = np.zeros(nodes)
         np.maximum.at(reach, position.max(0), np.ptp(position, axis=0))
@@ -86,12 +105,15 @@ class _Jacobian:
 
     def solver(self, messages: Tensor, shift: Tensor, transpose: bool) -> Callable:
         equations, d = self.equations, self.width
-        slopes = equations.rule.slopes(equations.cavities(messages)).permute(2, 3, 0, 1)
-        send = slopes.new_zeros(self.edges, 2 * d, 2 * d)
-        send[:, :d, d:], send[:, d:, :d] = slopes[1], slopes[0]
-        diagonal = equations.layout.on_edges(shift)[:, None, None] * torch.eye(2 * d, device="cpu")
-        inverse = torch.linalg.inv_ex(send + diagonal).inverse
-        local, left = self._block_diagonal(inverse), self._block_diagonal(inverse @ send)
+        blocks = equations.rule.slope_blocks(equations.cavities(messages))
+        shifts = equations.layout.on_edges(shift).repeat_interleave(equations.layout.num_ends * d)
+        shifts = shifts.split([len(send) * send.shape[1] for send in blocks])
+        inverses = [
+            torch.linalg.inv_ex(send + torch.diag_embed(own.view(len(send), -1))).inverse
+            for send, own in zip(blocks, shifts)
+        ]
+        local = _block_diagonal(inverses)
+        left = _block_diagonal([inverse @ send for inverse, send in zip(inverses, blocks)])
         left, right = left @ self.spread, self.collect @ local
         nodes = sparse.identity(self.size) - self.collect @ left
         if transpose:
@@ -101,13 +123,9 @@ class _Jacobian:
         def solve(values: Tensor) -> Tensor:
             flat = values.permute(2, 1, 0).flatten().numpy()
             solution = local @ flat + left @ solve_nodes(right @ flat)
-            return torch.from_numpy(solution).view(self.edges, 2, d).permute(2, 1, 0)
+            return torch.from_numpy(solution).view(self.edges, -1, d).permute(2, 1, 0)
 
         return solve
-
-    def _block_diagonal(self, blocks: Tensor) -> sparse.csr_matrix:
-        index = np.arange(self.edges + 1)
-        return sparse.bsr_matrix((blocks.contiguous().numpy(), index[:-1], index)).tocsr()
 
     def _node_solver(self, matrix: sparse.csc_matrix) -> Callable:
         if self.direct:
@@ -117,6 +135,14 @@ class _Jacobian:
                 return lambda values: np.full_like(values, math.nan)
         jacobi = sparse.diags(1 / np.maximum(np.abs(matrix.diagonal()), _SMALLEST_DIAGONAL))
         return lambda values: gmres(matrix, values, M=jacobi, **_GMRES)[0]
+
+
+def _block_diagonal(stacks: list[Tensor]) -> sparse.csr_matrix:
+    matrices = []
+    for blocks in stacks:
+        index = np.arange(len(blocks) + 1)
+        matrices.append(sparse.bsr_matrix((blocks.contiguous().numpy(), index[:-1], index)))
+    return matrices[0].tocsr() if len(matrices) == 1 else sparse.block_diag(matrices, "csr")
 
 
 def solve_messages(

@@ -157,7 +157,7 @@ def _check_can_be_followed(equations: MessageEquations, options: Options) -> Non
 
 def _checked_start(init: Tensor, equations: MessageEquations) -> Tensor:
     init = check_tensor("init", init, equations.field.device).detach().to(equations.field.dtype)
-    expected = [equations.field.shape[0], 2, equations.layout.num_edges]
+    expected = [equations.field.shape[0], equations.layout.num_ends, equations.layout.num_edges]
     if list(init.shape) != expected:
         raise ValueError(
             f"init must be the messages of a run on the same graph, of shape {expected}, "

@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.potentials import as_log_potentials, has_signs, take_edges
+from torchfbp.graph.topology import prepare
 from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero
 from torchfbp.solver.converge import SAFE_DAMPING
@@ -41,7 +44,7 @@ def has_one_fixed_point(equations: MessageEquations) -> Tensor:
     )
     if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
         return (slope * (3 * weight + (1 - weight).abs()) < 1).expand(layout.num_parts)
-    pulls = layout.collect((slope * weight).expand(1, 2, layout.num_edges))
+    pulls = layout.collect((slope * weight).expand(1, layout.num_ends, layout.num_edges))
     gains = layout.spread(pulls) + slope * ((1 - weight).abs() - weight)
     return layout.max_edges(gains.amax((0, 1))) < 1
 
@@ -58,7 +61,8 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = equations.rule, equations.layout
-    span = value_range(rule.kappa) if has_signs(equations.coupling) else None
+    is_signed = has_signs(equations.coupling) and not isinstance(layout, FactorLayout)
+    span = value_range(rule.kappa) if is_signed else None
     attractive = span is not None and span[0] >= 0
     if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
         yield from (1.0, -1.0)
@@ -78,6 +82,8 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
 
 def follow_couplings(equations: MessageEquations) -> Tensor:
     """[K, N]: each node's state when its root has state k and the strongest edges get their way."""
+    if isinstance(equations.rule, FactorRule):
+        return follow_couplings(_pairs_alone(equations.rule, equations.field))
     layout, rule = equations.layout.as_edges(), equations.rule
     graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
     forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
@@ -95,6 +101,19 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     while not torch.equal(parent[parent], parent):  # pointer jumping composes the maps
         follow, parent = follow.gather(0, follow[:, parent]), parent[parent]
     return follow
+
+
+def _pairs_alone(rule: FactorRule, field: Tensor) -> MessageEquations:
+    """The factors on two variables as edges, one for each pair. Larger ones have no say."""
+    layout, states = rule.layout, torch.arange(len(field), device=field.device)
+    host, pairs = layout.host, np.flatnonzero(layout.host.arity == 2)
+    links = host.links_of(pairs).reshape(-1, 2)
+    distinct = np.unique(np.sort(host.variable[links]), axis=0, return_index=True)[1]
+    chosen, links = to_device(pairs[distinct], field), to_device(links[distinct].T, field)
+    steps = states[:, None, None].minimum(layout.link_states[links] - 1) * layout.stride[links]
+    entries = layout.zero_entry[chosen] + steps[:, None, 0] + steps[None, :, 1]
+    edges = prepare(layout.ends[0][links], layout.num_nodes, rho_name="degree").layout
+    return MessageEquations(edges, field, rule.log_tables()[entries], field.new_ones(()))
 
 
 def _favoured_states(equations: MessageEquations, edges: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,44 @@
+"""Tables of different shapes in one tensor."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+from torch import Tensor
+
+from torchfbp.containers import Container
+
+
+@dataclass(frozen=True, repr=False)
+class FactorBeliefs(Container):
+    """`beliefs[f]` is the distribution of factor f, in the order in which they were added.
+
+    It has the shape of the factor's table, so that of a count factor is over its counts. `values`
+    holds them all, flattened and end to end, and `shapes` lists their shapes.
+    """
+
+    _STATIC = ("shapes",)
+
+    values: Tensor
+    shapes: Sequence[Sequence[int]]
+
+    @cached_property
+    def _bounds(self) -> list[int]:
+        return [0, *accumulate(map(math.prod, self.shapes))]
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def __getitem__(self, factor: int) -> Tensor:
+        factor = range(len(self))[factor]
+        first, last = self._bounds[factor : factor + 2]
+        return self.values[first:last].view(*self.shapes[factor])
+
+    def __iter__(self) -> Iterator[Tensor]:
+        pieces = self.values.split([math.prod(shape) for shape in self.shapes])
+        return (piece.view(*shape) for piece, shape in zip(pieces, self.shapes))
+
+    def __repr__(self) -> str:
+        return f"FactorBeliefs(factors={len(self)})"

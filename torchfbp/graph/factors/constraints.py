@@ -1,0 +1,185 @@
+"""What the hard constraints of factors force, and whether they can be met together.
+
+Sets are the bits of Python's integers: the live states of a variable, and the allowed entries of a
+table. So a factor is revised with a few ANDs and ORs, whatever its size.
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfbp.graph.constraints import Contradiction
+from torchfbp.graph.factors.host import HostFactors
+
+# The search can take exponential time, so it gives up after about two seconds of dead ends.
+_MOST_REVISIONS, _REVISIONS_PER_LINK = 500_000, 20
+_FIRST_RESTART, _RESTART_GROWTH = 30, 1.3  # dead ends, after which the early choices are made anew
+
+
+class _Table(NamedTuple):
+    scope: list[int]
+    supports: list[list[int]]  # for each variable and state, the allowed entries that have it
+
+    def supported(self, live: list[int]) -> list[int]:
+        """For each variable, the states that are part of an allowed entry of live states."""
+        entries = -1
+        for node, supports in zip(self.scope, self.supports):
+            reached, states = 0, live[node]
+            for state, own in enumerate(supports):
+                if states >> state & 1:
+                    reached |= own
+            entries &= reached
+        return [
+            sum([1 << state for state, own in enumerate(supports) if own & entries])
+            for supports in self.supports
+        ]
+
+
+class _Count(NamedTuple):
+    scope: list[int]
+    counted: list[int]  # the bit of each variable's counted state
+    allowed: int  # the counts
+
+    def supported(self, live: list[int]) -> list[int]:
+        states = [live[node] for node in self.scope]
+        certain, free = sum(own == bit for own, bit in zip(states, self.counted)), states.count(3)
+        reached = self.allowed >> certain & (2 << free) - 1  # by how many free ones are counted
+        if not reached:
+            return [0] * len(states)
+        may_count, may_not = reached >> 1 != 0, reached & (1 << free) - 1 != 0
+        return [
+            bit * may_count | (3 ^ bit) * may_not if own == 3 else own
+            for own, bit in zip(states, self.counted)
+        ]
+
+
+class Constraints:
+    """Narrows the `live` states [N, K] until each factor supports each of them (arc consistency).
+
+    `allowed` [S] marks the entries that are not −inf. Raises `Contradiction` if no state is left.
+    """
+
+    def __init__(self, factors: HostFactors, allowed: np.ndarray, live: np.ndarray) -> None:
+        self.num_states, self.revisions = live.shape[1], 0
+        self.bits = [_as_bits(row) for row in live]
+        self.trail: list[tuple[int, int]] = []
+        self.hard = _hard_factors(factors, allowed)
+        self.around: dict[int, list[int]] = {}
+        for number, factor in enumerate(self.hard):
+            for node in factor.scope:
+                self.around.setdefault(node, []).append(number)
+        self.budget = _MOST_REVISIONS + _REVISIONS_PER_LINK * len(factors.variable)
+        if not all(self.bits) or self._propagate(list(range(len(self.hard)))) is not None:
+            raise _contradiction()
+        self.trail.clear()
+
+    def live(self) -> np.ndarray:
+        size = (self.num_states + 7) // 8
+        packed = np.frombuffer(b"".join(b.to_bytes(size, "little") for b in self.bits), np.uint8)
+        unpacked = np.unpackbits(packed.reshape(-1, size), 1, self.num_states, "little")
+        return unpacked.astype(bool)
+
+    def assignment(self, scores: np.ndarray) -> np.ndarray | None:
+        """One that breaks no constraint, or None if the search ran out of its budget.
+
+        Each variable tries its states by their `scores` [N, K]. Those of the factors that have
+        failed most are chosen first (Boussemart and others, 2004).
+        """
+        ranking = np.argsort(-scores, 1, kind="stable").tolist()
+        blame, patience = dict.fromkeys(self.around, 0), float(_FIRST_RESTART)
+        try:
+            while self.revisions < self.budget:
+                if self._descend(ranking, blame, patience):
+                    firsts = [_first_live(order, bits) for order, bits in zip(ranking, self.bits)]
+                    return np.array(firsts, np.int64)
+                self._undo(0)
+                patience *= _RESTART_GROWTH
+            return None
+        finally:
+            self._undo(0)
+
+    def _descend(self, ranking: list[list[int]], blame: dict[int, int], patience: float) -> bool:
+        """Backtracking, until every variable is fixed or there were so many dead ends."""
+        queue = sorted((-count, node) for node, count in blame.items())
+        choices: list[tuple[int, int, int]] = []
+        while queue and patience > 0 and self.revisions < self.budget:
+            node = heapq.heappop(queue)[1]
+            if self.bits[node].bit_count() == 1:
+                continue
+            state = _first_live(ranking[node], self.bits[node])
+            choices.append((node, state, len(self.trail)))
+            failed = self._narrow(node, 1 << state)
+            while failed is not None:
+                if not choices:
+                    raise _contradiction()
+                patience -= 1
+                for other in failed.scope:
+                    blame[other] += 1
+                node, state, mark = choices.pop()
+                for freed in {other for other, _ in self.trail[mark:]}:
+                    heapq.heappush(queue, (-blame[freed], freed))
+                self._undo(mark)
+                failed = self._narrow(node, ~(1 << state))
+        return not queue
+
+    def _narrow(self, node: int, keep: int) -> _Table | _Count | None:
+        self.trail.append((node, self.bits[node]))
+        self.bits[node] &= keep
+        return self._propagate(self.around[node].copy())
+
+    def _propagate(self, waiting: list[int]) -> _Table | _Count | None:
+        """Returns the factor that failed, if one did."""
+        bits, queued = self.bits, set(waiting)
+        while waiting:
+            number = waiting.pop()
+            factor = self.hard[number]
+            self.revisions += 1
+            for node, supported in zip(factor.scope, factor.supported(bits)):
+                if not bits[node] & supported:
+                    return factor
+                if bits[node] & ~supported:
+                    self.trail.append((node, bits[node]))
+                    bits[node] &= supported
+                    waiting += [other for other in self.around[node] if other not in queued]
+                    queued.update(self.around[node])
+            queued.remove(number)
+        return None
+
+    def _undo(self, mark: int) -> None:
+        while len(self.trail) > mark:
+            node, before = self.trail.pop()
+            self.bits[node] = before
+
+
+def _hard_factors(factors: HostFactors, allowed: np.ndarray) -> list[_Table | _Count]:
+    hard: list[_Table | _Count] = []
+    known: dict[tuple, list[list[int]]] = {}
+    for number in np.flatnonzero(~np.logical_and.reduceat(allowed, factors.first_entry)).tolist():
+        scope, shape = factors.scopes[number], factors.shape(number)
+        own = allowed[factors.first_entry[number] :][: math.prod(shape)]
+        if factors.is_count[number]:
+            negated = factors.negated[factors.first_link[number] :][: len(scope)]
+            hard.append(_Count(scope, np.where(negated, 1, 2).tolist(), _as_bits(own)))
+            continue
+        if (key := (shape, own.tobytes())) not in known:
+            table, grids = own.reshape(shape), np.indices(shape, sparse=True)
+            known[key] = [[_as_bits(table & (axis == s)) for s in range(axis.size)] for axis in grids]
+        hard.append(_Table(scope, known[key]))
+    return hard
+
+
+def _as_bits(mask: np.ndarray) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
+
+
+def _first_live(states: list[int], bits: int) -> int:
+    return next(state for state in states if bits >> state & 1)
+
+
+def _contradiction() -> Contradiction:
+    return Contradiction(
+        "the constraints contradict each other: every assignment meets a -inf in x, edge_attr or "
+        "a factor, or goes against the evidence"
+    )
