@@ -5,6 +5,7 @@ from torch_geometric.transforms import BaseTransform
 
 from torchfbp.checks import check_choice
 from torchfbp.graph.data import edges_of
+from torchfbp.graph.factors.stored import stored_in
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import prepare
 from torchfbp.tensors import working_dtype
@@ -23,6 +24,8 @@ class AddRho(BaseTransform):
         self.rho = rho
 
     def forward(self, data: Data) -> Data:
+        if stored_in(data) is not None:
+            raise ValueError("AddRho is for edges alone, and data has factors; FBP finds their ρ")
         edge_index, _ = edges_of(data, followed=True)
         topology = prepare(edge_index, data.num_nodes, rho_name=self.rho)
         rho = topology.on_columns(topology.rho.expand(topology.layout.num_edges), self_loop=1.0)

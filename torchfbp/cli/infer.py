@@ -8,9 +8,9 @@ from typing import Any
 
 from torchfbp.cli.messages import add_device
 
-_LIMITS = """Limits: factors on at most two variables; 256 MiB of text; 10^7 variables; 2^27 table
-entries once padded to the largest number of states. Exact inference needs every intermediate
-table within 2^25 entries."""
+_LIMITS = """Limits: 256 MiB of text; 10^7 variables, 32 in a factor; 2^27 table entries, which in
+a pairwise model are padded to the largest number of states. Exact inference needs every
+intermediate table within 2^25 entries."""
 # The CPU sweeps so many table entries in about 0.1 ms, which is what a sweep's launches would take.
 _GPU_FROM_ENTRIES = 100_000
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("auto", "exact", "smc", "importance", "fbp", "bp", "trw"),
         default="auto",
         help="auto: exact where the width allows, else smc with bounds; for MAP, "
-        "all but exact run TRW-S and search, which give a bound",
+        "all but exact run TRW-S or mini-buckets, and search, which give a bound",
     )
     add("--lam", type=float, default=0.5, help="λ for fbp and importance (default: 0.5)")
     add("--max-lam", type=float, default=1.0, help="how far --lam may go (default: 1, which is BP)")
@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"{args.out}: is an input, and would be lost; choose another output")
     named = None if args.device is None else choose_device(args.device)  # before a long read
     data = io.read_uai(args.model, args.evidence)
-    is_small = data.x.numel() + data.edge_attr.numel() < _GPU_FROM_ENTRIES
+    tables = data.factors["log_table"] if "factors" in data else data.edge_attr
+    is_small = data.x.numel() + tables.numel() < _GPU_FROM_ENTRIES
     device = named or choose_device("cpu" if is_small else None)
     data = data.to(device)
     generator = torch.Generator(device).manual_seed(args.seed)
@@ -108,6 +109,8 @@ def _print(report: dict[str, Any]) -> None:
             f"bounds   {report['lower']:.4f} ({report['lower_method']}) ≤ ln Z ≤ "
             f"{report['upper']:.4f} ({report['upper_method']})"
         )
+    if "marginal_error" in report:
+        print(f"errors   at most {report['marginal_error']:.2g} in a marginal (standard error)")
     for variable, row in enumerate(report.get("marginals", ())):
         print(f"{variable:<8}", *(f"{p:.6f}" for p in row))
     if "assignment" in report:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -74,14 +75,14 @@ class Model:
         """log Z or a score [G], from those of the parts."""
         return self.topology.sum_parts(values) + self.offset
 
-    def in_float64(self) -> "Model":
+    def in_float64(self) -> Self:
         return self._with(lambda tensor: tensor.to(self.offset.dtype))
 
-    def precise(self) -> "Model":
+    def precise(self) -> Self:
         """Detached, in float64."""
         return self._with(lambda tensor: tensor.detach().to(self.offset.dtype))
 
-    def _with(self, change: Callable[[Tensor], Tensor]) -> "Model":
+    def _with(self, change: Callable[[Tensor], Tensor]) -> Self:
         tensors = self.field, self.coupling, self.offset, self.compatibility
         return type(self)(self.topology, *tree_map_only(Tensor, change, tensors))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ class Topology:
     def batch(self) -> Tensor:
         return self.part_graph[self.layout.node_part]
 
-    def to(self, device: torch.device | str) -> "Topology":
+    def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
         movable = {f.name: getattr(self, f.name) for f in fields(self)}
         return replace(self, **{k: v.to(device) for k, v in movable.items() if hasattr(v, "to")})

@@ -4,11 +4,14 @@ upper   log Z^(0) for a valid ρ (Wainwright, Jaakkola and Willsky, 2005), in a 
         at unconverged messages too: see `MessageEquations.log_z`
 lower   log Z^(1) on forests, and on attractive two-state models (Ruozzi, 2012);
         elsewhere mean field
+
+With factors, those of `buckets/bounds.py` compete with them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -16,15 +19,19 @@ from torch_geometric.data import Data
 from torchfbp.checks import check_choice, check_count
 from torchfbp.containers import Container
 from torchfbp.graph.data import unpack
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.factors.rho import factor_probabilities, heaviest_forest
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
 from torchfbp.graph.weights import Rho, edge_rho
+from torchfbp.inference.buckets.bounds import bucket_bounds
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.variational import TOL, is_attractive, solve_at
 from torchfbp.messages.entropy import mutual_information
 from torchfbp.solver.fixed_point import FixedPoint
+from torchfbp.solver.options import Options
 from torchfbp.tensors import rounded_towards, to_numpy
 
 _ROUNDING = 1e-12  # of a long float64 sum, relative to the size of its terms
@@ -33,6 +40,9 @@ _TIE = 1e-9  # within it, the bound is named after Bethe rather than mean field
 _RHO_STEPS = 20  # for optimize_rho=True; later steps gain little
 _LARGEST_RHO_STEP = 0.5  # ρ at most halves, so that θ / ρ stays near where the last solve ended
 _STEP_GROWTH = 1.2  # after a step that helped: slower than the halving after one that did not
+# Hard constraints often leave the last digits creeping, and the bound holds at any messages.
+_FACTOR_ITERATIONS = 200
+_Named = tuple[float, str]  # a bound and its method
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,9 @@ class Bounds(Container):
 
     `lower_method` is "bethe" or "mean-field". `upper_method` is "trw", or "trw-dual" if the solve
     stopped early: the value is then a looser bound, which holds at any messages.
+
+    A graph with factors may also have "mini-bucket" above and "conditioning" below, or
+    "elimination" for both if it is narrow enough for them to meet.
     """
 
     _STATIC = ("lower_method", "upper_method")
@@ -59,6 +72,9 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     steps towards maximum spanning trees (20 for True). The lower one is mean field, or Bethe
     where that is proved: on forests, and on two-state models that are attractive after flips.
 
+    A graph with factors gets the better of these and of two others: weighted mini-buckets, and the
+    exact sum over all variables but a few, which are held at likely states.
+
     Like `FBP`, "auto" takes a stored `edge_rho`, but only in the components where it is at most a ρ
     that is known to be valid. Elsewhere it might give no bound, so the usual "auto" replaces it.
     """
@@ -66,37 +82,94 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     steps = _RHO_STEPS * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho
     check_count("optimize_rho", steps, 0)
     given, chosen = read_model(unpack(data), rho)
-    model, topology = given.precise(), given.topology
-    valid = _provably_valid(model, chosen)
+    model = given.precise()
+    if isinstance(model, FactorModel):
+        found = _with_factors(model, rho, steps)
+    else:
+        found = _pairwise(model, _provably_valid(model, chosen), steps)
+    # Rounding grows with the size of the terms, not of their sum.
+    size = sum(t.nan_to_num(0, 0, 0).abs().sum() for t in (model.field, model.log_tables()))
+    slack = _ROUNDING * (size + model.topology.layout.num_nodes)
+    lower = rounded_towards(found.lower - slack, given.field.dtype, -math.inf)
+    upper = rounded_towards(found.upper + slack, given.field.dtype, math.inf)
+    return replace(found, lower=lower, upper=upper)
 
-    trw = solve_at(model, valid, 0.0, True)
+
+def _pairwise(model: Model, rho: Tensor, steps: int) -> Bounds:
+    topology = model.topology
+    trw = solve_at(model, rho, 0.0, True)
     upper, settled = _tighten(model, trw, steps)
     # Mean field gains most from a start that has chosen a mode.
-    bethe = solve_at(model, valid, 1.0, topology.at_most_one_cycle, seek_unstable=False)
+    bethe = solve_at(model, rho, 1.0, topology.at_most_one_cycle, seek_unstable=False)
     field_bound = mean_field(model, [trw.log_beliefs(), bethe.log_beliefs()])
     layout = topology.layout
     is_tree = layout.edge_counts() < layout.sum_nodes(torch.ones_like(model.field[0]))
     proved = (is_tree | is_attractive(model)) & (bethe.residual() <= TOL)
     by_bethe = proved & (bethe.log_z() >= field_bound - _TIE)
     lower = torch.where(by_bethe, bethe.log_z(), field_bound)
-
-    # Rounding grows with the size of the terms, not of their sum.
-    size = sum(t.nan_to_num(0, 0, 0).abs().sum() for t in (model.field, model.log_tables()))
-    slack = _ROUNDING * (size + topology.layout.num_nodes)
     all_bethe, all_settled = (topology.sum_parts((~m).long()) == 0 for m in (by_bethe, settled))
     return Bounds(
-        rounded_towards(model.per_graph(lower) - slack, given.field.dtype, -math.inf),
-        rounded_towards(model.per_graph(upper) + slack, given.field.dtype, math.inf),
+        model.per_graph(lower),
+        model.per_graph(upper),
         ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
         ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
     )
+
+
+def _with_factors(model: FactorModel, rho_name: str, steps: int) -> Bounds:
+    """The better of two bounds on each side, graph by graph."""
+    lowers, uppers = [], []
+    for graph, _, _ in model.graphs():
+        if isinstance(graph, FactorModel):
+            lower, upper = _of_factors(graph, rho_name, steps)
+        else:
+            rho = edge_probabilities(_host_graph(graph), rho_name)
+            found = _pairwise(graph, graph.field.new_tensor(rho), steps)
+            lower = float(found.lower), found.lower_method[0]
+            upper = float(found.upper), found.upper_method[0]
+        lowers.append(lower)
+        uppers.append(upper)
+    low, high = (model.offset.new_tensor([value for value, _ in each]) for each in (lowers, uppers))
+    return Bounds(low, high, [name for _, name in lowers], [name for _, name in uppers])
+
+
+def _of_factors(graph: FactorModel, rho_name: str, steps: int) -> tuple[_Named, _Named]:
+    offset, (below, above) = float(graph.offset), bucket_bounds(graph)
+    if below == above:
+        return (below + offset, "elimination"), (above + offset, "elimination")
+    host = graph.topology.layout.host
+    rho = graph.field.new_tensor(factor_probabilities(host, rho_name)[host.link_factor])
+    trw = solve_at(graph, rho, 0.0, True, max_iter=_FACTOR_ITERATIONS)
+    upper, settled = _tighten(graph, trw, steps, _FACTOR_ITERATIONS)
+    lower = float(graph.per_graph(mean_field(graph, [trw.log_beliefs()])))
+    lowers = [(below + offset, "conditioning"), (lower, "mean-field")]
+    if not host.part_cycles.any() and bool((trw.residual() <= TOL).all()):
+        lowers.append((float(graph.per_graph(trw.log_z())), "bethe"))
+    by_trw = float(graph.per_graph(upper)), "trw" if bool(settled.all()) else "trw-dual"
+    return max(lowers), min((above + offset, "mini-bucket"), by_trw)
+
+
+def _host_graph(model: Model) -> HostGraph:
+    return HostGraph(to_numpy(model.topology.layout.ends), model.field.shape[1])
+
+
+def _heaviest_forest(model: Model, weights: Tensor) -> Tensor:
+    """1 on its edges, or on the links of its factors."""
+    if isinstance(model, FactorModel):
+        host = model.topology.layout.host
+        # A factor on d variables uses up d − 1 of a forest's N − 1 joins.
+        gains = host.over_links(np.add, to_numpy(weights)) / (host.arity - 1).clip(min=1)
+        return weights.new_tensor(heaviest_forest(host, gains)[host.link_factor])
+    forest = torch.zeros_like(weights)
+    forest[torch.from_numpy(_host_graph(model).heaviest_forest(to_numpy(weights)))] = 1
+    return forest
 
 
 def _provably_valid(model: Model, rho: Rho) -> Tensor:
     layout, stored = model.topology.layout, edge_rho(model, rho)
     if isinstance(rho, str):
         return stored
-    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    graph = _host_graph(model)
     valid = auto = stored.new_tensor(edge_probabilities(graph, "auto"))
     unproved = torch.ones_like(valid, dtype=torch.bool)
     for name in RHO_VALID:
@@ -116,7 +189,9 @@ def _certified(point: FixedPoint) -> Tensor:
     return point.equations.log_z(point.messages(), upper_bound=True)
 
 
-def _tighten(model: Model, trw: FixedPoint, steps: int) -> tuple[Tensor, Tensor]:
+def _tighten(
+    model: Model, trw: FixedPoint, steps: int, max_iter: int = Options.max_iter
+) -> tuple[Tensor, Tensor]:
     """Each part's bound after Frank–Wolfe steps on ρ, and whether its solve converged.
 
     The bound's gradient in ρ is −I, so a step goes towards the forest with the most information.
@@ -125,15 +200,12 @@ def _tighten(model: Model, trw: FixedPoint, steps: int) -> tuple[Tensor, Tensor]
     upper, settled = _certified(trw), trw.residual() <= TOL
     if steps == 0 or layout.num_edges == 0:
         return upper, settled
-    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
     rho, messages = trw.equations.weight, trw.messages()
     information = mutual_information(trw.equations, messages)
     step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
     for _ in range(steps):
-        forest = torch.zeros_like(information)
-        forest[torch.from_numpy(graph.heaviest_forest(to_numpy(information)))] = 1
-        moved = rho + layout.on_edges(step) * (forest - rho)
-        trial = solve_at(model, moved, 0.0, True, messages)
+        moved = rho + layout.on_edges(step) * (_heaviest_forest(model, information) - rho)
+        trial = solve_at(model, moved, 0.0, True, messages, max_iter=max_iter)
         value = _certified(trial)
         better = value < upper
         edges = layout.on_edges(better)

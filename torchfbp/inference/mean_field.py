@@ -9,13 +9,16 @@ lowers it (Wainwright and Jordan, 2008).
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.factors.scores import expected_score
 from torchfbp.graph.model import Model
 from torchfbp.inference.mode.max_product import best_assignment
+from torchfbp.messages.entropy import shannon
 from torchfbp.messages.logspace import finite_or_zero, log_normalise
 
 # The bound holds wherever the ascent stops, so these only trade tightness for time.
 _MOST_SWEEPS, _SETTLED = 100, 1e-6
-_DECODING_SWEEPS = 30
+_DECODING_SWEEPS, _PARALLEL_STEPS = 30, 20
 
 
 def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
@@ -24,6 +27,8 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
     Each start is log-beliefs [K, N]. A likely assignment is one more, so that hard constraints
     leave a finite bound.
     """
+    if isinstance(model, FactorModel):
+        return torch.stack([_among_factors(model, start) for start in starts]).amax(0)
     layout, potentials, tables = model.topology.layout, model.log_potentials(), model.log_tables()
     finite, forbidden = finite_or_zero(tables), (tables == -torch.inf).to(tables.dtype)
     hard, classes = bool(forbidden.any()), model.colour_classes()
@@ -48,6 +53,25 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
                 break
         gains = beliefs * (potentials + pulls(beliefs) / 2 - beliefs.log())
         values.append(layout.sum_nodes(torch.where(beliefs > 0, gains, 0.0).sum(0)))
+    return torch.stack(values).amax(0)
+
+
+def _among_factors(model: FactorModel, log_beliefs: Tensor) -> Tensor:
+    """All nodes move at once, since a factor on d of them would need d colours.
+
+    That is no ascent, but every q gives a bound, so the best is kept. It is −inf as long as q gives
+    a chance to a forbidden entry.
+    """
+    layout, field, values = model.topology.layout, model.field, []
+    for _ in range(_PARALLEL_STEPS):
+        beliefs = log_beliefs.exp()
+        entropy = layout.sum_nodes(shannon(beliefs))
+        values.append(expected_score(layout, field, model.coupling, beliefs) + entropy)
+        with torch.inference_mode(False), torch.enable_grad():
+            shares = beliefs.clone().requires_grad_()
+            gain = layout.chances(shares) @ finite_or_zero(model.log_tables().clone())
+            pulls = torch.autograd.grad(gain, shares)[0]
+        log_beliefs = log_normalise((log_beliefs + field + pulls) / 2)
     return torch.stack(values).amax(0)
 
 

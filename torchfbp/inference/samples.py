@@ -12,8 +12,8 @@ from torchfbp.errors import TooWideError
 from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import read_model
+from torchfbp.inference.buckets.ordering import MAX_TABLE
 from torchfbp.inference.exact.elimination import Elimination
-from torchfbp.inference.exact.ordering import MAX_TABLE
 from torchfbp.inference.sampling.annealed import annealed_draws
 from torchfbp.inference.sampling.estimate import (
     MAX_ENTRIES,

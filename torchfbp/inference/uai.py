@@ -11,6 +11,8 @@ from torch_geometric.data import Data
 
 from torchfbp.errors import TooWideError
 from torchfbp.graph.data import unpack
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.factors.stored import stored_in
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import model_of, read_model
 from torchfbp.inference.bounds import bounds
@@ -23,6 +25,7 @@ from torchfbp.solver.solve import report, solve_model
 
 Answer = tuple[dict[str, Any], Tensor]
 _MODE_TASKS = "MAP", "MPE"
+_LARGEST_MARGINAL_ERROR = 0.003  # the worst of a thousand marginals is then off by under 0.01
 
 
 def answer(
@@ -41,7 +44,7 @@ def answer(
         found, nodes = _by_fbp(data, lam)
     else:
         method = "smc" if method == "auto" else method
-        found, nodes = _by_sampling(data, lam, method, effort, generator)
+        found, nodes = _by_sampling(data, task, lam, method, effort, generator)
     return {"task": task, "method": method, "exact": solved is not None} | found, nodes
 
 
@@ -65,6 +68,8 @@ def _best_assignment(data: Data, method: str, effort: float) -> Answer:
     assert best is not None
     score, upper, optimal = best.score.item(), best.upper.item(), bool(best.optimal)
     found: dict[str, Any] = {"method": "trw-s", "exact": False, "lam": 0.0}
+    if stored_in(data) is not None:
+        found = {"method": "mini-bucket", "exact": False}
     if optimal and method in ("auto", "exact"):
         found = {"method": "exact", "exact": True}
     found |= {"score": score, "upper": upper, "gap": upper - score, "optimal": optimal}
@@ -87,13 +92,19 @@ def _by_fbp(data: Data, lam: float) -> Answer:
 
 
 def _by_sampling(
-    data: Data, lam: float, method: str, effort: float, generator: torch.Generator
+    data: Data, task: str, lam: float, method: str, effort: float, generator: torch.Generator
 ) -> Answer:
-    model, point = _fixed_point(data, lam)  # sampling is right from any beliefs, converged or not
-    beliefs, log_z = point.log_beliefs(), model.per_graph(point.log_z())
+    if method == "smc" and isinstance(model := model_of(data), FactorModel):  # it needs no beliefs
+        beliefs, log_z = model.field, model.offset
+    else:
+        model, point = _fixed_point(data, lam)  # sampling is right from any, converged or not
+        beliefs, log_z = point.log_beliefs(), model.per_graph(point.log_z())
     sampled, limits = estimate(model, beliefs, log_z, method, None, generator, effort), bounds(data)
     names = "log_z", "std_error", "ess", "reliable"
     found = {name: getattr(sampled, name).item() for name in names}
     found |= {"lower": limits.lower.item(), "lower_method": limits.lower_method[0]}
     found |= {"upper": limits.upper.item(), "upper_method": limits.upper_method[0]}
+    if task == "MAR" and sampled.belief_error is not None:
+        found["marginal_error"] = sampled.belief_error.item()
+        found["reliable"] &= found["marginal_error"] <= _LARGEST_MARGINAL_ERROR
     return found, sampled.node_beliefs

@@ -5,34 +5,72 @@ import math
 from collections.abc import Iterable, Mapping
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.checks import check_choice
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.reading import model_of
 from torchfbp.io.atomic import PathLike, atomic_write, write_text
+from torchfbp.io.uai_reader import MAX_ARITY, MAX_ENTRIES
 
 _WIDE_RANGE = Context(prec=17, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
 
 def write_uai(path: PathLike, data: Data) -> None:
-    """One model as a MARKOV file, gzipped if the name ends in .gz. Spin −1 becomes state 0."""
+    """One model as a MARKOV file, gzipped if the name ends in .gz. Spin −1 becomes state 0.
+
+    The format has only tables, so a count factor on d variables is written as its 2^d entries.
+    """
     model = model_of(data).precise()
     if model.topology.num_graphs != 1:
         raise ValueError("data must be one graph, not a batch")
-    potentials, tables = model.log_potentials().T.clone(), model.log_tables().permute(2, 0, 1)
+    potentials = model.log_potentials().T.clone()
     potentials[0] += model.offset
     sizes = _sizes(potentials, data.get("num_states"))
-    ends = model.topology.layout.ends.T.tolist()
-    lines = ["MARKOV", str(len(sizes)), _join(sizes), str(len(sizes) + len(ends))]
-    lines += [f"1 {node}" for node in range(len(sizes))] + [f"2 {a} {b}" for a, b in ends]
-    factors = [row[None, :size] for row, size in zip(potentials, sizes)]
-    factors += [table[: sizes[a], : sizes[b]] for table, (a, b) in zip(tables, ends)]
+    if isinstance(model, FactorModel):
+        sizes, scopes, tables = _of_factors(model, sizes)
+    else:
+        scopes = model.topology.layout.ends.T.tolist()
+        tables = list(model.log_tables().permute(2, 0, 1))
+    scopes, tables = [[node] for node in range(len(sizes))] + scopes, [*potentials, *tables]
+    lines = ["MARKOV", str(len(sizes)), _join(sizes), str(len(scopes))]
+    lines += [_join([len(scope), *scope]) for scope in scopes]
+    factors = [
+        table[tuple(slice(sizes[node]) for node in scope)].reshape(-1, sizes[scope[-1]])
+        for scope, table in zip(scopes, tables)
+    ]
     for factor in factors:
         lines += ["", str(factor.numel()), *(_join(map(_exp, row)) for row in factor.tolist())]
     text = ("\n".join(lines) + "\n").encode()
     with atomic_write(path) as file:
         file.write(gzip.compress(text) if str(path).endswith(".gz") else text)
+
+
+def _of_factors(
+    model: FactorModel, sizes: list[int]
+) -> tuple[list[int], list[list[int]], list[Tensor]]:
+    """Each variable's number of states, and the scopes and tables in the caller's order."""
+    host, entries = model.topology.layout.host, model.log_tables().cpu()
+    total = np.where(host.is_count, np.exp2(host.arity.clip(max=2 * MAX_ARITY)), host.size).sum()
+    if total > MAX_ENTRIES or host.arity.max() > MAX_ARITY:
+        raise ValueError(
+            f"a UAI file lists all 2^d entries of a count factor, and this model is past the "
+            f"limits of {MAX_ENTRIES:,} entries and {MAX_ARITY} variables a factor: its largest "
+            f"has {host.arity.max()}"
+        )
+    own = np.array(sizes)
+    np.minimum.at(own, host.variable, host.num_states)
+    scopes, tables = [], []
+    for factor in model.topology.callers_number.argsort().tolist():
+        places, links = np.array(host.zero_entry[factor]), host.links_of(np.array([factor]))
+        for stride, states in zip(host.stride[links], host.num_states[links]):
+            places = places[..., None] + stride * np.arange(states)
+        scopes.append(host.scopes[factor])
+        tables.append(entries[torch.from_numpy(places)])
+    return own.tolist(), scopes, tables
 
 
 def write_evidence(path: PathLike, evidence: Mapping[int, int]) -> None:

@@ -97,7 +97,9 @@ class MessageEquations:
         return self.rebuilt_on(*(tensor.detach() for tensor in self.parameters))
 
     def zero_messages(self) -> Tensor:
-        return self.field.new_zeros(self.field.shape[0], self.layout.num_ends, self.layout.num_edges)
+        return self.field.new_zeros(
+            self.field.shape[0], self.layout.num_ends, self.layout.num_edges
+        )
 
     def incoming(self, messages: Tensor) -> Tensor:
         """Σ_b r_ab u_{b→a}."""

@@ -107,9 +107,9 @@ def _pairs_alone(rule: FactorRule, field: Tensor) -> MessageEquations:
     """The factors on two variables as edges, one for each pair. Larger ones have no say."""
     layout, states = rule.layout, torch.arange(len(field), device=field.device)
     host, pairs = layout.host, np.flatnonzero(layout.host.arity == 2)
-    links = host.links_of(pairs).reshape(-1, 2)
-    distinct = np.unique(np.sort(host.variable[links]), axis=0, return_index=True)[1]
-    chosen, links = to_device(pairs[distinct], field), to_device(links[distinct].T, field)
+    listed = host.links_of(pairs).reshape(-1, 2)
+    distinct = np.unique(np.sort(host.variable[listed]), axis=0, return_index=True)[1]
+    chosen, links = to_device(pairs[distinct], field), to_device(listed[distinct].T, field)
     steps = states[:, None, None].minimum(layout.link_states[links] - 1) * layout.stride[links]
     entries = layout.zero_entry[chosen] + steps[:, None, 0] + steps[None, :, 1]
     edges = prepare(layout.ends[0][links], layout.num_nodes, rho_name="degree").layout

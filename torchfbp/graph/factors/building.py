@@ -38,7 +38,9 @@ class FactorData(Data):
             factors = to_host(structure, self.num_nodes, len(log_table))
             nodes = np.arange(self.num_nodes)[to_numpy(subset)]
             inside = factors.over_links(np.logical_and, np.isin(factors.variable, nodes))
-            kept.factors = to_stored(factors.take(np.flatnonzero(inside)).on_nodes(nodes), log_table)
+            kept.factors = to_stored(
+                factors.take(np.flatnonzero(inside)).on_nodes(nodes), log_table
+            )
         return kept
 
 

@@ -6,6 +6,7 @@ table. So a factor is revised with a few ANDs and ORs, whatever its size.
 
 import heapq
 import math
+import random
 from typing import NamedTuple
 
 import numpy as np
@@ -84,10 +85,10 @@ class Constraints:
     def assignment(self, scores: np.ndarray) -> np.ndarray | None:
         """One that breaks no constraint, or None if the search ran out of its budget.
 
-        Each variable tries its states by their `scores` [N, K]. Those of the factors that have
-        failed most are chosen first (Boussemart and others, 2004).
+        Each variable tries its states by their `scores` [N, K], or at random once it has been at a
+        dead end. Those at the most dead ends are chosen first (Boussemart and others, 2004).
         """
-        ranking = np.argsort(-scores, 1, kind="stable").tolist()
+        ranking, rng = np.argsort(-scores, 1, kind="stable").tolist(), random.Random(0)
         blame, patience = dict.fromkeys(self.around, 0), float(_FIRST_RESTART)
         try:
             while self.revisions < self.budget:
@@ -96,6 +97,10 @@ class Constraints:
                     return np.array(firsts, np.int64)
                 self._undo(0)
                 patience *= _RESTART_GROWTH
+                for node in self.around:
+                    if blame[node] > 0:
+                        rng.shuffle(ranking[node])
+                    blame[node] //= 2
             return None
         finally:
             self._undo(0)
@@ -165,7 +170,9 @@ def _hard_factors(factors: HostFactors, allowed: np.ndarray) -> list[_Table | _C
             continue
         if (key := (shape, own.tobytes())) not in known:
             table, grids = own.reshape(shape), np.indices(shape, sparse=True)
-            known[key] = [[_as_bits(table & (axis == s)) for s in range(axis.size)] for axis in grids]
+            known[key] = [
+                [_as_bits(table & (axis == s)) for s in range(axis.size)] for axis in grids
+            ]
         hard.append(_Table(scope, known[key]))
     return hard
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -80,9 +80,9 @@ class FactorLayout(EdgeLayout):
         for first, last in pairwise([*np.unique(host.kind, return_index=True)[1], len(host)]):
             starts, arity = host.start[first:last], int(host.arity[first])
             negated = host.negated[host.links_of(np.arange(first, last))].reshape(-1, arity).T
-            starts = put(starts[:1] if (starts == starts[0]).all() else starts)
+            starts = starts[:1] if (starts == starts[0]).all() else starts
             counted = put(negated) if host.is_count[first] else None
-            groups.append(Group(int(last - first), arity, host.shape(first), starts, counted))
+            groups.append(Group(int(last - first), arity, host.shape(first), put(starts), counted))
         return cls(
             put(host.variable[None]),
             put(host.node_part),
@@ -165,4 +165,5 @@ Holder = TypeVar("Holder", Group, FactorLayout)
 
 def _moved(holder: Holder, device: torch.device | str) -> Holder:
     values = {field.name: getattr(holder, field.name) for field in fields(holder)}
-    return replace(holder, **{k: v.to(device) for k, v in values.items() if isinstance(v, Tensor)})
+    moved: dict[str, Any] = {k: v.to(device) for k, v in values.items() if isinstance(v, Tensor)}
+    return replace(holder, **moved)

@@ -32,6 +32,10 @@ class FactorModel(Model):
     def sum_tables(self, values: Tensor) -> Tensor:
         return self.topology.layout.sum_entries(values)
 
+    def on_host(self) -> "FactorModel":
+        topology = self.topology.to("cpu")
+        return FactorModel(topology, self.field.cpu(), self.coupling.cpu(), self.offset.cpu())
+
     def graphs(self) -> list[tuple[Model, Tensor, Tensor]]:
         """A graph with edges alone is a pairwise `Model`, and its index of entries [K, K, E]."""
         topology, host = self.topology, self.topology.layout.host

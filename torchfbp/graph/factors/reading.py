@@ -68,7 +68,7 @@ def _check_states(topology: FactorTopology, extra: Tensor, counts: Tensor) -> No
     if read_any(extra):
         state, node = extra.nonzero()[0].tolist()
         raise ValueError(
-            f"a factor gives variable {node} only {int(counts[node])} states, but x or the evidence "
+            f"a factor gives variable {node} only {int(counts[node])} states, but x "
             f"allows it state {state}; set x to -inf beyond a variable's own states"
         )
 

@@ -56,9 +56,9 @@ def heaviest_forest(factors: HostFactors, weights: np.ndarray) -> np.ndarray:
 
 
 def _by_degrees(factors: HostFactors) -> np.ndarray:
-    """In a random order, the factors that come first at all but one of their variables are a forest.
+    """In a random order, those that come first at all but one of their variables form a forest.
 
-    That has a chance of at least 1 / (1 + the other factors at those variables).
+    A factor is among them with a chance of at least 1 / (1 + the others at those variables).
     """
     joining = factors.arity[factors.link_factor] > 1
     others = np.bincount(factors.variable, joining)[factors.variable] - joining

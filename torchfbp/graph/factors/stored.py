@@ -9,7 +9,8 @@
     log_table   [T]     all tables, flattened
     blocks      [B, 3]  the nodes, factors and table entries that each graph or call has added
 
-They are in a dict because PyG's transforms take any tensor of N or E rows for a node's or an edge's.
+They are in a dict because PyG's transforms take any tensor of N or E rows to belong to the nodes or
+the edges, and would reorder it.
 """
 
 from collections.abc import Mapping

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,11 +48,6 @@ class FactorTopology(Topology):
         return values[self.callers_number[self.layout.link_factor]]
 
 
-def factor_beliefs(topology: Topology, entries: Tensor) -> FactorBeliefs | None:
-    """None for a model that has no factors."""
-    return topology.factor_beliefs(entries) if isinstance(topology, FactorTopology) else None
-
-
 def prepare_factors(
     edges: Topology, given: HostFactors, num_states: int, rho_name: str
 ) -> FactorTopology:
@@ -68,7 +64,7 @@ def prepare_factors(
     part_graph = np.zeros(layout.num_parts, np.int64)
     part_graph[host.node_part] = batch
     shapes = [group.shape for group in layout.groups]
-    own = {
+    own: dict[str, Any] = {
         "layout": layout,
         "rho": torch.tensor(rho, dtype=precise_dtype(device), device=device),
         "rho_name": rho_name,

@@ -12,11 +12,13 @@ from torch_geometric.data import Data
 from torchfbp.checks import check_choice, check_count
 from torchfbp.containers import Deferring, deferred
 from torchfbp.errors import TooWideError
+from torchfbp.graph.factors.beliefs import FactorBeliefs
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.graph.reading import model_of
+from torchfbp.inference.buckets.ordering import MAX_TABLE
 from torchfbp.inference.exact.elimination import Elimination
 from torchfbp.inference.exact.kac_ward import MAX_SIDE, KacWard
-from torchfbp.inference.exact.ordering import MAX_TABLE
 from torchfbp.inference.mode.decoding import Decoding
 from torchfbp.tensors import rounded_towards
 
@@ -29,8 +31,9 @@ _ROUNDING = 1e-12  # of a long float64 sum
 class ExactResult(Deferring):
     """`log_z` [G], and `method`, the name of each graph's solver.
 
-    The marginals are computed when they are first read: `node_beliefs` [N, K], and `edge_beliefs`
-    [E, K, K] for the caller's columns. So is `entropy` [G], −Σ_x p(x) log p(x) in nats.
+    The marginals are computed when they are first read: `node_beliefs` [N, K], `edge_beliefs`
+    [E, K, K] for the caller's columns, and `factor_beliefs` as in `FBPResult`. So is `entropy` [G],
+    −Σ_x p(x) log p(x) in nats.
     """
 
     _STATIC = ("method", "_model", "_max_table")
@@ -42,6 +45,7 @@ class ExactResult(Deferring):
     node_beliefs: Tensor = deferred()
     edge_beliefs: Tensor = deferred()
     entropy: Tensor = deferred()
+    factor_beliefs: FactorBeliefs | None = deferred()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "entropy" not in state:  # from an earlier release: its solvers are made again
@@ -49,7 +53,7 @@ class ExactResult(Deferring):
             field, coupling = (t.to(state["log_z"].dtype) for t in (model.field, model.coupling))
             method = used.pop() if len(used) == 1 else "auto"
             state = vars(_solved(replace(model, field=field, coupling=coupling), method, max_table))
-        vars(self).update(state)
+        vars(self).update({"factor_beliefs": None, **state})
 
     def decode(self) -> Decoding:
         """A most likely assignment and its score, always by elimination."""
@@ -96,6 +100,8 @@ class ExactSolvers:
     def _marginals(self) -> tuple[Tensor, Tensor]:
         nodes, edges = zip(*(solver.marginals() for solver in self._solvers))
         _, node_index, edge_index = zip(*self._graphs)
+        if isinstance(self._model, FactorModel):
+            edges, edge_index = (tuple(t.flatten() for t in each) for each in (edges, edge_index))
         return _in_order(nodes, node_index), _in_order(edges, edge_index)
 
     def node_beliefs(self) -> Tensor:
@@ -107,6 +113,11 @@ class ExactSolvers:
         nodes, edges = self._marginals
         pairs = self._model.topology.pairs_on_columns(edges, lambda: nodes)
         return pairs.to(self._dtype, copy=True)
+
+    def factor_beliefs(self) -> FactorBeliefs | None:
+        if not isinstance(self._model, FactorModel):
+            return None
+        return self._model.topology.factor_beliefs(self._marginals[1].to(self._dtype))
 
     def entropy(self) -> Tensor:
         return self._model.entropy(self._log_z, *self._marginals).to(self._dtype)
@@ -150,7 +161,8 @@ def _in_order(values: tuple[Tensor, ...], indices: tuple[Tensor, ...]) -> Tensor
 
 
 def _choose(model: Model, method: str, max_table: int) -> Elimination | KacWard:
-    planar = None if method == "elimination" else KacWard.of(model)
+    may_be_planar = method != "elimination" and not isinstance(model, FactorModel)
+    planar = KacWard.of(model) if may_be_planar else None
     if planar is None and method == "kac-ward":
         raise ValueError(
             f'method="kac-ward" needs an Ising lattice with x = 0 and a side of at most {MAX_SIDE}'

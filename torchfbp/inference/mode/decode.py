@@ -9,19 +9,24 @@ from torch import Tensor
 
 from torchfbp.checks import as_number, check_count
 from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.grid_reading import GridModel
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.scores import score
 from torchfbp.inference.mode.decoding import Decoding
+from torchfbp.inference.mode.factors import maximise
 from torchfbp.inference.mode.host_model import HostModel
 from torchfbp.tensors import precise_dtype, rounded_towards, to_device, to_numpy
 
 DEFAULT_SWEEPS = 200
 _ROUNDING = 1e-14  # of the sum of the terms' peaks, relative to their sizes
+_Found = tuple[np.ndarray, float, bool]  # the states, a bound on all scores, and whether they meet
 
 
 def decode(model: Model, sweeps: int = DEFAULT_SWEEPS, effort: float = 1.0) -> Decoding:
+    if isinstance(model, FactorModel):
+        return _decode_with_factors(model, sweeps, _checked_effort(sweeps, effort))
     parameters = model.field, model.coupling, model.compatibility
     layout, part_graph = model.topology.layout, model.topology.part_graph
     return _decode(layout, part_graph, *parameters, model.offset, sweeps, effort)
@@ -46,9 +51,7 @@ def _decode(
     sweeps: int,
     effort: float,
 ) -> Decoding:
-    check_count("sweeps", sweeps)
-    if not isinstance(effort := as_number(effort), int | float) or not 0 <= effort < math.inf:
-        raise ValueError(f"effort must be a finite number of at least 0, not {effort!r}")
+    effort = _checked_effort(sweeps, effort)
     whole = HostModel.of(layout, field, coupling, compatibility)
     graphs = whole.split(to_numpy(layout.on_nodes(part_graph)), len(offset))
     if len(graphs) <= 1:  # without threads, so that it can be interrupted
@@ -64,14 +67,41 @@ def _decode(
     tables = None if compatibility is None else compatibility.to(wide)
     parts = score(layout, field.to(wide), coupling.to(wide), assignment, tables)
     scores = offset.index_add(0, part_graph, parts)
+    return _decoding(assignment, scores, offset, found, field.dtype)
+
+
+def _decode_with_factors(given: FactorModel, sweeps: int, effort: float) -> Decoding:
+    model, found = given.precise(), []
+    states = np.zeros(model.field.shape[1], np.int64)
+    for graph, nodes, _ in model.on_host().graphs():
+        if isinstance(graph, FactorModel):
+            found.append(maximise(graph, effort))
+        else:
+            alone = HostModel.of(graph.topology.layout, graph.field, graph.coupling, None)
+            found.append(_solve(alone, sweeps, effort))
+        states[to_numpy(nodes)] = found[-1][0]
+    assignment = to_device(states, model.field)
+    scores = model.per_graph(model.score(assignment))
+    return _decoding(assignment, scores, model.offset, found, given.field.dtype)
+
+
+def _checked_effort(sweeps: int, effort: float) -> float:
+    check_count("sweeps", sweeps)
+    if not isinstance(effort := as_number(effort), int | float) or not 0 <= effort < math.inf:
+        raise ValueError(f"effort must be a finite number of at least 0, not {effort!r}")
+    return effort
+
+
+def _decoding(
+    assignment: Tensor, scores: Tensor, offset: Tensor, found: list[_Found], dtype: torch.dtype
+) -> Decoding:
     upper = (offset + offset.new_tensor([upper for _, upper, _ in found])).maximum(scores)
-    proved = to_device(np.array([proved for _, _, proved in found], bool), field)
-    upper = rounded_towards(upper, field.dtype, math.inf)
-    return Decoding(assignment, scores.to(field.dtype), upper, proved & (scores > -math.inf))
+    proved = to_device(np.array([proved for _, _, proved in found], bool), assignment)
+    upper = rounded_towards(upper, dtype, math.inf)
+    return Decoding(assignment, scores.to(dtype), upper, proved & (scores > -math.inf))
 
 
-def _solve(graph: HostModel, sweeps: int, effort: float) -> tuple[np.ndarray, float, bool]:
-    """The states, the bound on all scores, and whether they meet."""
+def _solve(graph: HostModel, sweeps: int, effort: float) -> _Found:
     # These load Numba, which takes longer than a small call.
     from torchfbp.inference.mode.optimum import minimise
     from torchfbp.inference.mode.reading import read_problem

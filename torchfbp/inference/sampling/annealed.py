@@ -1,17 +1,19 @@
-"""Any number of draws from the weighted particles of `smc.py`, and what they are worth."""
+"""Any number of draws from the weighted particles of `smc.py` or `guided.py`, and their worth."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.inference.sampling import schedule
 from torchfbp.inference.sampling.draws import resample, scores, state_totals, uniform
-from torchfbp.inference.sampling.estimate import doubt_from_bound
+from torchfbp.inference.sampling.estimate import MAX_ENTRIES, doubt_from_bound
+from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import Particles
 from torchfbp.inference.sampling.schedule import ISLANDS
-from torchfbp.inference.sampling.smc import Annealing
+from torchfbp.inference.sampling.smc import Annealing, Islands
 
 _PARTING_SWEEPS = 32  # by which the copies of one particle drift apart
 _CHUNK_ENTRIES = 1 << 22  # of the draws that are moved or counted at once
@@ -21,27 +23,48 @@ def annealed_draws(
     model: Model, count: int, generator: torch.Generator | None, effort: float
 ) -> tuple[Tensor, float, str | None]:
     """States [N, count], their effective number, and why they are unreliable if they are."""
+    if isinstance(model, FactorModel):
+        return _guided_draws(model, count, generator, effort)
     annealing = Annealing(model, generator, effort)
     islands = annealing.widened(annealing.settle(None), count)
+    states, island = _resampled(islands, count, generator)
+    doubt = islands.doubt or doubt_from_bound(
+        islands.pooled_log_z, islands.error, model, annealing.starts[0]
+    )
+    particles = annealing.populations[0]
+    chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + model.topology.layout.num_edges))
+    for some in states.split(chunk, 1):
+        some.copy_(_moved(model, particles, some))
+    return states, _effective_number(model, states, island, chunk), doubt
+
+
+def _guided_draws(
+    model: FactorModel, count: int, generator: torch.Generator | None, effort: float
+) -> tuple[Tensor, float, str | None]:
+    sampler = Guided(model, generator, effort)
+    size = max(math.ceil(count / ISLANDS), math.ceil(effort * sampler.size))
+    size = min(size, MAX_ENTRIES // (ISLANDS * model.field.shape[1]))
+    islands = sampler.first if size <= sampler.size else sampler.run(size)
+    states, island = _resampled(islands, count, generator)
+    chunk = max(1, _CHUNK_ENTRIES // len(states))
+    doubt = sampler.doubt(islands.pooled_log_z, islands.error)
+    return states, _effective_number(model, states, island, chunk), doubt
+
+
+def _resampled(
+    islands: Islands, count: int, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """States [N, count], and the island that each came from."""
     if islands.pooled_log_z == -math.inf:
         raise ValueError(
             "no particle met the constraints: either no assignment does, or it takes a larger "
             "effort to find one"
         )
-    doubt = islands.doubt or doubt_from_bound(
-        islands.pooled_log_z, islands.error, model, annealing.starts[0]
-    )
     weights = islands.log_weights.flatten().softmax(0)
     # Shuffled, so that any slice of the draws is as good as any other.
     order = uniform((count,), weights, generator).argsort()
     parents = resample(weights[None], generator, count)[0][order]
-    states = islands.states.flatten(1)[:, parents]
-    particles, layout = annealing.populations[0], model.topology.layout
-    chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + layout.num_edges))
-    for some in states.split(chunk, 1):
-        some.copy_(_moved(model, particles, some))
-    island = parents // islands.log_weights.shape[1]
-    return states, _effective_number(model, states, island, chunk), doubt
+    return islands.states.flatten(1)[:, parents], parents // islands.log_weights.shape[1]
 
 
 def _moved(model: Model, particles: Particles, states: Tensor) -> Tensor:
@@ -61,6 +84,8 @@ def _effective_number(model: Model, states: Tensor, island: Tensor, chunk: int) 
     of the nodes, and whether the ends of an edge agree; the worse of the two kinds counts.
     """
     ends, num_states = model.topology.layout.ends, len(model.log_potentials())
+    if isinstance(model, FactorModel):  # its links have one end, so only the nodes count
+        ends = ends.new_zeros(2, 0)
     nodes = model.field.new_zeros(ISLANDS, num_states, len(states))
     edges = model.field.new_zeros(ISLANDS, 2, ends.shape[1])
     for number in range(ISLANDS):

@@ -12,10 +12,13 @@ from torch import Tensor
 from torchfbp.checks import check_choice, check_count
 from torchfbp.containers import Container
 from torchfbp.errors import ReliabilityWarning, warn
+from torchfbp.graph.factors.beliefs import FactorBeliefs
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled
+from torchfbp.inference.sampling.guided import guided
 from torchfbp.inference.sampling.importance import DEFAULT_SAMPLES, importance
 from torchfbp.inference.sampling.smc import anneal
 from torchfbp.messages.logspace import log_normalise
@@ -33,6 +36,10 @@ class Estimate(Container):
     caller's columns, are the estimated true marginals. `entropy` [G] is log Z − E[score] under
     them; its error is larger than `std_error`. `samples` [1024, N] are states resampled by the
     weights, so they can repeat: `torchfbp.sample` draws better ones.
+
+    A model with factors also has `factor_beliefs`, as in `FBPResult`, and from "smc" a
+    `belief_error` [G]: the largest standard error among its `node_beliefs`. Both are None
+    otherwise, and the second is NaN for a graph that has only edges.
     """
 
     log_z: Tensor
@@ -45,6 +52,8 @@ class Estimate(Container):
     # None only in an estimate that a release without them has stored.
     edge_beliefs: Tensor | None = field(default=None, repr=False)
     entropy: Tensor | None = None
+    factor_beliefs: FactorBeliefs | None = field(default=None, repr=False)
+    belief_error: Tensor | None = None
 
 
 def estimate(
@@ -85,9 +94,11 @@ def estimate(
     log_z, correction, error, ess = (t.to(dtype) for t in (log_z, correction, error, ess))
     node_beliefs = marginals.T.to(dtype)
     edge_beliefs = model.topology.pairs_on_columns(pairs, lambda: marginals).to(dtype)
-    return Estimate(
-        log_z, correction, error, ess, reliable, node_beliefs, samples.T, edge_beliefs, entropy
-    )
+    found = log_z, correction, error, ess, reliable, node_beliefs, samples.T, edge_beliefs, entropy
+    if not isinstance(model, FactorModel):
+        return Estimate(*found)
+    errors = log_z.new_tensor([r.marginal_error for r in results]) if method == "smc" else None
+    return Estimate(*found, model.topology.factor_beliefs(pairs.to(dtype)), errors)
 
 
 def sampled_graph(
@@ -106,6 +117,8 @@ def sampled_graph(
     with torch.autocast(log_beliefs.device.type, enabled=False):
         if method == "importance":
             result = importance(graph, log_beliefs, num_samples or DEFAULT_SAMPLES, generator)
+        elif isinstance(graph, FactorModel):
+            result = guided(graph, num_samples, generator, effort)
         else:
             result = anneal(graph, num_samples, generator, effort)
         if result.doubt is None:
@@ -131,6 +144,8 @@ def check_size(model: Model, num_particles: int | None = None) -> None:
             f"too large to sample: {particles:,} samples of {values:,} values each "
             f"are past the limit of {MAX_ENTRIES:,} values. Use bounds, or FBP's approximation."
         )
+    if isinstance(model, FactorModel):  # whose tables were counted when it was read
+        return
     entries = count_states(model.field) ** 2 * model.topology.layout.num_edges
     if entries > MAX_ENTRIES:
         raise ValueError(

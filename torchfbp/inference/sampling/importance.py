@@ -12,15 +12,18 @@ import math
 import torch
 from torch import Tensor
 
+from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.inference.sampling.draws import (
     KEPT_SAMPLES,
     Sampled,
     draw_states,
+    entry_totals,
     scores,
     state_totals,
     uniform,
 )
+from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import particles_for
 
 DEFAULT_SAMPLES = 10_000  # an error of 0.01 for each unit of the weights' relative spread
@@ -30,6 +33,7 @@ _LEAST_ESS_OF_SQUARES = 4  # the standard error rests on the squared weights
 _NEGLIGIBLE_SHARE = 1e-6  # of Z: the rounding that every estimate allows for
 _ERRORS_MISSED = 2  # standard errors' worth of weight that may go undrawn without a warning
 _PROBING_SWEEPS = 16  # enough to leave the drawn states, and cheap beside the draws
+_PROBING_EFFORT, _PROBES = 0.05, 4096
 _FLOAT32_MARGIN = 0.01  # of a log-weight that is computed again by the particles
 _MOST_RELABELLINGS = 32  # each costs a scoring of the samples
 
@@ -42,7 +46,7 @@ def importance(
     chunk = max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // (layout.num_nodes + 2 * layout.num_edges))
     total = squares = fourths = heaviest = log_beliefs.new_full((), -math.inf)
     marginals = torch.zeros_like(log_beliefs)
-    pairs = log_beliefs.new_zeros(num_states**2, layout.num_edges)
+    pairs = log_beliefs.new_zeros(model.log_tables().shape)
     samples = log_beliefs.new_zeros(layout.num_nodes, KEPT_SAMPLES, dtype=torch.long)
     for done in range(0, num_samples, chunk):
         states = draw_states(log_beliefs.exp(), min(chunk, num_samples - done), generator)
@@ -55,9 +59,7 @@ def importance(
         if added > -math.inf:
             share, weights = (added - total).exp(), (log_weights - added).exp()
             marginals = marginals.lerp(state_totals(states, weights, num_states), share)
-            first, second = states[layout.ends]
-            joint = first.mul_(num_states).add_(second)
-            pairs = pairs.lerp(state_totals(joint, weights, num_states**2), share)
+            pairs = pairs.lerp(entry_totals(model, states, weights), share)
             fresh = states[:, draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]]
             samples = fresh.where(uniform((KEPT_SAMPLES,), weights, generator) < share, samples)
 
@@ -80,7 +82,6 @@ def importance(
         if missed > _ERRORS_MISSED * error:
             doubt = f"states that were never drawn hold about {missed:.1%} of Z"
         error = math.hypot(error, missed)
-    pairs = pairs.unflatten(0, (num_states, num_states))
     return Sampled(log_z, error, ess, doubt, marginals, pairs, samples)
 
 
@@ -93,8 +94,14 @@ def _heavier_share(
 ) -> float:
     """The share of Z at log-weights above all that were drawn, found by Gibbs sweeps.
 
-    The estimate lacks that share, and the spread of the drawn weights does not show it.
+    The estimate lacks that share, and the spread of the drawn weights does not show it. Among
+    factors, where sweeps would freeze, guided samples take their place.
     """
+    if isinstance(model, FactorModel):
+        run = Guided(model, generator, _PROBING_EFFORT, _PROBES).first
+        states, weights = run.states.flatten(1), run.log_weights.flatten().softmax(0)
+        log_ratio = scores(model, states) - log_beliefs.T.gather(1, states).sum(0)
+        return float(weights[log_ratio > heaviest + _FLOAT32_MARGIN].nan_to_num(1.0).sum())
     particles, share = particles_for(model, log_beliefs, generator), 0.0
     particles.place(samples)
     for _ in range(_PROBING_SWEEPS):

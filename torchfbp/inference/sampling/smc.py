@@ -43,6 +43,14 @@ _RESAMPLE_ABOVE = 1.5  # particles for each effective one; resampling sooner onl
 _SIGNIFICANT = 2  # standard errors between two runs, at which the higher gets ¾ of the say
 
 
+def island_error(log_z: Tensor, num_particles: float) -> float:
+    """The standard error of log mean Z over the islands, or of mean log Z if that is larger."""
+    if not bool(log_z.isfinite().all()):
+        return math.inf
+    spread = max(float(log_z.std()), float(log_z.softmax(0).std()) * len(log_z))
+    return math.hypot(_WIDENING * spread / math.sqrt(len(log_z)), _UNSEEN_PARTICLES / num_particles)
+
+
 @dataclass
 class Islands:
     log_weights: Tensor  # [islands, size]; each row's weights sum to its estimate of Z
@@ -54,12 +62,7 @@ class Islands:
 
     @property
     def error(self) -> float:
-        """The standard error of log mean Z, or of mean log Z if that is larger."""
-        if not bool(self.log_z.isfinite().all()):
-            return math.inf
-        spread = max(float(self.log_z.std()), float(self.log_z.softmax(0).std()) * ISLANDS)
-        unseen = _UNSEEN_PARTICLES / self.log_weights.numel()
-        return math.hypot(_WIDENING * spread / math.sqrt(ISLANDS), unseen)
+        return island_error(self.log_z, self.log_weights.numel())
 
     @property
     def pooled_log_z(self) -> float:

@@ -105,10 +105,13 @@ def find_order(graph: HostGraph, sizes: np.ndarray, limit: int) -> Order:
             break
     failed, total, width, largest, nodes = min(tried)
     if failed:
-        width = min(attempt[2] for attempt in tried)
-        raise TooWideError(
-            f"exact inference is out of reach: each elimination order tried has a width of {width} "
-            f"or more, and needs over {limit:,} entries in a table or {_TABLES_IN_TOTAL} times "
-            "that in all. Use FBP.estimate or bounds, or raise max_table."
-        )
+        raise too_wide(min(attempt[2] for attempt in tried), limit, _TABLES_IN_TOTAL)
     return Order(nodes, width, largest, total)
+
+
+def too_wide(width: int, limit: int, tables: int) -> TooWideError:
+    return TooWideError(
+        f"exact inference is out of reach: each elimination order tried has a width of {width} "
+        f"or more, and needs over {limit:,} entries in a table or {tables} times "
+        "that in all. Use FBP.estimate or bounds, or raise max_table."
+    )

@@ -1,0 +1,1 @@
+"""What elimination works on, exact or not: tables, their orders, and mini-buckets."""

@@ -1,0 +1,190 @@
+"""Sampling a model with factors, variable by variable, under the guidance of mini-buckets.
+
+Gibbs moves freeze among hard constraints, so nothing moves here. Each variable is drawn in
+proportion to exp of its `MiniBuckets.losses`, whose sum w_t ≤ 1 multiplies the particle's weight:
+
+    Z = exp(bound) · E[Π_t w_t]
+
+That is importance sampling from a mini-bucket proposal (Liu, Fisher and Ihler, 2015). An island
+whose weights have grown uneven is resampled, which makes it sequential Monte Carlo. Islands are
+independent, so their spread gives the error. While it is large, the mini-buckets grow.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.inference.buckets.factor_terms import FactorTerms
+from torchfbp.inference.buckets.mini import MiniBuckets
+from torchfbp.inference.sampling.draws import (
+    KEPT_SAMPLES,
+    Sampled,
+    entry_totals,
+    resample,
+    state_totals,
+    uniform,
+)
+from torchfbp.inference.sampling.schedule import ISLANDS
+from torchfbp.inference.sampling.smc import Islands, island_error
+from torchfbp.messages.logspace import floored
+
+_ENTRIES = 1 << 19, 1 << 24, 1 << 27  # of the mini-buckets, in turn; the last keep about 500 MB
+_RUN_STATES, _ALL_STATES = 1 << 25, 1 << 28  # variables × particles: about 2 s, and 16 s
+_LARGEST_ISLAND, _SMALLEST_ISLAND, _MOST_RUNS = 4096, 16, 16
+_RESAMPLE_ABOVE = 2  # particles for each effective one
+_GOOD_GUIDE = 0.01  # the error of one run, below which larger mini-buckets would not pay
+_ENOUGH_IN_LOG_Z, _ENOUGH_IN_MARGINALS = 0.01, 0.0025
+# A guide that has lost a mode gives skewed weights, so the limit is far stricter than annealing's.
+_LARGEST_RELIABLE_ERROR = 0.04
+_ERRORS_APART = 4
+
+
+@dataclass
+class _Totals:
+    """What is kept of each island of all runs with one guide."""
+
+    log_z: Tensor  # [I]
+    marginals: Tensor  # [I, K, N]
+    entries: Tensor  # [S], pooled
+    samples: Tensor  # [N, KEPT_SAMPLES], pooled
+    ess: float
+
+    @cached_property
+    def shares(self) -> Tensor:
+        return self.log_z.softmax(0)
+
+    @property
+    def pooled_log_z(self) -> float:
+        return float(self.log_z.logsumexp(0)) - math.log(len(self.log_z))
+
+    @property
+    def pooled_marginals(self) -> Tensor:
+        return (self.shares[:, None, None] * self.marginals).sum(0)
+
+    @property
+    def error(self) -> float:
+        return island_error(self.log_z, self.ess)
+
+    @property
+    def marginal_error(self) -> float:
+        """The largest standard error of any marginal."""
+        strays = self.shares[:, None, None] * (self.marginals - self.pooled_marginals)
+        unbiased = 1 / max(1 - float(self.shares.square().sum()), 1 / len(self.shares))
+        return math.sqrt(float(strays.square().sum(0).max()) * unbiased)
+
+    def joined(self, other: "_Totals", generator: torch.Generator | None) -> "_Totals":
+        share = (other.log_z.logsumexp(0) - self.log_z.logsumexp(0)).sigmoid()
+        fresh = uniform((KEPT_SAMPLES,), share, generator) < share
+        return _Totals(
+            torch.cat([self.log_z, other.log_z]),
+            torch.cat([self.marginals, other.marginals]),
+            self.entries.lerp(other.entries, share),
+            other.samples.where(fresh, self.samples),
+            1 / float((1 - share) ** 2 / self.ess + share**2 / other.ess),
+        )
+
+
+class Guided:
+    """The mini-buckets that a model needs, and a `first` run with them."""
+
+    def __init__(
+        self,
+        model: FactorModel,
+        generator: torch.Generator | None,
+        effort: float,
+        num_particles: int | None = None,
+    ) -> None:
+        self.model, self.generator, self.terms = model, generator, FactorTerms(model)
+        tables, order = self.terms.tables(), self.terms.any_order().nodes
+        affordable = min(effort, 1) * _RUN_STATES / len(order) / ISLANDS
+        self.size = int(min(max(affordable, _SMALLEST_ISLAND), _LARGEST_ISLAND))
+        if num_particles is not None:
+            self.size = math.ceil(num_particles / ISLANDS)
+        self.most_runs = effort * min(_ALL_STATES / (len(order) * ISLANDS * self.size), _MOST_RUNS)
+        self.floor = -math.inf  # that the runs with smaller mini-buckets put under log Z
+        for entries in _ENTRIES:
+            self.guide = MiniBuckets(tables, order, min(effort, 1) * entries)
+            self.first = self.run(self.size)
+            log_z, error = self.first.pooled_log_z, self.first.error
+            if error <= _GOOD_GUIDE or self.guide.is_exact or entries == _ENTRIES[-1]:
+                break
+            if error < math.inf:
+                self.floor = max(self.floor, log_z - _ERRORS_APART * error)
+
+    def run(self, size: int) -> Islands:
+        """With `size` particles an island."""
+        guide, states = self.guide, self.guide.blank(ISLANDS * size)
+        log_weights = (guide.bound - math.log(size)).expand(ISLANDS, size)
+        for bucket in guide.buckets:
+            losses = guide.losses(bucket, states)
+            peak = losses.amax(0)
+            totals = losses.sub_(floored(peak)).exp_().cumsum(0)
+            point = uniform(peak.shape, peak, self.generator) * totals[-1]
+            states[bucket.node] = (totals[:-1] <= point).sum(0).to(states.dtype)
+            if bucket.is_split:
+                log_weights = log_weights + (peak + totals[-1].log()).view(ISLANDS, size)
+                log_weights = self._resampled(log_weights, states[: bucket.node + 1])
+        return Islands(
+            log_weights, self.terms.states(guide.renamed(states)).view(-1, ISLANDS, size)
+        )
+
+    def _resampled(self, log_weights: Tensor, states: Tensor) -> Tensor:
+        """Replaces the `states` of the uneven islands in place, and returns the new weights."""
+        size, weights = log_weights.shape[1], log_weights.softmax(1)
+        uneven = weights.square().sum(1, keepdim=True) * size > _RESAMPLE_ABOVE  # not if all died
+        if not bool(uneven.any()):
+            return log_weights
+        own = torch.arange(ISLANDS * size, device=states.device).view(ISLANDS, size)
+        parents = (own[:, :1] + resample(weights.nan_to_num(0.0), self.generator)).where(
+            uneven, own
+        )
+        states.copy_(states.index_select(1, parents.flatten()))
+        even = (log_weights.logsumexp(1, keepdim=True) - math.log(size)).where(uneven, log_weights)
+        # Rounding in the resampling can pick a dead particle, which must stay dead.
+        return even.masked_fill(log_weights.flatten()[parents] == -math.inf, -math.inf)
+
+    def doubt(self, log_z: float, error: float) -> str | None:
+        if error > _LARGEST_RELIABLE_ERROR:
+            return f"the standard error from independent runs is {error:.2g} nats"
+        if log_z + _ERRORS_APART * error < self.floor:
+            return "runs with another proposal found more of Z"
+        return None
+
+    def totals(self, run: Islands) -> _Totals | None:
+        """None if no particle met the constraints."""
+        if run.pooled_log_z == -math.inf:
+            return None
+        weights, states = run.log_weights.flatten().softmax(0), run.states.flatten(1)
+        islands = zip(run.states.unbind(1), run.log_weights.softmax(1).nan_to_num(0.0))
+        marginals = torch.stack(
+            [state_totals(*island, len(self.model.field)) for island in islands]
+        )
+        kept = resample(weights[None], self.generator, KEPT_SAMPLES)[0]
+        kept = kept[uniform((KEPT_SAMPLES,), weights, self.generator).argsort()]
+        entries, ess = entry_totals(self.model, states, weights), 1 / float(weights.square().sum())
+        return _Totals(run.log_z, marginals, entries, states[:, kept], ess)
+
+
+def guided(
+    model: FactorModel, num_particles: int | None, generator: torch.Generator | None, effort: float
+) -> Sampled:
+    """Runs of `num_particles` each, until the errors are small or the effort is spent."""
+    sampler = Guided(model, generator, effort, num_particles)
+    found, runs = sampler.totals(sampler.first), 1
+    if found is None:
+        return Sampled.of_nothing(model, "no particle met the constraints")
+    while runs + 1 <= sampler.most_runs and not (
+        found.error <= _ENOUGH_IN_LOG_Z and found.marginal_error <= _ENOUGH_IN_MARGINALS
+    ):
+        run, runs = sampler.run(sampler.size), runs + 1
+        if (more := sampler.totals(run)) is None:  # its islands count, each as an estimate of 0
+            nothing = torch.zeros_like(found.marginals[:ISLANDS])
+            more = _Totals(run.log_z, nothing, found.entries, found.samples, 1.0)
+        found = found.joined(more, generator)
+    log_z, error = found.pooled_log_z, 0.0 if sampler.guide.is_exact else found.error
+    beliefs = found.pooled_marginals, found.entries, found.samples, found.marginal_error
+    return Sampled(log_z, error, found.ess, sampler.doubt(log_z, error), *beliefs)
