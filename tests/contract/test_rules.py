@@ -9,6 +9,7 @@ from reference import F64, close
 from torch.autograd import gradcheck
 
 from torchfbp.kernels.moderate import ModerateRule
+from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.rule import Rule
 from torchfbp.messages.states import StatesRule
 
@@ -40,7 +41,7 @@ def assert_same_distribution(log_weights, expected):
 def test_no_rule_is_left_out():
     models = [equations_of("edges", form, weight) for form in FORMS for weight in WEIGHTS]
     tested = {type(rule) for equations in models for rule in rules_for(equations)}
-    assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule}
+    assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule, FactorRule}  # tests/factors
 
 
 @pytest.mark.parametrize("cavities", ["usual", "huge", "forbidding"])

@@ -16,6 +16,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from factor_models import loopy
 from reference import (
     ROOT,
     clique,
@@ -172,6 +173,37 @@ def true_likelihood(kind, device, _):
         field = given.x.requires_grad_()
     loss = true_nll(given, stack) + true_nll(given, stack[0], stack[1] > 0)
     return loss, torch.autograd.grad(loss, field)
+
+
+@case(ANSWERS, "layer", "inference")
+def factors(kind, device, folder):
+    graphs = [model(clique(3), "tables"), loopy(zeros=0.1, scale=1).data]
+    del graphs[0].num_nodes
+    batch = Batch.from_data_list([graph.to(device) for graph in graphs])
+    table = torch.randn(3).to(device).requires_grad_()
+    with device:
+        batch = torchfbp.add_count_factors(batch, [[5, 6], [7]], table)
+        batch = torchfbp.add_count_factors(batch, [3, 8], "or")
+        batch = torchfbp.add_factors(batch, [3], table[:2])
+        if kind == "layer":
+            out = FBP(0.8)(batch)
+            return with_gradients(out, table), out.factor_beliefs, out.to("cpu").to(device).entropy
+        torchfbp.io.write_uai(folder / "m.uai", graphs[1])
+        read, solved = torchfbp.io.read_uai(folder / "m.uai"), torchfbp.exact(batch)
+        found = solved, solved.decode(), FBP().decode(batch), torchfbp.lambda_curve(read, [0])
+        with mock.patch("torchfbp.inference.buckets.mini._LARGEST_TABLE", 4):
+            return found, torchfbp.bounds(read, optimize_rho=1)
+
+
+@case(BEHAVIOURS)
+def factors_are_sampled(device, _):
+    spec = loopy(zeros=0.1)
+    truth, moved = spec.truth(), spec.data.clone().to(device)
+    with device, mock.patch("torchfbp.inference.buckets.mini._LARGEST_TABLE", 4):
+        found = [FBP().estimate(moved, method, 20_000) for method in ("smc", "importance")]
+        drawn = [torchfbp.sample(moved, 9, method=method) for method in ("smc", "exact")]
+    assert {tensor.device.type for tensor in tree_leaves((found, drawn))} == {device.type}
+    close(torch.cat([each.log_z for each in found]).cpu(), truth.log_z, 0.1)
 
 
 @case(ANSWERS)
@@ -462,6 +494,13 @@ def compatibility_step(kind, mode, device):
     return lambda: layer(field, w, compatibility=mu, band=band), target, inputs
 
 
+def factor_step(_, mode, device):
+    data, layer = loopy().data.to(device), FBP(**FIXED[mode])
+    inputs = [data.x.requires_grad_(), data.factors["log_table"].requires_grad_()]
+    layer(data)  # it prepares the graph
+    return lambda: layer(data), torch.tensor([0, -100, 1, 1, 0, 1]).to(device), inputs
+
+
 def denoiser_step(kind, _, device):
     network, noisy = getattr(denoise, kind)(sweeps=2).to(device), torch.rand(2, 16, 16) > 0.5
     pixels = noisy.float().to(device)
@@ -474,6 +513,7 @@ STEPS = {
         (edge_list_step, ("ising", "potts", "shared", "tables"), FIXED),
         (grid_step, ("ising", "potts", "shared"), FIXED),
         (compatibility_step, ("band", "unread"), FIXED),
+        (factor_step, ("mixed",), FIXED),
         (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
     )
     for kind in kinds

@@ -36,6 +36,10 @@ def test_node_classification(run):
     assert len(accuracies) == 3 and min(accuracies) > 60
 
 
+def test_minesweeper(run):
+    assert numbers(r"AUC ([\d.]+)", run("examples/minesweeper.py", "--quick"))[0] > 98
+
+
 def test_learn_couplings(run):
     errors = numbers(r"error ([\d.]+)", run("examples/learn_couplings.py", "--quick"))
     assert len(errors) == 5 and 2 * max(errors[3:]) < min(errors[:3])
