@@ -41,7 +41,8 @@ def assert_same_distribution(log_weights, expected):
 def test_no_rule_is_left_out():
     models = [equations_of("edges", form, weight) for form in FORMS for weight in WEIGHTS]
     tested = {type(rule) for equations in models for rule in rules_for(equations)}
-    assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule, FactorRule}  # tests/factors
+    of_factors = FactorRule, *all_subclasses(FactorRule)  # they have tests/factors
+    assert tested == all_subclasses(Rule) - {StatesRule, ModerateRule, *of_factors}
 
 
 @pytest.mark.parametrize("cavities", ["usual", "huge", "forbidding"])

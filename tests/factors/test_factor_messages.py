@@ -18,6 +18,8 @@ from torchfbp import FBP, add_count_factors, add_factors
 from torchfbp.graph.data import unpack
 from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_VALID
+from torchfbp.kernels.choice import accelerated
+from torchfbp.kernels.cpu.factors import LoopedFactorRule
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 from torchfbp.solver import newton
@@ -168,6 +170,30 @@ def test_the_slopes_are_the_jacobian():
     blocks = [block for stack in equations.rule.slope_blocks(cavity) for block in stack]
     expected = jacobian.permute(1, 0, 3, 2).flatten(2).flatten(0, 1)
     close(torch.block_diag(*blocks)[live], expected[live])
+
+
+@pytest.mark.parametrize("scale", [1, 1e6])
+def test_the_loop_on_the_cpu_is_the_definition(scale):
+    given = read_model(unpack(random_spec(scale=scale).table(4).count(2).data), "auto")[0]
+    equations = MessageEquations.of(given, given.topology.rho)
+    looped, cavity = (
+        accelerated(equations).rule,
+        scale * torch.randn_like(equations.zero_messages()),
+    )
+    cavity[0, :, ::3] = -math.inf
+    assert isinstance(looped, LoopedFactorRule)
+    close(looped.log_sums(cavity), equations.rule.log_sums(cavity), 1e-12 * scale)
+
+
+def test_hard_loops_do_not_run_away():
+    """Undamped, or damped in the logarithm, these messages pass −1e30."""
+    mines = (torch.rand(12, 12) < 0.2).long().flatten()
+    cells = torch.arange(144).view(12, 12).unfold(0, 3, 1).unfold(1, 3, 1).reshape(-1, 9)
+    tables = torch.eye(10)[mines[cells].sum(1)].log()
+    data = add_count_factors(Data(x=torch.full((144,), -0.7, dtype=F64)), cells, tables)
+    out = FBP(1, max_iter=150, multistart=False, on_nonconvergence="ignore")(data)
+    assert out.messages.nan_to_num(neginf=0).min() > -1e3
+    assert FBP(1, tol=0, max_iter=150)(data).messages.nan_to_num(neginf=0).min() < -1e30
 
 
 def test_newton_steps_solve_a_strong_model_and_its_gradients():

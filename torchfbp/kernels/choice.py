@@ -53,12 +53,21 @@ def accelerated(equations: MessageEquations) -> MessageEquations:
     """
     if isinstance(equations.rule, TableRule) and _dtype_on_cpu(equations) is not None:
         return equations  # its factors could take K² an edge, and the loops have their own
-    rule = _faster_rule(equations.rule)
+    if type(equations.rule) is FactorRule:
+        rule = _looped(equations.rule) if _can_loop(equations) else None
+    else:
+        rule = _faster_rule(equations.rule)
     if rule is None:
         return equations
     twin = copy.copy(equations)
     twin.rule = rule
     return twin
+
+
+def _looped(rule: FactorRule) -> Rule | None:
+    from torchfbp.kernels.cpu.factors import LoopedFactorRule
+
+    return LoopedFactorRule(rule) if LoopedFactorRule.suits(rule) else None
 
 
 def _faster_rule(rule: Rule) -> Rule | None:
@@ -94,14 +103,17 @@ def _span(rule: Rule) -> Span | None:
     return None if table is None or weight is None else (0.0, (table[1] - table[0]) / weight[0])
 
 
+def _can_loop(equations: MessageEquations) -> bool:
+    parameters = equations.parameters
+    if is_followed(*parameters) or not has_plain_memory(*parameters):
+        return False
+    return equations.layout.num_edges > 0 and _has_numba()
+
+
 def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
     """In which the loops would sweep, or None if they cannot."""
-    parameters, dtype = equations.parameters, equations.field.dtype
-    if is_followed(*parameters) or not has_plain_memory(*parameters):
-        return None
-    if equations.layout.num_edges == 0 or isinstance(equations.rule, FactorRule):
-        return None
-    if not _has_numba():
+    dtype = equations.field.dtype
+    if not _can_loop(equations) or isinstance(equations.rule, FactorRule):
         return None
     if equations.is_ising:
         return dtype

@@ -88,7 +88,7 @@ class MessageEquations:
         """On other tensors of the same values. A kernel that replaced the rule stays in place."""
         twin = defined_on(self.layout, self.band, *parameters)
         if type(twin.rule) is not type(self.rule):
-            twin.rule = self.rule.with_kappa(twin.rule.kappa)
+            twin.rule = self.rule.in_place_of(twin.rule)
         return twin
 
     def detached(self) -> "MessageEquations":

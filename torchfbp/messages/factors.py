@@ -7,6 +7,7 @@ Each group of factors of one shape is computed at once, by `joint.py` or `count.
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from types import ModuleType
 
 import torch
@@ -18,6 +19,7 @@ from torchfbp.graph.potentials import weighted
 from torchfbp.messages import count, joint
 from torchfbp.messages.logspace import floored, log_normalise, logsumexp, peak_at_zero, scale
 from torchfbp.messages.states import StatesRule
+from torchfbp.tensors import to_device
 
 # With hard constraints, sweeps can drive a message down without end. At −inf it would forbid a
 # state that no constraint does, so it stops here, where the sum of a node's messages is finite.
@@ -105,20 +107,17 @@ class FactorRule(StatesRule):
 
         As in `StatesRule.slopes`, the row of the state that is held at 0 is taken from all.
         """
-        blocks, states = [], self.num_states
-        for group, kind, kappa, cavities in self._groups(peak_at_zero(cavity)):
-            sums = self._on_all_states(group, kind.log_sums(kappa, cavities))
-            slopes = sums.new_zeros(group.arity, states, *sums.shape)  # [b, x, y, a, F]
-            for b, own in enumerate(cavities):
-                for x in range(len(own)):
-                    only = torch.full_like(own, -math.inf)
-                    only[x] = own[x]
-                    held = kind.log_sums(kappa, [*cavities[:b], only, *cavities[b + 1 :]])
-                    slopes[b, x] = (self._on_all_states(group, held) - floored(sums)).exp()
-                slopes[b, :, :, b] = 0
-                if group.negated is not None:
-                    slopes[b, :2] = slopes[b, :2].flip(0).where(group.negated[b], slopes[b, :2])
-            peak = sums.argmax(0).expand(group.arity, states, 1, -1, -1)
-            slopes = slopes - slopes.gather(2, peak)
-            blocks.append(slopes.permute(4, 3, 2, 0, 1).flatten(3).flatten(1, 2))
-        return blocks
+        layout, states, cavity = self.layout, self.num_states, peak_at_zero(cavity)
+        sums, numbers = self.log_sums(cavity), torch.arange(states, device=cavity.device)
+        peak, place = sums.argmax(0, keepdim=True), to_device(layout.host.link_place, cavity)
+        columns: list[list[Tensor]] = [[] for _ in layout.groups]
+        for b, x in product(range(int(layout.host.arity.max())), range(states)):
+            others = (place == b) & (numbers != x)[:, None, None]
+            held = self.log_sums(cavity.masked_fill(others, -math.inf))
+            slopes = (held - floored(sums)).exp().masked_fill(place == b, 0)
+            for own, (group, values) in zip(
+                columns, layout.by_group(slopes - slopes.gather(0, peak))
+            ):
+                if b < group.arity:
+                    own.append(values.permute(2, 1, 0).flatten(1))
+        return [torch.stack(own, 2) for own in columns]

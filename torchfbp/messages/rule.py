@@ -25,6 +25,10 @@ class Rule:
         """The same rule on another tensor of the same values."""
         return type(self)(kappa, self.num_states)
 
+    def in_place_of(self, rule: "Rule") -> "Rule":
+        """For a kernel: itself on the tensors of the definition's `rule`."""
+        return self.with_kappa(rule.kappa)
+
     def log_tables(self) -> Tensor:
         """κ(x, y): [K, K, E], or [K, K, 1] if all edges share one."""
         raise NotImplementedError

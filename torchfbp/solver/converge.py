@@ -53,7 +53,7 @@ def converge(
         else:
             # A diverged adjoint restarts; −inf in a message is meant.
             restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
-            if stage == "damped" and equations.rule.can_run_away:
+            if stage == "damped" and equations.rule.can_run_away and options.damping < SAFE_DAMPING:
                 restart = start
             iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
             patience = _PATIENCE if stage == "damped" else math.inf

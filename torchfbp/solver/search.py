@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchfbp.kernels.choice import fastest_iterations
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.iteration import Iterate, Start, as_messages
 from torchfbp.messages.logspace import peak_at_zero
 from torchfbp.solver import glasses, newton
-from torchfbp.solver.converge import converge
+from torchfbp.solver.cautious import CautiousIteration, needs_caution
+from torchfbp.solver.converge import SAFE_DAMPING, converge
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.starts import (
@@ -60,7 +61,12 @@ def search(
     if heaviest > _HEAVY_WEIGHT:
         tol = options.tolerance(equations.field.dtype)
         options = replace(options, tol=tol * _HEAVY_WEIGHT / heaviest)
-    iterate = fastest_iterations(equations, options.compile)
+    iterate: Iterate
+    if needs_caution(equations):
+        iterate = partial(CautiousIteration, equations)
+        options = replace(options, damping=max(options.damping, SAFE_DAMPING))
+    else:
+        iterate = fastest_iterations(equations, options.compile)
     newton_steps = partial(newton.solve_messages, equations)
     converge_from = partial(converge, equations, iterate, newton_steps, options)
     everywhere = np.ones(equations.layout.num_parts, dtype=bool)

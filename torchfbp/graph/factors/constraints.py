@@ -7,6 +7,8 @@ table. So a factor is revised with a few ANDs and ORs, whatever its size.
 import heapq
 import math
 import random
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +67,8 @@ class Constraints:
     def __init__(self, factors: HostFactors, allowed: np.ndarray, live: np.ndarray) -> None:
         self.num_states, self.revisions = live.shape[1], 0
         self.bits = [_as_bits(row) for row in live]
-        self.trail: list[tuple[int, int]] = []
+        self.causes = [0] * len(live)  # for each variable, the choices that have narrowed it
+        self.trail: list[tuple[int, int, int]] = []
         self.hard = _hard_factors(factors, allowed)
         self.around: dict[int, list[int]] = {}
         for number, factor in enumerate(self.hard):
@@ -89,7 +92,7 @@ class Constraints:
         dead end. Those at the most dead ends are chosen first (Boussemart and others, 2004).
         """
         ranking, rng = np.argsort(-scores, 1, kind="stable").tolist(), random.Random(0)
-        blame, patience = dict.fromkeys(self.around, 0), float(_FIRST_RESTART)
+        blame, patience = dict.fromkeys(self.around, 0), _FIRST_RESTART + len(self.around) / 10
         try:
             while self.revisions < self.budget:
                 if self._descend(ranking, blame, patience):
@@ -106,7 +109,10 @@ class Constraints:
             self._undo(0)
 
     def _descend(self, ranking: list[list[int]], blame: dict[int, int], patience: float) -> bool:
-        """Backtracking, until every variable is fixed or there were so many dead ends."""
+        """Until every variable is fixed, or there were so many dead ends.
+
+        From one it jumps back to the last choice that had a part in it (Prosser, 1993).
+        """
         queue = sorted((-count, node) for node, count in blame.items())
         choices: list[tuple[int, int, int]] = []
         while queue and patience > 0 and self.revisions < self.budget:
@@ -115,38 +121,46 @@ class Constraints:
                 continue
             state = _first_live(ranking[node], self.bits[node])
             choices.append((node, state, len(self.trail)))
-            failed = self._narrow(node, 1 << state)
+            failed = self._narrow(node, 1 << state, 1 << len(choices) - 1)
             while failed is not None:
-                if not choices:
+                if not (causes := self._causes(failed)):
                     raise _contradiction()
-                patience -= 1
+                patience, depth = patience - 1, causes.bit_length() - 1
+                node, state, mark = choices[depth]
+                del choices[depth:]
                 for other in failed.scope:
                     blame[other] += 1
-                node, state, mark = choices.pop()
-                for freed in {other for other, _ in self.trail[mark:]}:
-                    heapq.heappush(queue, (-blame[freed], freed))
+                for other in {*failed.scope, *(freed for freed, _, _ in self.trail[mark:])}:
+                    heapq.heappush(queue, (-blame[other], other))
                 self._undo(mark)
-                failed = self._narrow(node, ~(1 << state))
+                failed = self._narrow(node, ~(1 << state), causes ^ 1 << depth)
         return not queue
 
-    def _narrow(self, node: int, keep: int) -> _Table | _Count | None:
-        self.trail.append((node, self.bits[node]))
-        self.bits[node] &= keep
+    def _causes(self, factor: _Table | _Count) -> int:
+        return reduce(or_, [self.causes[node] for node in factor.scope])
+
+    def _keep(self, node: int, states: int, causes: int) -> None:
+        self.trail.append((node, self.bits[node], self.causes[node]))
+        self.bits[node] &= states
+        self.causes[node] |= causes
+
+    def _narrow(self, node: int, states: int, causes: int) -> _Table | _Count | None:
+        self._keep(node, states, causes)
         return self._propagate(self.around[node].copy())
 
     def _propagate(self, waiting: list[int]) -> _Table | _Count | None:
         """Returns the factor that failed, if one did."""
         bits, queued = self.bits, set(waiting)
         while waiting:
-            number = waiting.pop()
+            number, causes = waiting.pop(), None
             factor = self.hard[number]
             self.revisions += 1
             for node, supported in zip(factor.scope, factor.supported(bits)):
                 if not bits[node] & supported:
                     return factor
                 if bits[node] & ~supported:
-                    self.trail.append((node, bits[node]))
-                    bits[node] &= supported
+                    causes = self._causes(factor) if causes is None else causes
+                    self._keep(node, supported, causes)
                     waiting += [other for other in self.around[node] if other not in queued]
                     queued.update(self.around[node])
             queued.remove(number)
@@ -154,8 +168,8 @@ class Constraints:
 
     def _undo(self, mark: int) -> None:
         while len(self.trail) > mark:
-            node, before = self.trail.pop()
-            self.bits[node] = before
+            node, states, causes = self.trail.pop()
+            self.bits[node], self.causes[node] = states, causes
 
 
 def _hard_factors(factors: HostFactors, allowed: np.ndarray) -> list[_Table | _Count]:

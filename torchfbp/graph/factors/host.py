@@ -46,6 +46,11 @@ class HostFactors:
         return np.repeat(np.arange(len(self)), self.arity)
 
     @cached_property
+    def link_place(self) -> np.ndarray:
+        """[I]: which of its factor's variables each link has."""
+        return np.arange(len(self.variable)) - self.first_link[self.link_factor]
+
+    @cached_property
     def size(self) -> np.ndarray:
         """[F]: the entries of each table."""
         lengths = np.where(self.is_count[self.link_factor], 1, self.num_states)

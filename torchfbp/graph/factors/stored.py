@@ -28,7 +28,7 @@ Stored = Mapping[str, Tensor]
 _PER_LINK, _PER_FACTOR = ("index", "num_states", "negated"), ("arity", "is_count", "start")
 STRUCTURE = (*_PER_LINK, *_PER_FACTOR, "blocks")
 _FLAGS = "negated", "is_count"
-MAX_ENTRIES = 1 << 29  # of all tables, each shared one counted for every factor: 4 GB in float64
+MAX_ENTRIES = 1 << 29  # that a sweep works through: 4 GB in float64
 
 
 def stored_in(data: Any) -> Stored | None:
@@ -91,10 +91,10 @@ def to_host(structure: list[Tensor], num_nodes: int, num_entries: int) -> HostFa
     start = start + np.repeat(np.cumsum(entries) - entries, counts)
     factors = HostFactors(num_nodes, arity, is_count, start, variable, num_states, negated)
     _check_variables(factors)
-    if (total := int(factors.size.sum())) > MAX_ENTRIES:
+    if (total := int(np.where(is_count, arity**2, factors.size).sum())) > MAX_ENTRIES:
         raise ValueError(
-            f"the factors have {total:,} entries, with a shared table counted for each; "
-            f"the limit is {MAX_ENTRIES:,}"
+            f"the factors have {total:,} entries, with a shared table counted for each and d² for "
+            f"a count over d variables; the limit is {MAX_ENTRIES:,}"
         )
     return factors
 

@@ -67,14 +67,17 @@ class MiniBuckets:
         return math.prod([self._sizes[node] for node in scope])
 
     def _largest_plan(self, scopes: list[tuple[int, ...]], entries: float) -> _Plan:
-        largest = min(entries, _LARGEST_TABLE) if entries < math.inf else entries
-        while True:
-            plan, total = self._plan(scopes, largest, entries)
-            if total <= entries:
-                return plan
-            if largest <= _SMALLEST_TABLE:
-                return self._plan(scopes, largest, math.inf)[0]
-            largest /= 2
+        """By bisection on the size of the largest table."""
+        plan, total = self._plan(scopes, _LARGEST_TABLE if entries < math.inf else entries, entries)
+        if total <= entries:
+            return plan
+        fitting, low, high = None, math.log2(_SMALLEST_TABLE), math.log2(_LARGEST_TABLE)
+        while high - low > 1:
+            plan, total = self._plan(scopes, 2 ** (middle := (low + high) // 2), entries)
+            fitting, low, high = (
+                (plan, middle, high) if total <= entries else (fitting, low, middle)
+            )
+        return fitting or self._plan(scopes, 2**low, math.inf)[0]
 
     def _plan(
         self, given: list[tuple[int, ...]], largest: float, entries: float

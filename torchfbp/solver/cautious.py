@@ -1,0 +1,55 @@
+"""Damping for loops of factors with hard constraints.
+
+There a message can multiply its own size with every turn of a loop, damped in the logarithm or not,
+until nothing is left of the others. So the probabilities are averaged instead:
+
+    m ← (1 − d) · g(m) + d · m
+
+The fixed points are the same, and a log-message can fall by only log(1/d) in a sweep.
+"""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.factors.layout import FactorLayout
+from torchfbp.messages.equations import MessageEquations, largest_change
+from torchfbp.messages.iteration import PlainIteration, Start
+from torchfbp.messages.logspace import finite_or_zero, peak_at_zero
+from torchfbp.syncing import value_range
+
+_SWEEPS_TO_FALL = 30  # about, as far as the model's largest finite term
+
+
+def needs_caution(equations: MessageEquations) -> bool:
+    layout = equations.layout
+    if not isinstance(layout, FactorLayout) or not layout.host.part_cycles.any():
+        return False
+    return (value_range(equations.coupling) or (0, 0))[0] == -math.inf
+
+
+class CautiousIteration(PlainIteration):
+    """In a strong model it averages a root of the probabilities, so that they can fall as far."""
+
+    def __init__(self, equations: MessageEquations, start: Start, damping: float) -> None:
+        super().__init__(equations, start, damping)
+        terms = torch.cat([equations.field.flatten(), equations.rule.log_tables()])
+        self.temperature = (finite_or_zero(terms).abs().max() / _SWEEPS_TO_FALL).clamp(min=1)
+
+    def run(self, sweeps: int) -> Self:
+        for _ in range(sweeps):
+            self._move_towards(self.sweep(self.current))
+        return self
+
+    def advance(self, sweeps: int) -> Tensor:
+        old = self.run(sweeps - 1).current
+        new = self.sweep(old)
+        self._move_towards(new)
+        return largest_change(self.equations.layout, new, old)
+
+    def _move_towards(self, new: Tensor) -> None:
+        kept = self.current / self.temperature + math.log(self.damping)
+        mixed = kept.logaddexp(new / self.temperature + math.log1p(-self.damping))
+        self.current = peak_at_zero((mixed * self.temperature).where(new > -math.inf, new))
