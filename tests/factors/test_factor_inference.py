@@ -11,7 +11,7 @@ from reference import DATA, F64, close, grid, model, needs_data, seed
 from torch_geometric.data import Data
 
 import torchfbp
-from torchfbp import FBP, ReliabilityWarning, add_count_factors
+from torchfbp import FBP, ReliabilityWarning, add_count_factors, add_factors
 from torchfbp.cli import main
 from torchfbp.graph.factors.constraints import Constraints
 from torchfbp.graph.reading import model_of
@@ -136,10 +136,15 @@ def test_a_poor_guide_is_reported(narrow):
     assert not found.reliable
 
 
-def test_an_estimate_below_that_of_a_smaller_guide_is_doubted():
-    sampler = guided.Guided(model_of(loopy().data), seed(), 0.01)
-    sampler.floor = 1.0
-    assert sampler.doubt(1.0, 0.01) is None and "more of Z" in sampler.doubt(0.9, 0.01)
+def test_a_mode_that_every_island_loses_is_suspected(monkeypatch):
+    monkeypatch.setattr(mini, "_LARGEST_TABLE", 32)
+    torch.manual_seed(22)
+    x, spin = 1.5 * torch.randn(22, dtype=F64), torch.tensor([-1.0, 1.0], dtype=F64)
+    pairs = torch.cartesian_prod(torch.arange(11), torch.arange(11, 22))
+    data = add_factors(Data(x=x), pairs, 1.5 * torch.randn(121, 1, 1) * spin.outer(spin))
+    found = guided.guided(model_of(data), None, seed(22), 1.0)
+    assert found.log_z < torchfbp.exact(data).log_z - 0.3 and found.std_error < 0.01
+    assert "may miss a mode" in found.doubt
 
 
 @pytest.mark.parametrize("method", ["exact", "smc"])

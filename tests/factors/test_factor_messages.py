@@ -186,11 +186,12 @@ def test_the_loop_on_the_cpu_is_the_definition(scale):
 
 
 def test_hard_loops_do_not_run_away():
-    """Undamped, or damped in the logarithm, these messages pass −1e30."""
-    mines = (torch.rand(12, 12) < 0.2).long().flatten()
-    cells = torch.arange(144).view(12, 12).unfold(0, 3, 1).unfold(1, 3, 1).reshape(-1, 9)
+    """Under plain sweeps these messages pass −1e30."""
+    mines = (torch.rand(16 * 16) < 0.25).long()
+    cells = torch.arange(16 * 16).view(16, 16).unfold(0, 3, 1).unfold(1, 3, 1).reshape(-1, 9)
+    cells = cells[torch.rand(len(cells)) < 0.5]
     tables = torch.eye(10)[mines[cells].sum(1)].log()
-    data = add_count_factors(Data(x=torch.full((144,), -0.7, dtype=F64)), cells, tables)
+    data = add_count_factors(Data(x=torch.full((16 * 16,), -0.55, dtype=F64)), cells, tables)
     out = FBP(1, max_iter=150, multistart=False, on_nonconvergence="ignore")(data)
     assert out.messages.nan_to_num(neginf=0).min() > -1e3
     assert FBP(1, tol=0, max_iter=150)(data).messages.nan_to_num(neginf=0).min() < -1e30

@@ -25,6 +25,7 @@ from torchfbp.solver.solve import report, solve_model
 
 Answer = tuple[dict[str, Any], Tensor]
 _MODE_TASKS = "MAP", "MPE"
+_ERRORS_APART = 4  # standard errors outside the bounds, which chance does not explain
 _LARGEST_MARGINAL_ERROR = 0.003  # the worst of a thousand marginals is then off by under 0.01
 
 
@@ -104,6 +105,8 @@ def _by_sampling(
     found = {name: getattr(sampled, name).item() for name in names}
     found |= {"lower": limits.lower.item(), "lower_method": limits.lower_method[0]}
     found |= {"upper": limits.upper.item(), "upper_method": limits.upper_method[0]}
+    margin = _ERRORS_APART * found["std_error"]
+    found["reliable"] &= found["lower"] - margin <= found["log_z"] <= found["upper"] + margin
     if task == "MAR" and sampled.belief_error is not None:
         found["marginal_error"] = sampled.belief_error.item()
         found["reliable"] &= found["marginal_error"] <= _LARGEST_MARGINAL_ERROR

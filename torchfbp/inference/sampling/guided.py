@@ -8,6 +8,9 @@ proportion to exp of its `MiniBuckets.losses`, whose sum w_t ≤ 1 multiplies th
 That is importance sampling from a mini-bucket proposal (Liu, Fisher and Ihler, 2015). An island
 whose weights have grown uneven is resampled, which makes it sequential Monte Carlo. Islands are
 independent, so their spread gives the error. While it is large, the mini-buckets grow.
+
+All islands can lose the same mode, if the guide has overrated another by far. That shows when one
+variable takes many nats off all the weights at once.
 """
 
 import math
@@ -40,7 +43,8 @@ _GOOD_GUIDE = 0.01  # the error of one run, below which larger mini-buckets woul
 _ENOUGH_IN_LOG_Z, _ENOUGH_IN_MARGINALS = 0.01, 0.0025
 # A guide that has lost a mode gives skewed weights, so the limit is far stricter than annealing's.
 _LARGEST_RELIABLE_ERROR = 0.04
-_ERRORS_APART = 4
+_ERRORS_APART, _NEVER_ABOVE = 4, 7  # standard errors, and nats: each has a chance below 0.1 %
+_STEEPEST = 3  # nats. On dense glasses, the guides that lost a mode were all off by 7 or more.
 
 
 @dataclass
@@ -106,14 +110,15 @@ class Guided:
             self.size = math.ceil(num_particles / ISLANDS)
         self.most_runs = effort * min(_ALL_STATES / (len(order) * ISLANDS * self.size), _MOST_RUNS)
         self.floor = -math.inf  # that the runs with smaller mini-buckets put under log Z
+        self.steepest = 0.0  # the most by which one variable has lowered the mean log-weight
         for entries in _ENTRIES:
-            self.guide = MiniBuckets(tables, order, min(effort, 1) * entries)
+            self.guide, self.steepest = MiniBuckets(tables, order, min(effort, 1) * entries), 0.0
             self.first = self.run(self.size)
-            log_z, error = self.first.pooled_log_z, self.first.error
-            if error <= _GOOD_GUIDE or self.guide.is_exact or entries == _ENTRIES[-1]:
+            is_good = self.first.error <= _GOOD_GUIDE and self.steepest <= _STEEPEST
+            if is_good or self.guide.is_exact or entries == _ENTRIES[-1]:
                 break
-            if error < math.inf:
-                self.floor = max(self.floor, log_z - _ERRORS_APART * error)
+            margin = min(_ERRORS_APART * self.first.error, _NEVER_ABOVE)
+            self.floor = max(self.floor, self.first.pooled_log_z - margin)
 
     def run(self, size: int) -> Islands:
         """With `size` particles an island."""
@@ -126,11 +131,12 @@ class Guided:
             point = uniform(peak.shape, peak, self.generator) * totals[-1]
             states[bucket.node] = (totals[:-1] <= point).sum(0).to(states.dtype)
             if bucket.is_split:
-                log_weights = log_weights + (peak + totals[-1].log()).view(ISLANDS, size)
-                log_weights = self._resampled(log_weights, states[: bucket.node + 1])
-        return Islands(
-            log_weights, self.terms.states(guide.renamed(states)).view(-1, ISLANDS, size)
-        )
+                lowered = log_weights + (peak + totals[-1].log()).view(ISLANDS, size)
+                drop = log_weights.logsumexp((0, 1)) - lowered.logsumexp((0, 1))
+                self.steepest = max(self.steepest, float(drop))
+                log_weights = self._resampled(lowered, states[: bucket.node + 1])
+        own_states = self.terms.states(guide.renamed(states))
+        return Islands(log_weights, own_states.view(-1, ISLANDS, size))
 
     def _resampled(self, log_weights: Tensor, states: Tensor) -> Tensor:
         """Replaces the `states` of the uneven islands in place, and returns the new weights."""
@@ -150,6 +156,8 @@ class Guided:
     def doubt(self, log_z: float, error: float) -> str | None:
         if error > _LARGEST_RELIABLE_ERROR:
             return f"the standard error from independent runs is {error:.2g} nats"
+        if self.steepest > _STEEPEST:
+            return f"the proposal was {self.steepest:.2g} nats off in one step, and may miss a mode"
         if log_z + _ERRORS_APART * error < self.floor:
             return "runs with another proposal found more of Z"
         return None
