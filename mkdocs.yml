@@ -36,6 +36,7 @@ nav:
   - method.md
   - choosing.md
   - convergence.md
+  - factors.md
   - decoding.md
   - pyg.md
   - pytorch.md

@@ -2,11 +2,21 @@
 
 import numpy as np
 
+from torchfbp.errors import ReliabilityWarning, warn
+
 MAX_REVISIONS = 200_000  # the search can take exponential time, so it gives up and warns
 
 
 class Contradiction(ValueError):
     """No assignment has a positive probability."""
+
+
+def warn_undecided() -> None:
+    warn(
+        "could not tell whether the hard constraints can be met together; "
+        "if they cannot, the beliefs mean nothing",
+        ReliabilityWarning,
+    )
 
 
 def find_assignment(scores: np.ndarray, ends: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:

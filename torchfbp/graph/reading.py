@@ -16,7 +16,6 @@ from torchfbp.checks import (
     enforce_range,
     without_channel,
 )
-from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.adjacency import is_sparse
 from torchfbp.graph.compatibility import (
     Compatibility,
@@ -27,7 +26,7 @@ from torchfbp.graph.compatibility import (
     read_compatibility,
     weigh,
 )
-from torchfbp.graph.constraints import find_assignment
+from torchfbp.graph.constraints import find_assignment, warn_undecided
 from torchfbp.graph.data import (
     Inputs,
     check_beside_adjacency,
@@ -78,11 +77,7 @@ def check_coupling(
     allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
     scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
     if find_assignment(scores, ends, to_numpy(allowed)) is None:
-        warn(
-            "could not tell whether the hard constraints can be met together; "
-            "if they cannot, the beliefs mean nothing",
-            ReliabilityWarning,
-        )
+        warn_undecided()
 
 
 def observe(field: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.checks import check_range
-from torchfbp.errors import ReliabilityWarning, warn
+from torchfbp.graph.constraints import warn_undecided
 from torchfbp.graph.factors.constraints import Constraints
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.factors.stored import to_host
@@ -88,9 +88,5 @@ def _propagated(model: FactorModel) -> Tensor:
             _live_states.popitem(last=False)
     live, is_feasible = known
     if not is_feasible:
-        warn(
-            "could not tell whether the hard constraints can be met together; "
-            "if they cannot, the beliefs mean nothing",
-            ReliabilityWarning,
-        )
+        warn_undecided()
     return model.field.masked_fill(~to_device(live, model.field).T, -math.inf)

@@ -5,7 +5,6 @@ fill leaves tables a hundred times larger. Each later attempt keeps the cheap su
 order so far and chooses the rest anew, with random ties.
 """
 
-import heapq
 import math
 import random
 from functools import lru_cache
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torchfbp.graph.host import HostGraph
-from torchfbp.inference.buckets.ordering import Order
+from torchfbp.inference.buckets.ordering import Order, remove_cheapest
 
 # Work is counted in operations on the members of sets, so a graph always gets the same order.
 _MOST_WORK = 4e8  # about eight seconds
@@ -57,16 +56,10 @@ class _Attempt:
             missing = sum([len(clique - self.around[other]) - 1 for other in clique])
             return missing / (1 + len(clique)) * (1 + _NOISE * rng.random()) + _NOISE * rng.random()
 
-        costs = {node: cost(node) for node in set(range(len(self.sizes))) - set(self.nodes)}
-        heap = [(value, node) for node, value in costs.items()]
-        heapq.heapify(heap)
-        while heap and self.total < to_beat and self.width <= _LARGEST_CLIQUE:
-            value, node = heapq.heappop(heap)
-            if costs.get(node) == value:
-                del costs[node]
-                for other in self.remove(node):
-                    costs[other] = cost(other)
-                    heapq.heappush(heap, (costs[other], other))
+        def may_go_on() -> bool:
+            return self.total < to_beat and self.width <= _LARGEST_CLIQUE
+
+        remove_cheapest(set(range(len(self.sizes))) - set(self.nodes), cost, self.remove, may_go_on)
 
     def cheap_subtrees(self, rng: random.Random) -> list[int]:
         """The nodes whose tables, and those that they depend on, are below a random size."""

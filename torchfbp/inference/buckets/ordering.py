@@ -7,7 +7,7 @@ best order is NP-hard to find, so this tries the usual greedy ones (Kjærulff, 1
 import heapq
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -73,17 +73,27 @@ class _Elimination:
                 return len(clique) ** 2
             return sum(len(clique - around[other]) - 1 for other in clique) / 2 + rng.random()
 
-        costs = {node: cost(node) for node in range(len(around))}
-        heap = [(value, node) for node, value in costs.items()]
-        heapq.heapify(heap)
-        while heap and self.fits:
-            value, node = heapq.heappop(heap)
-            if costs.get(node) == value:
-                del costs[node]
-                for other in self.remove(node):
-                    costs[other] = cost(other)
-                    heapq.heappush(heap, (costs[other], other))
+        remove_cheapest(range(len(around)), cost, self.remove, lambda: self.fits)
         return self
+
+
+def remove_cheapest(
+    nodes: Iterable[int],
+    cost: Callable[[int], float],
+    remove: Callable[[int], set[int]],
+    may_go_on: Callable[[], bool],
+) -> None:
+    """Again and again. `remove` returns the nodes whose costs it has changed."""
+    costs = {node: cost(node) for node in nodes}
+    heap = [(value, node) for node, value in costs.items()]
+    heapq.heapify(heap)
+    while heap and may_go_on():
+        value, node = heapq.heappop(heap)
+        if costs.get(node) == value:
+            del costs[node]
+            for other in remove(node):
+                costs[other] = cost(other)
+                heapq.heappush(heap, (costs[other], other))
 
 
 def find_order(graph: HostGraph, sizes: np.ndarray, limit: int) -> Order:

@@ -73,8 +73,14 @@ class Elimination:
             joint = (joined.values - floored(message.values)).exp() * marginal.pop(
                 message, possible
             )
-            for table in bucket:
-                marginal[table] = _sum_to(joint, [n in table.scope for n in joined.scope])
+            scope, waiting = joined.scope, sorted(bucket, key=lambda table: len(table.scope))
+            while waiting:  # the joint shrinks to what the smaller tables still need
+                table = waiting.pop()
+                marginal[table] = _sum_to(joint, [node in table.scope for node in scope])
+                needed = {node for other in waiting for node in other.scope}
+                if waiting:
+                    joint = _sum_to(joint, [node in needed for node in scope])
+                    scope = tuple(node for node in scope if node in needed)
         found = (Table(table.scope, marginal.get(table, possible)) for table in inputs)
         return self.terms.gathered([f.in_order(g.scope).values for f, g in zip(found, given)])
 

@@ -154,6 +154,8 @@ class Guided:
         return even.masked_fill(log_weights.flatten()[parents] == -math.inf, -math.inf)
 
     def doubt(self, log_z: float, error: float) -> str | None:
+        if error == math.inf:
+            return "in some of the independent runs no particle met the constraints"
         if error > _LARGEST_RELIABLE_ERROR:
             return f"the standard error from independent runs is {error:.2g} nats"
         if self.steepest > _STEEPEST:
