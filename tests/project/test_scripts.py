@@ -92,6 +92,12 @@ def test_the_map_benchmark_reaches_a_published_optimum(run):
     assert "| +0.000 * |" in run("scripts/inference/map_benchmark.py", *flags)
 
 
+@needs_data
+def test_the_factor_benchmark_meets_a_published_answer(run):
+    flags = str(DATA / "uai-factors"), "--only", "Pedigree_13"
+    assert "exact | +0.000 |  | 0.000 |" in run("scripts/inference/factor_benchmark.py", *flags)
+
+
 def test_paper_experiments(run, tmp_path):
     printed = run("scripts/inference/reproduce_paper.py", "--quick")
     assert printed.count("falls True, convex True") == 4

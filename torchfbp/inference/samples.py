@@ -28,7 +28,7 @@ class Samples(Container):
     """`states` [S, N]; for Ising, 0 is spin −1. `method` has a name for each graph:
 
     - "exact": the draws are independent, and from the model itself;
-    - "smc": they are annealed, so approximate, and some have ancestors in common.
+    - "smc": they are resampled particles, so approximate, and some have ancestors in common.
 
     `ess` [G] is the number of independent draws that they are worth: S if exact, and otherwise a
     rough measure from the spread between independent runs. `reliable` [G] is False where those
@@ -59,7 +59,7 @@ def sample(
     `evidence` [N] holds states, with −1 for a free node; by default it is `data.evidence`.
 
     "exact" eliminates the nodes and draws them in the reverse order, which needs tables of at most
-    `max_table` entries. "smc" anneals as `FBP.estimate` does, and `effort` scales the most that it
+    `max_table` entries. "smc" samples as `FBP.estimate` does, and `effort` scales the most that it
     may spend. "auto" is exact for each graph that fits.
     """
     check_count("num_samples", num_samples, 0)

@@ -124,6 +124,7 @@ class FBP(FractionalLayer):
         "importance" is the paper's estimator, with `num_samples` draws from the product of the
         beliefs. "smc" anneals `num_samples` particles from a product of beliefs to the model, and
         repeats with more work until its error is small; `effort` scales the most it may spend.
+        In a graph with factors it draws them variable by variable from mini-buckets instead.
         """
         with torch.no_grad():
             model, outputs = self._solve(unpack(data))
@@ -144,6 +145,7 @@ class FBP(FractionalLayer):
         Up to `sweeps` sequential tree-reweighted sweeps give the bound. Where a gap remains, a
         graph is solved exactly if it is attractive with two states, or narrow; otherwise it is
         searched for a few seconds times `effort`. With an effort of 0 only the sweeps run.
+        In a graph with factors, mini-buckets take the place of the sweeps.
 
         The same model always gets the same answer, alone or in a batch. It is sought on the CPU,
         carries no gradient, and does not depend on λ or the layer's other options.

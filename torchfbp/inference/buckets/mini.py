@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.inference.buckets.tables import Table, join
+from torchfbp.inference.buckets.tables import Table, join, sum_out_first
 from torchfbp.messages.logspace import floored
 from torchfbp.tensors import to_device
 
@@ -132,6 +132,8 @@ class MiniBuckets:
             return table.values
         if self.maximise:
             return table.values.amax(axes)
+        if axes == [0]:
+            return sum_out_first(table.values * power if power > 1 else table.values) / power
         return (table.values * power).logsumexp(axes).div_(power)
 
     def blank(self, count: int) -> Tensor:

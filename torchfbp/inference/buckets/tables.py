@@ -2,8 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import ge
 
+import torch
 from torch import Tensor
+
+from torchfbp.messages.logspace import logsumexp, needs_grad
+
+_SHORT_AXIS = 4
 
 
 @dataclass(eq=False)
@@ -13,7 +20,9 @@ class Table:
 
     def in_order(self, scope: Sequence[int]) -> "Table":
         """With the same variables in another order."""
-        return Table(tuple(scope), self.values.permute([self.scope.index(n) for n in scope]))
+        axes = [self.scope.index(node) for node in scope]
+        # Sums take on the strides of their terms, and large ones are slow in any other layout.
+        return Table(tuple(scope), self.values.permute(axes).contiguous())
 
     def by_rank(self, rank: Sequence[int]) -> "Table":
         scope = tuple(sorted(self.scope, key=rank.__getitem__))
@@ -29,4 +38,15 @@ def join(tables: Sequence[Table], rank: Sequence[int]) -> Table:
     """Their sum. Its scope is sorted by `rank`, as theirs must be."""
     scope = sorted({node for table in tables for node in table.scope}, key=rank.__getitem__)
     shaped = [table.within(scope) for table in sorted(tables, key=lambda table: len(table.scope))]
-    return Table(tuple(scope), sum(shaped[1:], shaped[0]))
+    total = shaped[0]
+    for values in shaped[1:]:
+        fits = total is not shaped[0] and all(map(ge, total.shape, values.shape))
+        total = total.add_(values) if fits and not needs_grad(total, values) else total + values
+    return Table(tuple(scope), total)
+
+
+def sum_out_first(values: Tensor) -> Tensor:
+    """log Σ exp over the first axis. Pair by pair, a short one needs no copy of the whole."""
+    if len(values) > _SHORT_AXIS or needs_grad(values):
+        return logsumexp(values, 0)
+    return reduce(torch.logaddexp, values.unbind())

@@ -10,6 +10,7 @@ elimination (Dechter, 1999). Its cost is that of the largest table: see `buckets
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,10 +19,10 @@ from torch import Tensor
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.inference.buckets.factor_terms import FactorTerms
-from torchfbp.inference.buckets.tables import Table, join
+from torchfbp.inference.buckets.tables import Table, join, sum_out_first
 from torchfbp.inference.buckets.terms import PairTerms
 from torchfbp.inference.sampling.draws import draw_states
-from torchfbp.messages.logspace import floored, logsumexp
+from torchfbp.messages.logspace import floored, needs_grad
 
 
 class Elimination:
@@ -51,28 +52,28 @@ class Elimination:
         for node in self.order.nodes:
             if bucket := buckets.pop(node, None):
                 joined = join(bucket, self.rank)
-                message = Table(joined.scope[1:], reduce(joined.values, 0))
+                message = Table(joined.scope[1:], reduce(joined.values))
                 place(message)
                 if keep:
                     history.append((bucket, message))
         return torch.stack([table.values for table in buckets[None]]).sum(), history
 
     def log_z(self) -> Tensor:
-        return self._eliminate(self._inputs(), logsumexp, keep=False)[0]
+        return self._eliminate(self._inputs(), sum_out_first, keep=False)[0]
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         """`Terms.gathered`, by a second pass from the last bucket to the first."""
         given = self.terms.tables()
         inputs = [table.by_rank(self.rank) for table in given]
-        total, history = self._eliminate(inputs, logsumexp, keep=True)
+        total, history = self._eliminate(inputs, sum_out_first, keep=True)
         possible = (total > -math.inf).to(total.dtype)
         marginal: dict[Table, Tensor] = {}
         while history:
             bucket, message = history.pop()
             joined = join(bucket, self.rank)
-            joint = (joined.values - floored(message.values)).exp() * marginal.pop(
-                message, possible
-            )
+            given_rest = (joined.values - floored(message.values)).exp_()
+            rest = marginal.pop(message, possible)
+            joint = given_rest * rest if needs_grad(given_rest, rest) else given_rest.mul_(rest)
             scope, waiting = joined.scope, sorted(bucket, key=lambda table: len(table.scope))
             while waiting:  # the joint shrinks to what the smaller tables still need
                 table = waiting.pop()
@@ -87,7 +88,9 @@ class Elimination:
     @torch.no_grad()
     def most_likely(self) -> Tensor:
         chosen = [0] * len(self.rank)
-        for bucket, _ in reversed(self._eliminate(self._inputs(), torch.amax, keep=True)[1]):
+        for bucket, _ in reversed(
+            self._eliminate(self._inputs(), partial(torch.amax, dim=0), keep=True)[1]
+        ):
             scores = [
                 t.values.movedim(0, -1)[tuple(chosen[n] for n in t.scope[1:])] for t in bucket
             ]
@@ -98,7 +101,7 @@ class Elimination:
     @torch.no_grad()
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Independent draws [N, count]: each node given those that were eliminated after it."""
-        total, history = self._eliminate(self._inputs(), logsumexp, keep=True)
+        total, history = self._eliminate(self._inputs(), sum_out_first, keep=True)
         if float(total) == -math.inf:
             raise ValueError("no assignment meets the constraints, so there is nothing to draw")
         chosen = total.new_zeros(len(self.rank), count, dtype=torch.long)  # among the live states
