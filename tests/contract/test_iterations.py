@@ -18,6 +18,7 @@ from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import defined_on
 from torchfbp.messages.iteration import Iteration, PlainIteration
+from torchfbp.solver.cautious import CautiousIteration
 
 # A compatibility's sweeps are slow here, and are the same for all layouts and weights.
 CASES = [
@@ -97,6 +98,7 @@ def test_nothing_is_left_out(monkeypatch):
         forward = fastest(equations_of(*case))
         _, iterate = adjoint_of(forward, forward.equations.field, True)
         tested |= {type(forward), type(forward.sweeps), type(iterate(0.0, 0.0))}
+    tested.add(CautiousIteration)  # in tests/factors
     bases = {CpuSweeps, RatioSweeps, StateSweeps}
     assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - bases
 

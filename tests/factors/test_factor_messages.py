@@ -21,8 +21,10 @@ from torchfbp.graph.rho import RHO_VALID
 from torchfbp.kernels.choice import accelerated
 from torchfbp.kernels.cpu.factors import LoopedFactorRule
 from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import PlainIteration
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 from torchfbp.solver import newton
+from torchfbp.solver.cautious import CautiousIteration
 
 
 @pytest.mark.parametrize("lam", [0, 0.4, 1])
@@ -183,6 +185,14 @@ def test_the_loop_on_the_cpu_is_the_definition(scale):
     cavity[0, :, ::3] = -math.inf
     assert isinstance(looped, LoopedFactorRule)
     close(looped.log_sums(cavity), equations.rule.log_sums(cavity), 1e-12 * scale)
+
+
+def test_cautious_sweeps_reach_the_fixed_point_of_plain_ones():
+    given = read_model(unpack(loopy(zeros=0.15).data), "auto")[0]
+    equations = MessageEquations.of(given, given.field.new_ones(()))
+    plain, cautious = (kind(equations, 0.0, 0.5) for kind in (PlainIteration, CautiousIteration))
+    assert cautious.advance(150).max() < 1e-9
+    close(cautious.fields().softmax(0), plain.run(150).fields().softmax(0))
 
 
 def test_hard_loops_do_not_run_away():

@@ -70,11 +70,12 @@ def test_bad_evidence_names_its_file(file, text):
         (TEXT + "7", "line 16: there is more"),
         ("MARKOV\n1000000000000\n2 2", "line 2: the number of variables"),
         ("MARKOV 2 999999 999999 1 2 0 1", "past the limit"),
-        ("MARKOV 3 2 2 2 2 1 0 3 0 1 2", "factor 1 joins 3 variables"),
+        ("MARKOV 3 2 2 2 2 1 0 3 0 1 1", "factor 1 names variable 1 twice"),
+        ("MARKOV 3 9999 9999 9999 1 3 0 1 2", "past the limit"),
         ("", "is empty"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "gzip"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_damage_is_located(file, content, message):
     with pytest.raises(ValueError, match=message):
