@@ -40,6 +40,16 @@ def test_each_graph_of_a_batch_gets_its_own_answer(order):
     close(best.score, together.decode().score)
 
 
+@pytest.mark.parametrize("coupling", [0.4, torch.randn(3, 3), "compatibility"], ids=range(3))
+def test_a_graph_without_edges_does_not_decide_the_couplings_of_a_batch(coupling):
+    first = add_factors(Data(x=torch.randn(3, 3)), [0, 1, 2], torch.randn(3, 3, 3))
+    second = Data(torch.randn(4, 3), clique(4), coupling)
+    if isinstance(coupling, str):
+        second.edge_attr, second.compatibility = torch.rand(6), torch.randn(3, 3)
+    expected = torch.cat([torchfbp.exact(graph).log_z for graph in (first, second)])
+    close(torchfbp.exact(Batch.from_data_list([first, second])).log_z, expected, 1e-5)
+
+
 def test_one_lambda_a_graph_and_estimates_of_a_batch():
     graphs, lam = [plain(), loopy().data], torch.tensor([0.2, 0.9], dtype=F64)
     batch = Batch.from_data_list(graphs)

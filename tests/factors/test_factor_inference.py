@@ -136,6 +136,13 @@ def test_a_poor_guide_is_reported(narrow):
     assert not found.reliable
 
 
+def test_an_estimate_below_that_of_smaller_mini_buckets_is_doubted(monkeypatch):
+    monkeypatch.setattr(guided, "_ENTRIES", (1, 1 << 20))
+    spec = random_spec(zeros=0)
+    sampler, log_z = guided.Guided(model_of(spec.data), seed(), 1.0, 256), spec.truth().log_z
+    assert sampler.doubt(log_z, 0.001) is None and "more of Z" in sampler.doubt(log_z - 1, 0.001)
+
+
 def test_a_mode_that_every_island_loses_is_suspected(monkeypatch):
     monkeypatch.setattr(mini, "_LARGEST_TABLE", 32)
     torch.manual_seed(22)

@@ -47,6 +47,8 @@ def _match_edges(graph: Data, other: Data) -> None:
     """A model of factors alone needs no edge keys of its own, until it is batched with edges."""
     if "edge_index" in other:
         graph.edge_index = other.edge_index[:, :0]
+    if "compatibility" in other and "compatibility" not in graph:
+        graph.compatibility = other.compatibility
     for key in "edge_attr", "edge_weight":
         if key not in other:
             continue

@@ -5,7 +5,6 @@ variables that each hold the sum of two others. The last two sums pick the facto
 """
 
 import math
-from collections import deque
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -91,15 +90,21 @@ class FactorTerms(Terms):
     def _by_counters(self, term: _Term, last: int) -> _Term:
         """Adds the counters' terms, and returns the factor's. No entry after `last` is allowed."""
         base = term.base + sum(int(step.amounts.min()) for step in term.steps)
-        waiting = deque(_Step(node, amounts - amounts.min()) for node, amounts in term.steps)
-        while len(waiting) > 2:
-            pair = [waiting.popleft(), waiting.popleft()]
+
+        def halves(steps: list[_Step]) -> list[_Step]:
+            middle = len(steps) - 1 if len(term.steps) <= _LONGEST_CHAIN else len(steps) // 2
+            return [summed(steps[:middle]), summed(steps[middle:])]
+
+        def summed(steps: list[_Step]) -> _Step:
+            if len(steps) == 1:
+                return _Step(steps[0].node, steps[0].amounts - steps[0].amounts.min())
+            pair = halves(steps)
             most = min(sum(int(step.amounts.max()) for step in pair), max(last - base, 1))
-            counter = _Step(len(self._sizes), np.arange(most + 1))
+            self.terms.append(_Term(pair, counter=len(self._sizes)))
             self._sizes.append(most + 1)
-            self.terms.append(_Term(pair, counter=counter.node))
-            (waiting.appendleft if len(term.steps) <= _LONGEST_CHAIN else waiting.append)(counter)
-        return _Term(list(waiting), base, last)
+            return _Step(len(self._sizes) - 1, np.arange(most + 1))
+
+        return _Term(halves(term.steps), base, last)
 
     def _places(self, term: _Term) -> np.ndarray:
         zero, minus_inf = len(self.values) - 2, len(self.values) - 1

@@ -145,9 +145,8 @@ class Guided:
         if not bool(uneven.any()):
             return log_weights
         own = torch.arange(ISLANDS * size, device=states.device).view(ISLANDS, size)
-        parents = (own[:, :1] + resample(weights.nan_to_num(0.0), self.generator)).where(
-            uneven, own
-        )
+        drawn = own[:, :1] + resample(weights.nan_to_num(0.0), self.generator)
+        parents = drawn.where(uneven, own)
         states.copy_(states.index_select(1, parents.flatten()))
         even = (log_weights.logsumexp(1, keepdim=True) - math.log(size)).where(uneven, log_weights)
         # Rounding in the resampling can pick a dead particle, which must stay dead.
