@@ -1,10 +1,15 @@
 """Devices, precision and memory formats."""
 
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfbp.tracing import constant, in_transform, outside_transforms
+
+Holder = TypeVar("Holder", bound=Any)
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
@@ -43,6 +48,12 @@ def rounded_towards(values: Tensor, dtype: torch.dtype, towards: float) -> Tenso
     """Bounds in another dtype, and one step further out, so that they still hold."""
     rounded = values.to(dtype)
     return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
+
+
+def fields_to(holder: Holder, device: torch.device | str) -> Holder:
+    """A copy of a dataclass, in which every field that has a `to` is on the device."""
+    values = {field.name: getattr(holder, field.name) for field in fields(holder)}
+    return replace(holder, **{k: v.to(device) for k, v in values.items() if hasattr(v, "to")})
 
 
 def channels_last(images: Tensor) -> Tensor:

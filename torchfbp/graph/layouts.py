@@ -4,8 +4,8 @@ Node values have shape [D, N] and edge-end values [D, 2, E]. A *part* is a set o
 edge leaves; the solver judges convergence, and picks its start, for each part alone.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchfbp.graph.lattice import lattice_edges
 from torchfbp.late import scatter
-from torchfbp.tensors import precise_dtype
+from torchfbp.tensors import fields_to, precise_dtype
 from torchfbp.tracing import allows_functions
 
 # In float32 a longer sum jitters by more than the tolerance, and the sweeps do not settle. That
@@ -92,9 +92,8 @@ class EdgeLayout:
         )
         return layout, nodes, edges
 
-    def to(self, device: torch.device | str) -> "EdgeLayout":
-        ends, nodes, edges = (t.to(device) for t in (self.ends, self.node_part, self.edge_part))
-        return replace(self, ends=ends, node_part=nodes, edge_part=edges)
+    def to(self, device: torch.device | str) -> Self:
+        return fields_to(self, device)
 
     def _sum(self, values: Tensor, part: Tensor) -> Tensor:
         # Scatter adds one by one, which loses digits in float32.

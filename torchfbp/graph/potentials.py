@@ -27,11 +27,6 @@ def holds_tables(coupling: Tensor) -> bool:
     return coupling.dim() == 3
 
 
-def has_signs(coupling: Tensor) -> bool:
-    """Whether it is one number an edge, which is positive where the edge attracts."""
-    return coupling.dim() <= 1
-
-
 def count_states(field: Tensor) -> int:
     """K."""
     return 2 if is_ising(field) else field.shape[0]

@@ -1,7 +1,7 @@
 """From the caller's `edge_index` to a simple undirected graph, and back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -15,7 +15,7 @@ from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
 from torchfbp.late import scatter
-from torchfbp.tensors import precise_dtype, to_numpy
+from torchfbp.tensors import fields_to, precise_dtype, to_numpy
 from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms
 
 Built = TypeVar("Built")
@@ -49,8 +49,7 @@ class Topology:
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
-        movable = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{k: v.to(device) for k, v in movable.items() if hasattr(v, "to")})
+        return fields_to(self, device)
 
     def sum_columns(self, values: Tensor) -> Tensor:
         """Add [C, ...] into [E, ...], dropping self-loops."""

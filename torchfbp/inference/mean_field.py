@@ -63,14 +63,15 @@ def _among_factors(model: FactorModel, log_beliefs: Tensor) -> Tensor:
     a chance to a forbidden entry.
     """
     layout, field, values = model.topology.layout, model.field, []
+    with torch.inference_mode(False):  # autograd saves it
+        finite = finite_or_zero(model.log_tables().clone())
     for _ in range(_PARALLEL_STEPS):
         beliefs = log_beliefs.exp()
         entropy = layout.sum_nodes(shannon(beliefs))
         values.append(expected_score(layout, field, model.coupling, beliefs) + entropy)
         with torch.inference_mode(False), torch.enable_grad():
             shares = beliefs.clone().requires_grad_()
-            gain = layout.chances(shares) @ finite_or_zero(model.log_tables().clone())
-            pulls = torch.autograd.grad(gain, shares)[0]
+            pulls = torch.autograd.grad(layout.chances(shares) @ finite, shares)[0]
         log_beliefs = log_normalise((log_beliefs + field + pulls) / 2)
     return torch.stack(values).amax(0)
 

@@ -81,6 +81,11 @@ class MessageEquations:
     def band(self) -> int | None:
         return None if self.compatibility is None else self.compatibility.band
 
+    @property
+    def has_signs(self) -> bool:
+        """Whether the coupling is one number an edge, which is positive where the edge attracts."""
+        return self.coupling.dim() <= 1 and not isinstance(self.layout, FactorLayout)
+
     def at_weight(self, weight: Tensor) -> "MessageEquations":
         return MessageEquations(self.layout, self.field, self.coupling, weight, self.compatibility)
 

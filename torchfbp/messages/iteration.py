@@ -51,15 +51,18 @@ class PlainIteration(Iteration):
     def sweep(self, messages: Tensor) -> Tensor:
         return self.equations.sweep(messages)
 
+    def damped(self, new: Tensor, old: Tensor) -> Tensor:
+        return damp(new, old, self.damping)
+
     def run(self, sweeps: int) -> Self:
         for _ in range(sweeps):
-            self.current = damp(self.sweep(self.current), self.current, self.damping)
+            self.current = self.damped(self.sweep(self.current), self.current)
         return self
 
     def advance(self, sweeps: int) -> Tensor:
         old = self.run(sweeps - 1).current
         new = self.sweep(old)
-        self.current = damp(new, old, self.damping)
+        self.current = self.damped(new, old)
         return largest_change(self.equations.layout, new.detach(), old.detach())
 
     def messages(self) -> Tensor:

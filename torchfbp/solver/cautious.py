@@ -9,13 +9,12 @@ The fixed points are the same, and a log-message can fall by only log(1/d) in a 
 """
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfbp.graph.factors.layout import FactorLayout
-from torchfbp.messages.equations import MessageEquations, largest_change
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero, peak_at_zero
 from torchfbp.syncing import value_range
@@ -38,18 +37,7 @@ class CautiousIteration(PlainIteration):
         terms = torch.cat([equations.field.flatten(), equations.rule.log_tables()])
         self.temperature = (finite_or_zero(terms).abs().max() / _SWEEPS_TO_FALL).clamp(min=1)
 
-    def run(self, sweeps: int) -> Self:
-        for _ in range(sweeps):
-            self._move_towards(self.sweep(self.current))
-        return self
-
-    def advance(self, sweeps: int) -> Tensor:
-        old = self.run(sweeps - 1).current
-        new = self.sweep(old)
-        self._move_towards(new)
-        return largest_change(self.equations.layout, new, old)
-
-    def _move_towards(self, new: Tensor) -> None:
-        kept = self.current / self.temperature + math.log(self.damping)
+    def damped(self, new: Tensor, old: Tensor) -> Tensor:
+        kept = old / self.temperature + math.log(self.damping)
         mixed = kept.logaddexp(new / self.temperature + math.log1p(-self.damping))
-        self.current = peak_at_zero((mixed * self.temperature).where(new > -math.inf, new))
+        return peak_at_zero((mixed * self.temperature).where(new > -math.inf, new))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.factors.layout import FactorLayout
-from torchfbp.graph.potentials import has_signs
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver import newton
 from torchfbp.solver.converge import by_newton
@@ -41,7 +40,7 @@ def small_glasses(equations: MessageEquations, parts: np.ndarray) -> np.ndarray:
     pulls = layout.collect((squares * weight.square()).expand(1, layout.num_ends, layout.num_edges))
     gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
     glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
-    if has_signs(equations.coupling) and not isinstance(layout, FactorLayout):
+    if equations.has_signs:
         glassy = glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
     return parts & to_numpy(glassy)
 

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.layout import FactorLayout
 from torchfbp.graph.host import HostGraph
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.potentials import as_log_potentials, has_signs, take_edges
+from torchfbp.graph.potentials import as_log_potentials, take_edges
 from torchfbp.graph.topology import prepare
 from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
@@ -61,8 +60,7 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = equations.rule, equations.layout
-    is_signed = has_signs(equations.coupling) and not isinstance(layout, FactorLayout)
-    span = value_range(rule.kappa) if is_signed else None
+    span = value_range(rule.kappa) if equations.has_signs else None
     attractive = span is not None and span[0] >= 0
     if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
         yield from (1.0, -1.0)

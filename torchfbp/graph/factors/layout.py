@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchfbp.graph.factors.host import HostFactors
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.late import scatter
-from torchfbp.tensors import to_numpy
+from torchfbp.tensors import fields_to, to_numpy
 
 
 @dataclass
@@ -155,15 +155,6 @@ class FactorLayout(EdgeLayout):
         kept = kept.on_nodes(np.flatnonzero(wanted[host.node_part]))
         return FactorLayout.of(kept, parts.device), self.on_nodes(parts), self.on_edges(parts)
 
-    def to(self, device: torch.device | str) -> "FactorLayout":
-        groups = [_moved(group, device) for group in self.groups]
-        return replace(_moved(self, device), groups=groups)
-
-
-Holder = TypeVar("Holder", Group, FactorLayout)
-
-
-def _moved(holder: Holder, device: torch.device | str) -> Holder:
-    values = {field.name: getattr(holder, field.name) for field in fields(holder)}
-    moved: dict[str, Any] = {k: v.to(device) for k, v in values.items() if isinstance(v, Tensor)}
-    return replace(holder, **moved)
+    def to(self, device: torch.device | str) -> Self:
+        groups = [fields_to(group, device) for group in self.groups]
+        return replace(super().to(device), groups=groups)

@@ -73,10 +73,12 @@ class MiniBuckets:
             return plan
         fitting, low, high = None, math.log2(_SMALLEST_TABLE), math.log2(_LARGEST_TABLE)
         while high - low > 1:
-            plan, total = self._plan(scopes, 2 ** (middle := (low + high) // 2), entries)
-            fitting, low, high = (
-                (plan, middle, high) if total <= entries else (fitting, low, middle)
-            )
+            middle = (low + high) // 2
+            plan, total = self._plan(scopes, 2**middle, entries)
+            if total <= entries:
+                fitting, low = plan, middle
+            else:
+                high = middle
         return fitting or self._plan(scopes, 2**low, math.inf)[0]
 
     def _plan(

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from torchfbp.inference.mode.choices import Choices
-from torchfbp.inference.mode.problem import TOLERANCE, Problem
+from torchfbp.inference.mode.decoding import TOLERANCE
+from torchfbp.inference.mode.problem import Problem
 from torchfbp.kernels.choice import host_loop
 
 _BITS = 14  # of a draw that pick its threshold; the other 18 pick the state

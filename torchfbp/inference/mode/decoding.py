@@ -6,6 +6,8 @@ from torch import Tensor
 
 from torchfbp.containers import Container
 
+TOLERANCE = 1e-9  # the share of a cost below which a gain, or a gap, does not count
+
 
 @dataclass(frozen=True)
 class Decoding(Container):

@@ -14,6 +14,7 @@ from torchfbp.graph.factors.model import FactorModel
 from torchfbp.inference.buckets.factor_terms import FactorTerms
 from torchfbp.inference.buckets.mini import MiniBuckets
 from torchfbp.inference.buckets.search import allowed_assignment, beam, conditioned
+from torchfbp.inference.mode.decoding import TOLERANCE
 from torchfbp.tensors import to_numpy
 
 # At an effort of 1 each takes a second or two.
@@ -21,7 +22,6 @@ _ENTRIES, _BEAM_STATES, _MOVED_VARIABLES = 1 << 26, 1 << 21, 1 << 14
 _LEAST_ENTRIES, _MOST_ENTRIES, _WIDEST_BEAM = 1 << 16, 1 << 28, 1 << 14
 _MOVE_TABLE, _IDLE_MOVES = 1 << 12, 20
 _ROUNDING = 1e-14  # of a bound, relative to the sizes of the terms
-_TOLERANCE = 1e-9  # of what the assignment loses against each term's own peak
 
 
 def maximise(graph: FactorModel, effort: float) -> tuple[np.ndarray, float, bool]:
@@ -47,7 +47,7 @@ def maximise(graph: FactorModel, effort: float) -> tuple[np.ndarray, float, bool
     rounding = _ROUNDING * (sum(map(abs, peaks)) + sum(peaks) - score)
 
     def is_proved() -> bool:
-        return upper - score <= _TOLERANCE * (sum(peaks) - score) + rounding
+        return upper - score <= TOLERANCE * (sum(peaks) - score) + rounding
 
     for _ in range(math.ceil(effort * _MOVED_VARIABLES / len(order))):
         if is_proved() or idle > effort * _IDLE_MOVES:

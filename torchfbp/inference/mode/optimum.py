@@ -16,8 +16,9 @@ import numpy as np
 from torchfbp.inference.mode.blocks import best_move, best_of_all
 from torchfbp.inference.mode.choices import Choices
 from torchfbp.inference.mode.cut import by_cut
+from torchfbp.inference.mode.decoding import TOLERANCE
 from torchfbp.inference.mode.passes import Passes
-from torchfbp.inference.mode.problem import EPSILON, TOLERANCE, Problem
+from torchfbp.inference.mode.problem import EPSILON, Problem
 from torchfbp.inference.mode.search import Search
 
 _SWEEPS_PER_CHECK = 5  # a check costs about a sweep

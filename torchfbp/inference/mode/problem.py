@@ -16,7 +16,6 @@ import numpy as np
 from torchfbp.kernels.choice import host_helper
 
 EPSILON = float(np.finfo(np.float64).eps)
-TOLERANCE = 1e-9  # the share of a cost below which a gain, or a gap, does not count
 
 
 class Problem(NamedTuple):

@@ -16,7 +16,8 @@ from torchfbp.inference.mode.annealing import Annealer, local_costs
 from torchfbp.inference.mode.blocks import best_move
 from torchfbp.inference.mode.choices import Choices
 from torchfbp.inference.mode.clusters import Clusters
-from torchfbp.inference.mode.problem import TOLERANCE, Problem
+from torchfbp.inference.mode.decoding import TOLERANCE
+from torchfbp.inference.mode.problem import Problem
 
 _GROUP = 8  # assignments that are combined at once
 _MOVE_TABLE, _FUSION_TABLE = 1 << 8, 1 << 10  # entries; more and smaller moves gain more

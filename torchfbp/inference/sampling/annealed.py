@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.inference.sampling import schedule
-from torchfbp.inference.sampling.draws import resample, scores, state_totals, uniform
+from torchfbp.inference.sampling.draws import scores, shuffled_draws, state_totals
 from torchfbp.inference.sampling.estimate import MAX_ENTRIES, doubt_from_bound
 from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import Particles
@@ -60,10 +60,7 @@ def _resampled(
             "no particle met the constraints: either no assignment does, or it takes a larger "
             "effort to find one"
         )
-    weights = islands.log_weights.flatten().softmax(0)
-    # Shuffled, so that any slice of the draws is as good as any other.
-    order = uniform((count,), weights, generator).argsort()
-    parents = resample(weights[None], generator, count)[0][order]
+    parents = shuffled_draws(islands.log_weights.flatten().softmax(0), count, generator)
     return islands.states.flatten(1)[:, parents], parents // islands.log_weights.shape[1]
 
 

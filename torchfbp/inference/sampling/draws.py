@@ -78,6 +78,12 @@ def entry_totals(model: Model, states: Tensor, weights: Tensor) -> Tensor:
     return totals
 
 
+def shuffled_draws(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """`resample` of weights [P], shuffled so that any slice of it is as good as any other."""
+    order = uniform((count,), weights, generator).argsort()
+    return resample(weights[None], generator, count)[0][order]
+
+
 def resample(
     weights: Tensor, generator: torch.Generator | None, count: int | None = None
 ) -> Tensor:

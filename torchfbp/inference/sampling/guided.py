@@ -28,6 +28,7 @@ from torchfbp.inference.sampling.draws import (
     Sampled,
     entry_totals,
     resample,
+    shuffled_draws,
     state_totals,
     uniform,
 )
@@ -172,8 +173,7 @@ class Guided:
         marginals = torch.stack(
             [state_totals(*island, len(self.model.field)) for island in islands]
         )
-        kept = resample(weights[None], self.generator, KEPT_SAMPLES)[0]
-        kept = kept[uniform((KEPT_SAMPLES,), weights, self.generator).argsort()]
+        kept = shuffled_draws(weights, KEPT_SAMPLES, self.generator)
         entries, ess = entry_totals(self.model, states, weights), 1 / float(weights.square().sum())
         return _Totals(run.log_z, marginals, entries, states[:, kept], ess)
 
