@@ -1,4 +1,8 @@
+import struct
+import warnings
 import weakref
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -89,9 +93,10 @@ def test_the_command_holds_one_page_at_a_time(tmp_path, monkeypatch):
 
     def watched(self, scan, notices):
         alive.append(sum(reference() is not None for reference in held))
-        pixels, result = clean(self, scan, notices)
-        held.extend(map(weakref.ref, (scan, pixels, result.image, result.confidence)))
-        return pixels, result
+        cleaned = clean(self, scan, notices)
+        large = scan, cleaned.page, cleaned.result.image, cleaned.result.confidence
+        held.extend(map(weakref.ref, large))
+        return cleaned
 
     monkeypatch.setattr(Cleaner, "clean", watched)
     write_tiff(tmp_path / "a.tif", *[(PAGE, {})] * 3)
@@ -118,17 +123,10 @@ def test_an_output_has_the_format_of_its_name(tmp_path, suffix, magic):
 
 def test_only_the_listed_formats_are_opened(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(EpsImagePlugin, "Ghostscript", lambda *_, **__: pytest.fail("it ran"))
-    for kind, cause in (
-        ("EPS", "not an image in"),
-        ("TGA", "not an image in"),
-        ("PDF", "pdftoppm"),
-    ):
+    for kind in ("EPS", "TGA"):
         save(tmp_path / "a.png", 255 * PAGE, format=kind)
         assert run_denoise(tmp_path / "a.png", "-o", tmp_path / "b.png") == 1
-        assert cause in capsys.readouterr().err
-    (tmp_path / "a.png").rename(tmp_path / "a.pdf")
-    assert run_denoise(tmp_path, "-o", tmp_path / "out") == 1
-    assert "pdftoppm" in capsys.readouterr().err
+        assert "not an image in" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("label", [1, 15])
@@ -154,3 +152,55 @@ def test_ringing_is_told_from_grey(tmp_path, quality, black, white):
     assert two_levels(1 - cover()) is None
     pencil_below = np.concatenate([white_page(), 1 - 0.2 * ~white_page()])
     assert two_levels(pencil_below) is None
+
+
+RAMP = np.linspace(0, 1, 256)[None].repeat(5, 0)
+
+
+@pytest.mark.parametrize("layout", ["<", ">", "> big", "> deflate", "< tiled", "> planar"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "f2", "f4", "f8"])
+def test_every_sample_type_gives_the_same_picture(tmp_path, dtype, layout):
+    stored = RAMP if dtype[0] == "f" else (RAMP * np.iinfo(dtype).max).round()
+    options = {"byteorder": layout[0], "bigtiff": "big" in layout, "photometric": "minisblack"}
+    options |= {"compression": "zlib"} if "deflate" in layout else {}
+    options |= {"tile": (16, 16)} if "tiled" in layout else {}
+    if "planar" in layout:
+        stored, options["photometric"], options["planarconfig"] = [stored] * 3, "rgb", "separate"
+    tifffile.imwrite(tmp_path / "a.tif", np.array(stored, dtype), **options)
+    assert np.array_equal(io.read_grey(tmp_path / "a.tif"), (255 * RAMP).round())
+
+
+@pytest.mark.parametrize("depth", [2, 4])
+def test_a_transparent_grey_of_few_bits_is_paper(tmp_path, depth):
+    def chunk(kind, data):
+        return (
+            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        )
+
+    parts = {
+        b"IHDR": struct.pack(">IIBBBBB", 2, 1, depth, 0, 0, 0, 0),
+        b"tRNS": b"\0\1",
+        b"IDAT": zlib.compress(bytes([0, 1 << (8 - 2 * depth)])),
+        b"IEND": b"",
+    }
+    (tmp_path / "a.png").write_bytes(
+        b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, parts, parts.values()))
+    )
+    assert io.read_grey(tmp_path / "a.png").tolist() == [[0, 255]]
+
+
+def test_reading_in_threads_leaves_the_process_as_it_was(tmp_path):
+    paths = [save(tmp_path / f"a.{ending}", PAGE) for ending in ("png", "tif", "pdf")]
+    list(map(io.read_image, paths))  # importing a library may add its own filters
+    before = list(warnings.filters), Image.MAX_IMAGE_PIXELS
+    with ThreadPoolExecutor(6) as pool:
+        assert all(np.array_equal(page, PAGE) for page in pool.map(io.read_image, 50 * paths))
+    assert (warnings.filters, Image.MAX_IMAGE_PIXELS) == before
+
+
+@pytest.mark.parametrize("colour", [(80, 170, 240), (200, 200, 200), (255, 240, 0), (150, 0, 0)])
+def test_one_short_note_makes_a_full_page_more_than_two_level(tmp_path, colour):
+    page = np.dstack([255 * white_page(28, 1200, 1000)] * 3)
+    page[:60] = 255
+    page[:60, :70][~white_page(28, 60, 70)] = colour
+    assert read_scan(save(tmp_path / "a.png", page)).two_levels() is None

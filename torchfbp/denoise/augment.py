@@ -10,7 +10,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfbp.checks import as_number
-from torchfbp.io.levels import grey_levels
+from torchfbp.io.samples import from_pillow
 
 Rate = float | tuple[float, float]
 
@@ -29,7 +29,7 @@ class Binarize(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, Image.Image):
-            grey = torch.from_numpy(np.array(grey_levels(inpt)))[None] / 255
+            grey = torch.from_numpy(np.array(from_pillow(inpt)[0]))[None] / 255
             return tv_tensors.Image((grey > self.threshold).float())
         if _is_annotation(inpt):
             return inpt

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from torchfbp import late
 from torchfbp.io.image_writer import write_image
-from torchfbp.io.images import Page, read_grey, read_image, read_pages
+from torchfbp.io.images import read_grey, read_image, read_pages
+from torchfbp.io.scan import Page
 
 if TYPE_CHECKING:
     from torchfbp.io.uai_reader import read_evidence, read_uai

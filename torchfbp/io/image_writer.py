@@ -10,26 +10,29 @@ from PIL.TiffImagePlugin import AppendingTiffWriter
 from torch import Tensor
 
 from torchfbp.io.atomic import PathLike, atomic_write
-from torchfbp.io.images import FORMATS, Dpi
+from torchfbp.io.images import FORMATS
+from torchfbp.io.scan import Dpi
 
 _OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95}}
 # Pillow chooses among PBM, PGM and PPM by the image's mode, whatever the name.
 _MODE_OF_SUFFIX = {".pgm": "L", ".ppm": "RGB"}
 
-AddPage = Callable[[Tensor, Dpi], None]
+WITH_PAGES = "TIFF", "PDF"
+
+AddPage = Callable[[Tensor | Image.Image, Dpi], None]
 
 
 def image_format(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
-        raise ValueError(f"{path}: give the output an image's ending, such as .png or .tif")
+        raise ValueError(f"{path}: give the output an image's ending, such as .png, .tif or .pdf")
     return FORMATS[suffix]
 
 
 def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = None) -> None:
     """Write [H, W] atomically: bool as black and white, uint8 or floats in [0, 1] as grey.
 
-    Several pages need a TIFF.
+    Several pages need a TIFF or a PDF. A PDF's page has the size that `dpi`, or else 300, gives.
     """
     pages = [image] if isinstance(image, Tensor) else list(image)
     if not pages:
@@ -43,12 +46,18 @@ def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = Non
 def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
     """Gives a function that adds a page. The file appears when the block ends without an error."""
     kind = image_format(path)
-    if pages > 1 and kind != "TIFF":
-        raise ValueError(f"{path}: {pages} pages need an output that ends in .tif")
+    if pages > 1 and kind not in WITH_PAGES:
+        raise ValueError(f"{path}: {pages} pages need an output that ends in .tif or .pdf")
     with atomic_write(path) as file:
+        if kind == "PDF":
+            from torchfbp.io.pdf import pdf_writer
+
+            with pdf_writer(file) as add_image:
+                yield lambda page, dpi: add_image(_as_image(page, path), dpi)
+            return
         stream: Any = AppendingTiffWriter(file) if pages > 1 else file
 
-        def add(page: Tensor, dpi: Dpi) -> None:
+        def add(page: Tensor | Image.Image, dpi: Dpi) -> None:
             image = _as_image(page, path)
             options = _OPTIONS.get(kind, {}) | ({"dpi": dpi} if dpi else {})
             if kind == "TIFF":
@@ -60,7 +69,9 @@ def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
         yield add
 
 
-def _as_image(page: Tensor, path: PathLike) -> Image.Image:
+def _as_image(page: Tensor | Image.Image, path: PathLike) -> Image.Image:
+    if isinstance(page, Image.Image):
+        return page
     if page.dim() != 2:
         raise ValueError(f"image must have shape [H, W], not {list(page.shape)}")
     if page.is_floating_point():

@@ -1,9 +1,9 @@
-"""Grey levels, and deciding whether an image is black and white."""
+"""Deciding whether an image is black and white."""
 
 import numpy as np
 from PIL import Image
 
-DEEP_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
+from torchfbp.io.samples import as_bytes
 
 _MOST_LABELS = 8  # an image with more levels is taken for a picture
 _LARGEST_LABEL = 31  # class numbers are small; brighter levels are shades
@@ -13,39 +13,8 @@ _BLOCK = 8  # JPEG's ringing stays within blocks of this size
 _RINGING = 0.36  # of the contrast: a pixel further than this from both levels is a stray
 _FLAT_ERROR = 8  # grey levels by which compression may move a block that holds no edge
 _STRAYS_PER_EDGE = 0.06  # JPEG has fewer from a quality of 30 up, and smooth type 0.15 or more
-_UNEVEN_PER_EDGE = 0.01  # blocks without an edge that are not flat; more means shading
-
-
-def grey_levels(image: Image.Image) -> np.ndarray:
-    """Brightness on a scale of 0 to 255, composited on white."""
-    if image.mode in DEEP_MODES:  # convert("L") would clip these
-        values = np.array(image, dtype=np.float32)
-        low, high = min(values.min(), 0), values.max()
-        if not np.isfinite(high - low):
-            raise ValueError("it holds NaN or infinite pixels")
-        scales = (65535,) if image.mode.startswith("I;16") else (1, 255, 65535)
-        values -= low
-        values *= 255 / next((s for s in scales if high - low <= s), high - low)
-        if "transparency" in image.info:
-            values[np.asarray(image) == image.info["transparency"]] = 255
-        return values
-    if image.mode == "LAB":
-        return np.asarray(image.getchannel("L"))
-    if not image.has_transparency_data:
-        return np.asarray(image.convert("L"))
-    grey, alpha = (
-        (image if image.mode in ("LA", "RGBA") else image.convert("RGBA")).convert("LA").split()
-    )
-    return np.asarray(Image.composite(grey, Image.new("L", image.size, 255), alpha))
-
-
-def as_bytes(grey: np.ndarray) -> np.ndarray:
-    """Levels as uint8. Deep ones are brightened first, as 12 bits are often stored in 16."""
-    if grey.dtype == np.uint8:
-        return grey
-    brightest = grey.max()
-    scaled = grey * (255 / brightest if grey.min() < brightest else 1)
-    return scaled.round(out=scaled).astype(np.uint8)
+_SHADE = 0.25  # of the contrast: ringing alternates, so no 2×2 pixels all lie this far off
+_TINT = 40  # levels by which the differences between a grey JPEG's channels may vary
 
 
 def split(grey: np.ndarray, threshold: float | None) -> tuple[np.ndarray, float | None]:
@@ -62,15 +31,34 @@ def split(grey: np.ndarray, threshold: float | None) -> tuple[np.ndarray, float 
     return grey > threshold, threshold
 
 
-def two_levels(grey: np.ndarray) -> np.ndarray | None:
-    """Which pixels are white if the image is two-level apart from ringing, or else None."""
+def two_levels(grey: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray | None:
+    """Which pixels are white if the image is two-level apart from ringing, or else None.
+
+    One mark in a third shade or colour, however small a share of the page, makes it None.
+    """
     pixels = as_bytes(grey)
     counts = _histogram(pixels)
     levels = np.flatnonzero(counts)
     if len(levels) > 1 and levels[0] > 127 and levels[-1] - levels[0] <= _ROUNDING:
         return None
     _refuse_labels(counts)
-    return _exactly_two_levels(grey) if len(levels) <= 2 else _under_ringing(pixels, counts)
+    if len(levels) > 2:
+        return None if _has_tints(colours) else _under_ringing(pixels, counts)
+    white = _exactly_two_levels(grey)
+    if (
+        white is not None
+        and colours is not None
+        and any(_has_tints(colours[m]) for m in (white, ~white))
+    ):
+        return None  # two colours share a grey
+    return white
+
+
+def _has_tints(colours: np.ndarray | None) -> bool:
+    if colours is None or not colours.size:
+        return False
+    green = colours[..., 1].astype(np.int16)
+    return any(np.ptp(colours[..., channel] - green) > _TINT for channel in (0, 2))
 
 
 def _histogram(pixels: np.ndarray) -> np.ndarray:
@@ -112,7 +100,17 @@ def _under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
     some_white, some_black = (_widened(_any_in_block(mask)) for mask in (is_white, ~is_white))
     near_edge = some_white & some_black
     uneven = _any_in_block((distance > _FLAT_ERROR)[pixels]) & ~near_edge
-    return is_white if uneven.sum() <= _UNEVEN_PER_EDGE * near_edge.sum() else None
+    shaded = (distance > _SHADE * (white - black))[pixels]
+    shaded = shaded[1:] & shaded[:-1]
+    shaded = _any_in_block(shaded[:, 1:] & shaded[:, :-1]) if min(pixels.shape) > 1 else uneven
+    return None if _has_run(uneven, 3) or _has_run(shaded, 2) else is_white
+
+
+def _has_run(blocks: np.ndarray, length: int) -> bool:
+    """Whether two, or three, of the blocks are joined by their sides."""
+    padded = np.pad(blocks, 1).astype(np.uint8)
+    neighbours = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    return bool((neighbours[blocks] >= length - 1).any())
 
 
 def _two_medians(counts: np.ndarray) -> tuple[int, int]:

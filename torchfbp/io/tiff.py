@@ -1,23 +1,141 @@
-"""What Pillow passes over in a TIFF: cut files, thumbnails, each page's resolution, WhiteIsZero."""
+"""Reading TIFF files.
+
+tifffile reads the directories, and every page of more than 8 bits: Pillow returns several of
+those as another picture. Pillow decodes the rest, since its libtiff knows fax and old JPEG best.
+"""
 
 import os
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import BinaryIO
 
-from PIL import TiffImagePlugin as tags
-from PIL.TiffImagePlugin import TiffImageFile
+import numpy as np
+import tifffile
+from PIL import Image
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
-_NEW_SUBFILE_TYPE, _REDUCED_OR_MASK = 254, 0b101
-_SUBFILE_TYPE, _REDUCED = 255, 2
+from torchfbp.io.atomic import PathLike
+from torchfbp.io.samples import Pixels, from_pillow, from_samples
+from torchfbp.io.scan import Dpi, Scan, known_dpi, upright
+
+_REDUCED_OR_MASK = 0b101
 _BYTES_OF_TYPE = {3: 2, 4: 4, 5: 8, 16: 8}  # those that describe a page's pixels
 _FIRST_PRIVATE_TAG = 32768
 _DOTS_PER_INCH_OF_UNIT = {2: 1, 3: 2.54}
+_UNSIGNED = 1
+_CHANNELS = {PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.PALETTE: 1}
+_CHANNELS |= {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}
+_MOST_SAMPLES = 5  # CMYK and alpha
 
 
-def count_directories(file: BinaryIO) -> int:
-    """Follow the chain of directories. Pillow takes a break in it for the end of the file."""
+class TiffReader:
+    def __init__(self, path: PathLike, file: BinaryIO) -> None:
+        self._path, self._file = path, file
+        directories = _count_directories(file)
+        file.seek(0)
+        self._tiff = tifffile.TiffFile(file)
+        self._tiff.pages.useframes = False  # each page has its own tags
+        frames = [page.aspage() for page in self._tiff.pages]
+        if len(frames) < max(directories, 1):
+            raise ValueError(f"the directory of page {len(frames) + 1} is damaged")
+        numbered = list(enumerate(frames))
+        self._pages = [pair for pair in numbered if not pair[1].subfiletype & _REDUCED_OR_MASK]
+        self._pages = self._pages or numbered
+        for number, (_, page) in enumerate(self._pages, 1):
+            self._check(page, number)
+        self.sizes = [page.imagewidth * page.imagelength for _, page in self._pages]
+        self._image: Image.Image | None = None
+
+    def _check(self, page: TiffPage, number: int) -> None:
+        if not (page.imagewidth and page.imagelength and page.dataoffsets):
+            raise ValueError(f"the directory of page {number} is damaged")
+        # libtiff fills in the rest of a fax page that ends early.
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts))
+        if page.compression != 1 and max(ends) > self._tiff.filehandle.size:
+            raise ValueError(f"it is truncated in the pixels of page {number}")
+        stacked = (self._tiff.imagej_metadata or {}).get("images", 1)
+        if (
+            page.imagedepth > 1
+            or page.samplesperpixel > _MOST_SAMPLES
+            or stacked > len(self._tiff.pages)
+        ):
+            raise ValueError(f"page {number} is a stack of images; save them as separate pages")
+
+    def read(self, index: int) -> Scan:
+        frame, page = self._pages[index]
+        orientation, dpi = page.tags.valueof("Orientation", 1), _resolution(page)
+        image = self._in_pillow(frame) if _suits_pillow(page) else None
+        if image is None:
+            return upright(self._path, _decode(page), dpi, orientation)
+        image.load()  # which turns it upright
+        dpi = (dpi[1], dpi[0]) if dpi and orientation in (5, 6, 7, 8) else dpi
+        return Scan(self._path, *from_pillow(image), dpi)
+
+    def _in_pillow(self, frame: int) -> Image.Image | None:
+        """None if Pillow does not know the file's or the page's form."""
+        try:
+            self._image = self._image or Image.open(self._file, formats=["TIFF"])
+            self._image.seek(frame)
+        except (OSError, SyntaxError, EOFError):
+            self._image = None
+        return self._image
+
+    def close(self) -> None:
+        self._tiff.close()
+
+
+def _suits_pillow(page: TiffPage) -> bool:
+    is_shallow = np.max(page.bitspersample) <= 8 and page.sampleformat == _UNSIGNED
+    is_planar = page.planarconfig == 2 and page.photometric in _CHANNELS
+    is_big_endian_bigtiff = page.parent.is_bigtiff and page.parent.byteorder == ">"
+    return bool(
+        is_shallow and not is_planar and not is_big_endian_bigtiff and _is_one_picture(page)
+    )
+
+
+def _is_one_picture(page: TiffPage) -> bool:
+    """Whether at most one sample follows the colours. More are further pictures, as a rule."""
+    return page.samplesperpixel <= _CHANNELS.get(page.photometric, 3) + 1  # type: ignore[call-overload]
+
+
+def _decode(page: TiffPage) -> Pixels:
+    kind = PHOTOMETRIC(page.photometric)
+    if kind == PHOTOMETRIC.YCBCR and page.compression == tifffile.COMPRESSION.JPEG:
+        kind = PHOTOMETRIC.RGB  # its decoder converts it
+    if kind not in _CHANNELS or page.dtype is None or page.dtype.kind == "c":
+        raise ValueError(f"{kind.name} pixels of {page.bitspersample} bits are not supported")
+    if not _is_one_picture(page):
+        raise ValueError("a page is a stack of images; save them as separate pages")
+    planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # [planes, H, W, samples]
+    samples = np.moveaxis(planes, 0, 2).reshape(*planes.shape[1:3], -1)
+    bits = int(np.max(page.bitspersample))
+    full = 1 if samples.dtype.kind == "f" else 2 ** (bits - (samples.dtype.kind == "i")) - 1
+    top = full if samples.dtype.kind in "ub" and bits <= 16 else None
+    colours, extra = np.split(samples, [_CHANNELS[kind]], 2)
+    alpha = page.extrasamples[0] if page.extrasamples and extra.size else EXTRASAMPLE.UNSPECIFIED
+    opacity = None if alpha == EXTRASAMPLE.UNSPECIFIED else extra[..., 0] / np.float32(full)
+    if kind == PHOTOMETRIC.PALETTE:
+        colours, top = np.asarray(page.colormap).T[colours[..., 0].astype(np.uint16)], 65535
+    elif kind == PHOTOMETRIC.SEPARATED:
+        passed = 1 - colours / np.float32(full)
+        colours, top = passed[..., :3] * passed[..., 3:], 1
+    return from_samples(
+        colours,
+        top,
+        opacity,
+        is_inverted=kind == PHOTOMETRIC.MINISWHITE,
+        is_premultiplied=alpha == EXTRASAMPLE.ASSOCALPHA,
+    )
+
+
+def _resolution(page: TiffPage) -> Dpi:
+    scale = _DOTS_PER_INCH_OF_UNIT.get(page.tags.valueof("ResolutionUnit", 2), 0)
+    stored = (page.tags.valueof(name, 0) for name in ("XResolution", "YResolution"))
+    ratios = (value if isinstance(value, tuple) else (value, 1) for value in stored)
+    return known_dpi(*(scale * ratio[0] / ratio[1] if ratio[1] else 0 for ratio in ratios))
+
+
+def _count_directories(file: BinaryIO) -> int:
+    """Follow the chain of directories. Both libraries take a break in it for its end."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     header = file.read(4)
@@ -45,42 +163,3 @@ def count_directories(file: BinaryIO) -> int:
             if length > struct.calcsize(order + offset) and tag < _FIRST_PRIVATE_TAG:
                 check(place + length)
     return len(seen)
-
-
-def check_pixels_are_there(image: TiffImageFile, file_size: int) -> None:
-    """libtiff fills in the rest of a fax page that ends early."""
-    if image.info["compression"] != "raw":
-        starts = image.tag_v2.get(tags.STRIPOFFSETS) or image.tag_v2.get(tags.TILEOFFSETS, ())
-        sizes = image.tag_v2.get(tags.STRIPBYTECOUNTS) or image.tag_v2.get(tags.TILEBYTECOUNTS, ())
-        if any(start + size > file_size for start, size in zip(starts, sizes)):
-            raise ValueError(f"it is truncated in the pixels of page {image.tell() + 1}")
-
-
-def is_page(image: TiffImageFile) -> bool:
-    """False for a thumbnail or a transparency mask."""
-    is_extra = image.tag_v2.get(_NEW_SUBFILE_TYPE, 0) & _REDUCED_OR_MASK
-    return not is_extra and image.tag_v2.get(_SUBFILE_TYPE) != _REDUCED
-
-
-def resolution(image: TiffImageFile) -> tuple[float, float]:
-    """In dots per inch, or 0. Pillow's `info` may still hold an earlier page's."""
-    scale = _DOTS_PER_INCH_OF_UNIT.get(image.tag_v2.get(tags.RESOLUTION_UNIT, 2), 0)
-    across, down = (image.tag_v2.get(tag, 0) for tag in (tags.X_RESOLUTION, tags.Y_RESOLUTION))
-    return float(across) * scale, float(down) * scale
-
-
-def is_white_at_zero(image: TiffImageFile) -> bool:
-    return image.tag_v2.get(tags.PHOTOMETRIC_INTERPRETATION) == 0
-
-
-@contextmanager
-def big_endian_white_is_zero() -> Iterator[None]:
-    """Let Pillow open this 16-bit form too, for a moment: others would get its negative."""
-    form = tags.MM, 0, (1,), 1, (16,), ()
-    is_new = form not in tags.OPEN_INFO
-    tags.OPEN_INFO.setdefault(form, ("I;16B", "I;16B"))
-    try:
-        yield
-    finally:
-        if is_new:
-            tags.OPEN_INFO.pop(form, None)

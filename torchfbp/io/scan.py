@@ -1,0 +1,110 @@
+"""One page of a file, as every reader gives it."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from torchfbp.io.atomic import PathLike
+from torchfbp.io.levels import split, two_levels
+from torchfbp.io.samples import Pixels, as_bytes
+
+Dpi = tuple[float, float] | None
+
+# The decoders raise all of these on damaged files.
+_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, LookupError, ArithmeticError)
+
+
+@dataclass(frozen=True)
+class Page:
+    """`pixels` is bool [H, W], True for white.
+
+    `threshold` is the grey level (0–255) above which pixels became white, or None if the file
+    had only two levels. `dpi` is the resolution across and down, or None if the file gives none.
+    """
+
+    pixels: Tensor
+    threshold: float | None
+    dpi: Dpi
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A page as it was stored, upright and on white.
+
+    `levels` [H, W] run from 0 to 255. `colours` is uint8 [H, W, 3], or None for a grey page.
+    `left_out` names what the page holds besides its picture.
+    """
+
+    path: PathLike
+    levels: np.ndarray
+    colours: np.ndarray | None
+    dpi: Dpi
+    left_out: tuple[str, ...] = ()
+
+    def grey(self) -> Tensor:
+        return torch.tensor(as_bytes(self.levels), device="cpu")
+
+    def channels(self) -> Tensor:
+        """uint8 [3, H, W], or [1, H, W] for a grey page."""
+        if self.colours is None:
+            return self.grey()[None]
+        return torch.from_numpy(self.colours.transpose(2, 0, 1).copy())
+
+    def split(self, threshold: float | None) -> Page:
+        with naming_errors(self.path):
+            white, threshold = split(self.levels, threshold)
+        return Page(torch.from_numpy(white), threshold, self.dpi)
+
+    def two_levels(self) -> Tensor | None:
+        """Bool pixels if it is black and white, apart from any JPEG ringing."""
+        with naming_errors(self.path):
+            white = two_levels(self.levels, self.colours)
+        return None if white is None else torch.from_numpy(white)
+
+
+class PageReader(Protocol):
+    """An open file of one format. `sizes` has the most pixels that reading each page decodes."""
+
+    sizes: list[int]
+
+    def read(self, index: int) -> Scan: ...
+
+    def close(self) -> None: ...
+
+
+@contextmanager
+def naming_errors(path: PathLike) -> Iterator[None]:
+    """Turn whatever goes wrong in reading into a `ValueError` that names the file."""
+    try:
+        yield
+    except Image.DecompressionBombError as error:
+        raise ValueError(f"{path}: larger than Pillow's limit: {error}") from None
+    except (*_DAMAGE, RuntimeError, struct.error, zlib.error) as error:
+        raise ValueError(f"{path}: cannot be read: {error}") from None
+
+
+def known_dpi(across: float, down: float) -> Dpi:
+    return (float(across), float(down)) if across > 1 and down > 1 else None
+
+
+def upright(path: PathLike, pixels: Pixels, dpi: Dpi, orientation: int) -> Scan:
+    """The scan of (levels, colours) that were stored in an EXIF orientation, from 1 to 8."""
+    is_transposed = orientation in (5, 6, 7, 8)
+    down = -1 if orientation in (3, 4, 7, 8) else 1
+    across = -1 if orientation in (2, 3, 6, 7) else 1
+
+    def turn(values: np.ndarray) -> np.ndarray:
+        values = values.swapaxes(0, 1) if is_transposed else values
+        return np.ascontiguousarray(values[::down, ::across])
+
+    levels, colours = pixels
+    dpi = (dpi[1], dpi[0]) if dpi and is_transposed else dpi
+    return Scan(path, turn(levels), None if colours is None else turn(colours), dpi)
