@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from degradations import Source
+from PIL import Image
 from tqdm.auto import tqdm
 
 from torchfbp import denoise, io
@@ -35,10 +36,14 @@ def split(folder):
 
 
 def read_sources(pairs):
-    return [
-        Source(io.read_grey(scan).numpy() / np.float32(255), ~io.read_image(truth).numpy())
-        for scan, truth in pairs
-    ]
+    """With the colours of each scan that has a JPEG of its name in colour/."""
+    sources = []
+    for scan, truth in pairs:
+        colour = scan.parents[1] / "colour" / f"{scan.stem}.jpg"
+        colours = np.asarray(Image.open(colour).convert("RGB")) if colour.exists() else None
+        grey = io.read_grey(scan).numpy() / np.float32(255)
+        sources.append(Source(grey, ~io.read_image(truth).numpy(), colours))
+    return sources
 
 
 class Pool:

@@ -1,7 +1,7 @@
 """Generated pages of type, rules and pen strokes, for training the scan models."""
 
 import string
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import matplotlib
@@ -15,9 +15,12 @@ LETTERS = list(string.ascii_lowercase + "eeeeeetttaaaooiiiiinnssrrhl")
 ENDINGS = [""] * 14 + [".", ".", ".", ",", ",", ":", ";", "!", "?", "...", "'s", "-"]
 
 
-@cache
+@lru_cache(256)
 def font(name, size):
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", name + ".ttf"), size)
+    """One of Matplotlib's fonts by its name, or any font by its path."""
+    if not Path(name).suffix:
+        name = Path(matplotlib.get_data_path(), "fonts", "ttf", name + ".ttf")
+    return ImageFont.truetype(name, size, layout_engine=ImageFont.Layout.BASIC)
 
 
 def word(rng):

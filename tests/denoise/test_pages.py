@@ -102,7 +102,7 @@ def test_h_dibco_2014(tmp_path):
 
 @pytest.mark.parametrize("name", ["page", "specks"])
 def test_shipped_models_are_small_and_their_tiles_leave_no_seam(name, monkeypatch):
-    assert len((files("torchfbp.denoise") / f"{name}.pt").read_bytes()) < 500_000
+    assert len((files("torchfbp.denoise") / f"{name}.pt").read_bytes()) < 1_000_000
     page = torch.tensor(0.8 - 0.4 * cover() + 0.15 * GRAIN).clamp(0, 1)[:299, :461].float()
     model, page = denoise.pretrained(name), page if name == "page" else page > 0.6
     whole = model(page).node_beliefs[0].amax(0)

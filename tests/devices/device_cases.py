@@ -261,6 +261,13 @@ def denoiser(name, device, _):
 
 
 @case(ANSWERS)
+def small_light_type_in_colour(device, _):
+    page = torch.from_numpy(0.1 + 0.8 * cover(12, 60, 120)).float() * torch.rand(1, 3, 1, 1).sqrt()
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        return (denoise.pretrained("page").to(device).denoise(page.to(device)).confidence,)
+
+
+@case(ANSWERS)
 def fitting_and_storing(device, folder):
     clean = torch.from_numpy(cover(12, 24, 24) < 0.5).to(device)
     network, generator = denoise.IsingDenoiser(sweeps=3).to(device), torch.Generator()
@@ -329,7 +336,14 @@ def random_models_and_files(device, folder):
     plot.lambda_curve(torchfbp.lambda_curve(data, [0, 1]))
 
 
-@case(BEHAVIOURS, "IsingDenoiser", "NeuralDenoiser", "SpeckDenoiser", "PageDenoiser")
+@case(
+    BEHAVIOURS,
+    "IsingDenoiser",
+    "NeuralDenoiser",
+    "SpeckDenoiser",
+    "PageDenoiser",
+    "ColourPageDenoiser",
+)
 def pixels_of_255_are_refused(kind, device, folder):
     network, image = getattr(denoise, kind)().to(device), 255.0 * (torch.rand(16, 16) > 0.5)
     with pytest.raises(ValueError, match="0 for black and 1 for white, but holds 255"):
@@ -515,6 +529,7 @@ STEPS = {
         (compatibility_step, ("band", "unread"), FIXED),
         (factor_step, ("mixed",), FIXED),
         (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
+        (denoiser_step, ("ColourPageDenoiser",), [""]),
     )
     for kind in kinds
     for mode in modes

@@ -111,7 +111,7 @@ def test_the_benchmarks_write_their_records_and_a_summary(run, tmp_path):
         assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()
 
 
-@pytest.mark.parametrize(("script", "kind"), [("page", "Page"), ("speck", "Speck")])
+@pytest.mark.parametrize(("script", "kind"), [("page", "ColourPage"), ("speck", "Speck")])
 def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kind):
     for name in "abc":
         ink = torch.from_numpy(cover(24, 120, 150))

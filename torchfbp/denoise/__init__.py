@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchfbp import late
 from torchfbp.denoise.checkpoint import load, pretrained, save
+from torchfbp.denoise.colour_page import ColourPageDenoiser
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.metrics import f_measure
@@ -27,6 +28,7 @@ _LATE = {
 __all__ = [
     "Binarize",
     "CleanImages",
+    "ColourPageDenoiser",
     "Denoised",
     "Denoiser",
     "FlipNoise",

@@ -22,12 +22,12 @@ def pad_to_multiple(maps: Tensor, multiple: int, mode: str = "replicate") -> Ten
 
 
 def by_strips(measure: Callable[[Tensor], Tensor], images: Tensor, overlap: int = 0) -> Tensor:
-    """`measure`, from [B, H, W] to cells, a few rows at a time. It may look `overlap` cells far."""
-    rows = max(_STRIP_PIXELS // (CELL * images.shape[2]), 1)
+    """`measure`, from images to cells, a few rows at a time. It may look `overlap` cells far."""
+    rows = max(_STRIP_PIXELS // (CELL * images.shape[-1]), 1)
     strips = []
-    for top in range(0, cell_count(images.shape[1]), rows):
+    for top in range(0, cell_count(images.shape[-2]), rows):
         above = min(top, overlap)
-        cells = measure(images[:, CELL * (top - above) : CELL * (top + rows + overlap)])
+        cells = measure(images[..., CELL * (top - above) : CELL * (top + rows + overlap), :])
         strips.append(cells[:, :, above : above + rows])
     return torch.cat(strips, 2)
 
@@ -47,6 +47,15 @@ def _window_sum(cells: Tensor, radius: int) -> Tensor:
 def window_max(cells: Tensor, radius: int) -> Tensor:
     side = 2 * radius + 1
     return max_pool2d(max_pool2d(cells, (1, side), 1, (0, radius)), (side, 1), 1, (radius, 0))
+
+
+def window_min(cells: Tensor, radius: int) -> Tensor:
+    return -window_max(-cells, radius)
+
+
+def window_closing(cells: Tensor, radius: int) -> Tensor:
+    """The morphological closing: it fills what is dark and narrow, and keeps a shadow's edge."""
+    return window_min(window_max(cells, radius), radius)
 
 
 def enlarge(cells: Tensor, factor: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchfbp.checks import check_choice
+from torchfbp.denoise.colour_page import ColourPageDenoiser
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
@@ -14,9 +15,10 @@ from torchfbp.denoise.page import PageDenoiser
 from torchfbp.denoise.specks import SpeckDenoiser
 from torchfbp.io.atomic import PathLike, atomic_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Each kind is written in the version that brought it, so earlier releases open what they can run.
 _VERSION_OF_KIND = {"ising": 1, "neural": 1, "custom": 1, "page": 2, "specks": 2}
+_COLOUR_PAGE_VERSION = 3  # from this version on, a page model sees colour
 MODELS: dict[str, type[Denoiser]] = {
     "ising": IsingDenoiser,
     "neural": NeuralDenoiser,
@@ -33,8 +35,9 @@ def kind_of(model: Denoiser) -> str:
 
 
 def write(model: Denoiser, path: PathLike, training: dict[str, Any] | None) -> None:
+    sees_colour = isinstance(model, ColourPageDenoiser)
     contents = {
-        "format_version": _VERSION_OF_KIND[kind_of(model)],
+        "format_version": _COLOUR_PAGE_VERSION if sees_colour else _VERSION_OF_KIND[kind_of(model)],
         "kind": kind_of(model),
         "config": model.config(),
         "state_dict": {name: value.cpu() for name, value in model.state_dict().items()},
@@ -81,6 +84,8 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
         model: Denoiser
         if kind == "custom":
             model = NeuralDenoiser(backbone, **contents["config"])
+        elif kind == "page" and contents["format_version"] >= _COLOUR_PAGE_VERSION:
+            model = ColourPageDenoiser(**contents["config"])
         else:
             model = MODELS[kind](**contents["config"])
         if any(value.dtype == torch.float64 for value in contents["state_dict"].values()):
@@ -95,8 +100,8 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
 def pretrained(name: str = "flips") -> Denoiser:
     """A model that ships with torchfbp.
 
-    "page" is a `PageDenoiser` for grey scans, and "specks" a `SpeckDenoiser` for two-level ones.
-    "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
+    "page" is a `ColourPageDenoiser` for colour and grey scans, and "specks" a `SpeckDenoiser` for
+    two-level ones. "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
     """
     check_choice("name", name, SHIPPED)
     with as_file(files(__package__) / SHIPPED[name]) as path:

@@ -63,10 +63,10 @@ def reset_children(module: torch.nn.Module) -> None:
 
 def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, Place, Place]]:
     """Overlapping tiles, each with the index of its core in the tile and in the images."""
-    for top in range(0, images.shape[1], size):
-        for left in range(0, images.shape[2], size):
+    for top in range(0, images.shape[-2], size):
+        for left in range(0, images.shape[-1], size):
             above, before = min(top, halo), min(left, halo)
-            tile = images[:, top - above : top + size + halo, left - before : left + size + halo]
+            tile = images[..., top - above : top + size + halo, left - before : left + size + halo]
             core = slice(None), slice(above, above + size), slice(before, before + size)
             yield tile, core, (slice(None), slice(top, top + size), slice(left, left + size))
 
@@ -137,12 +137,12 @@ class Denoiser(torch.nn.Module):
         check_count("tile", tile)
         check_strength("strength", strength)
         images = self._checked(noisy)
-        image = torch.empty_like(images, dtype=torch.bool)
-        confidence = torch.empty_like(images, dtype=torch.float32)
+        image = images.new_empty(len(images), *images.shape[-2:], dtype=torch.bool)
+        confidence = torch.empty_like(image, dtype=torch.float32)
         was_training = self.training
         self.eval()
         try:
-            with progress_bar("denoising", images.numel(), "pixel", progress) as bar:
+            with progress_bar("denoising", image.numel(), "pixel", progress) as bar:
                 for index, single in enumerate(images.split(1)):
                     for white, place in self._white_by_tile(single, tile):
                         white = white.to(images.device)
@@ -154,4 +154,5 @@ class Denoiser(torch.nn.Module):
                         bar.update(white.numel())
         finally:
             self.train(was_training)
-        return Denoised(image.view(noisy.shape), confidence.view(noisy.shape))
+        shape = image[:, None].shape if noisy.dim() == 4 else noisy.shape
+        return Denoised(image.view(shape), confidence.view(shape))

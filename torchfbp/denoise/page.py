@@ -10,6 +10,7 @@ from torchfbp.denoise.cells import (
     by_strips,
     enlarge,
     pad_to_multiple,
+    window_closing,
     window_max,
     window_mean,
 )
@@ -19,7 +20,7 @@ from torchfbp.denoise.unet import UNet
 from torchfbp.tensors import working_dtype
 
 # Radii in cells. The near estimate of the paper follows stains; the far one spans bold headings.
-_NEAR_PAPER, _FAR_PAPER, _NEAR_INK = 2, 8, 6
+NEAR_PAPER, FAR_PAPER, NEAR_INK = 2, 8, 6
 _DARKEST_CELLS = 0.01  # the share of the page that sets its contrast, so that one blot cannot
 _BRIGHTEST_CELLS = 0.25  # the share that sets its brightness, so that shadows and margins cannot
 _LEAST_CONTRAST = 0.1  # the grain of blank paper must not be stretched into writing
@@ -67,32 +68,32 @@ class PageDenoiser(ScanDenoiser):
         the contrast and brightness of the page.
         """
         light, dark = by_strips(_extremes, images).split(1, 1)
-        near, far = (_closed(light, radius) for radius in (_NEAR_PAPER, _FAR_PAPER))
-        brightness = _among_largest(near, _BRIGHTEST_CELLS).clamp(min=1e-3)
-        darkness = _darkness(dark, near, brightness)
-        contrast = _among_largest(darkness, _DARKEST_CELLS).clamp(min=_LEAST_CONTRAST)
-        nearby = window_mean(window_max(darkness, _NEAR_INK), _NEAR_INK)
+        near, far = (window_closing(light, radius) for radius in (NEAR_PAPER, FAR_PAPER))
+        brightness = among_largest(near, _BRIGHTEST_CELLS).clamp(min=1e-3)
+        marks = darkness(dark, near, brightness)
+        contrast = among_largest(marks, _DARKEST_CELLS).clamp(min=_LEAST_CONTRAST)
+        nearby = window_mean(window_max(marks, NEAR_INK), NEAR_INK)
         return torch.cat(torch.broadcast_tensors(near, far, nearby, contrast, brightness), 1)
 
     def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
-        grey = pad_to_multiple(_as_grey(images).to(survey.dtype), self.backbone.stride)
+        grey = pad_to_multiple(as_levels(images).to(survey.dtype), self.backbone.stride)
         near, far, nearby, contrast, brightness = survey.split(1, 1)
         hints = [nearby / contrast - 1, contrast.log() + 1, near / brightness - 1]
-        hints.append(_darkness(near, far, brightness) / contrast)
+        hints.append(darkness(near, far, brightness) / contrast)
         paper = enlarge(survey[:, :2], CELL)
-        darkness = _darkness(grey, paper, brightness[..., :1, :1]) / contrast[..., :1, :1]
+        marks = darkness(grey, paper, brightness[..., :1, :1]) / contrast[..., :1, :1]
         # Both estimates agree on most of a page, so the second channel is their difference.
-        pixels = torch.stack([3 * darkness[:, 0] - 0.5, darkness[:, 1] - darkness[:, 0]], 1)
+        pixels = torch.stack([3 * marks[:, 0] - 0.5, marks[:, 1] - marks[:, 0]], 1)
         return self.backbone(pixels, enlarge(torch.cat(hints, 1), CELL // 2))
 
 
-def looks_like_a_negative(page: Tensor) -> bool:
+def looks_like_a_negative(page: Tensor, ratio: float = _NEGATIVE_RATIO) -> bool:
     """Whether the marks on a grey page [H, W] are lighter than the ground around them."""
     light, mean, dark = by_strips(_levels, page[None]).split(1, 1)
-    ground = window_mean(mean, 2 * _NEAR_PAPER)
-    above = _among_largest(light - ground, _DARKEST_CELLS)
-    below = _among_largest(ground - dark, _DARKEST_CELLS)
-    return bool(above > _LEAST_CONTRAST and above > _NEGATIVE_RATIO * below)
+    ground = window_mean(mean, 2 * NEAR_PAPER)
+    above = among_largest(light - ground, _DARKEST_CELLS)
+    below = among_largest(ground - dark, _DARKEST_CELLS)
+    return bool(above > _LEAST_CONTRAST and above > ratio * below)
 
 
 def _levels(images: Tensor) -> Tensor:
@@ -101,14 +102,15 @@ def _levels(images: Tensor) -> Tensor:
     return torch.cat([max_pool2d(halved, 4), avg_pool2d(halved, 4), -max_pool2d(-halved, 4)], 1)
 
 
-def _as_grey(images: Tensor) -> Tensor:
-    grey = images[:, None].to(working_dtype(images))
-    return grey / 255 if images.dtype == torch.uint8 else grey
+def as_levels(images: Tensor) -> Tensor:
+    """[B, H, W] or [B, C, H, W] as floats [B, C, H, W] from 0 to 1."""
+    levels = (images[:, None] if images.dim() == 3 else images).to(working_dtype(images))
+    return levels / 255 if images.dtype == torch.uint8 else levels
 
 
 def _halved(images: Tensor) -> Tensor:
     """Means of 2×2 pixels, over whole cells. The averaging keeps grain out of the extremes."""
-    return avg_pool2d(pad_to_multiple(_as_grey(images), CELL), 2)
+    return avg_pool2d(pad_to_multiple(as_levels(images), CELL), 2)
 
 
 def _extremes(images: Tensor) -> Tensor:
@@ -117,17 +119,13 @@ def _extremes(images: Tensor) -> Tensor:
     return torch.cat([max_pool2d(avg_pool2d(halved, 2), 2), -max_pool2d(-halved, 4)], 1)
 
 
-def _closed(light: Tensor, radius: int) -> Tensor:
-    """The morphological closing: it fills what is dark and narrow, and keeps a shadow's edge."""
-    return -window_max(-window_max(light, radius), radius)
-
-
-def _darkness(grey: Tensor, paper: Tensor, brightness: Tensor) -> Tensor:
+def darkness(grey: Tensor, paper: Tensor, brightness: Tensor) -> Tensor:
     return (paper - grey) / (paper + _MARGIN_SOFTENING * brightness)
 
 
-def _among_largest(cells: Tensor, share: float) -> Tensor:
+def among_largest(cells: Tensor, share: float) -> Tensor:
     """The value [B, 1, 1, 1] that this share of each page's cells exceeds."""
     values = cells.flatten(1)
     rank = max(round((1 - share) * values.shape[1]), 1)
-    return values.kthvalue(rank, 1).values.view(-1, 1, 1, 1)
+    # Not kthvalue, which may be refused on CUDA in deterministic mode.
+    return values.sort(1).values[:, rank - 1].view(-1, 1, 1, 1)

@@ -47,18 +47,21 @@ class ScanDenoiser(Denoiser):
         """Beliefs for [B, H, W]. For a crop, `survey` is its part of its page's survey."""
         with without_sync():
             images = self._checked(noisy)
-        count, height, width = images.shape
         if survey is None:
             survey = self.survey(images)
-        expected = [count, self.SURVEY_CHANNELS, cell_count(height), cell_count(width)]
-        if list(check_tensor("survey", survey, images.device).shape) != expected:
+        survey = self._survey_of_crop(images, check_tensor("survey", survey, images.device))
+        expected = [len(images), self.SURVEY_CHANNELS, *map(cell_count, images.shape[-2:])]
+        if list(survey.shape) != expected:
             raise ValueError(f"survey must have shape {expected}, not {list(survey.shape)}")
         return self._propagate(self._unpadded_maps(images, survey))
+
+    def _survey_of_crop(self, images: Tensor, given: Tensor) -> Tensor:
+        return given
 
     def _unpadded_maps(self, images: Tensor, survey: Tensor) -> Tensor:
         dtype = self.backbone.first.weight.dtype
         survey = pad_to_multiple(survey.to(dtype), self.backbone.stride // CELL)
-        return self._maps(images, survey).to(dtype)[..., : images.shape[1], : images.shape[2]]
+        return self._maps(images, survey).to(dtype)[..., : images.shape[-2], : images.shape[-1]]
 
     def _propagate(self, maps: Tensor) -> GridResult:
         return self.grid(maps[:, 0], limited_couplings(maps[:, 1:]) if self.sweeps else 0.0)

@@ -1,0 +1,118 @@
+"""Finding marks on a page with thresholds and connected components, without any network.
+
+This runs on the CPU, in NumPy. A grey page is uint8 [H, W], and a mask is bool [H, W].
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Box = tuple[slice, slice]
+
+_NOISE_BLOCK = 64  # pixels a side over which the grain is taken to be even
+_DEVIATIONS_PER_MEDIAN = 1.05  # σ over the median difference of two Gaussian samples
+
+
+def mean_grey(page: Tensor) -> np.ndarray:
+    """A page [C, H, W] as the mean of its channels, in which yellow is as dark as blue."""
+    if page.dtype != torch.uint8:
+        page = page.detach().float().mul(255).round().byte()
+    channels = page.cpu().numpy()
+    if len(channels) == 1:
+        return channels[0]
+    return (channels.sum(0, np.uint16) // len(channels)).astype(np.uint8)
+
+
+def halved(grey: np.ndarray) -> np.ndarray:
+    """The means of 2×2 pixels. An odd side is continued by its edge."""
+    grey = np.pad(grey, [(0, side % 2) for side in grey.shape], "edge")
+    rows = np.add(grey[::2], grey[1::2], dtype=np.uint16)
+    return ((rows[:, ::2] + rows[:, 1::2] + 2) // 4).astype(np.uint8)
+
+
+def repeated(values: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndarray:
+    return values.repeat(factor, 1).repeat(factor, 0)[: shape[0], : shape[1]]
+
+
+def dilated(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
+    """The largest value within these radii. By doubling, it is ten times as fast as SciPy's."""
+    radii = down, down if across is None else across
+    values = np.pad(values, [(radius, radius) for radius in radii], "edge")
+    for radius in radii:
+        span = 1
+        while step := min(span, 2 * radius + 1 - span):
+            values, span = np.maximum(values[:-step], values[step:]), span + step
+        values = values.T
+    return values
+
+
+def eroded(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
+    return ~dilated(~values, down, across)
+
+
+def depth_below_ground(grey: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
+    """How much darker than its ground each mark of up to 2·radius in width is, and that ground."""
+    ground = eroded(dilated(grey, radius), radius)
+    return ground - grey, ground
+
+
+def grain(grey: np.ndarray) -> np.ndarray:
+    """The noise's standard deviation around each pixel, in whole grey levels."""
+    padded = np.pad(grey, [(0, -side % _NOISE_BLOCK) for side in grey.shape], "symmetric")
+    # Pixels two apart, since optics and compression make neighbours alike.
+    steps = abs(padded[::4, ::4].astype(np.int16) - padded[::4, 2::4])
+    side = _NOISE_BLOCK // 4
+    blocks = steps.reshape(len(steps) // side, side, -1, side).swapaxes(1, 2)
+    medians = np.median(blocks.reshape(*blocks.shape[:2], -1), 2)
+    levels = np.round(_DEVIATIONS_PER_MEDIAN * medians).clip(max=255).astype(np.uint8)
+    return repeated(levels, _NOISE_BLOCK, grey.shape)
+
+
+def brightness(grey: np.ndarray) -> float:
+    """The level of the page's lit paper, even if that is a small part of the picture."""
+    return max(float(np.quantile(grey[::4, ::4], 0.97)), 1.0)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The connected parts of a mask. Part i has the label i + 1."""
+
+    labels: np.ndarray
+    area: np.ndarray
+    boxes: list[Box]
+
+    @classmethod
+    def of(cls, mask: np.ndarray, diagonal: bool = True) -> "Shapes":
+        from scipy import ndimage  # late: it takes a tenth of a second
+
+        labels, count = ndimage.label(mask, np.ones((3, 3)) if diagonal else None)
+        area = np.bincount(labels[mask], minlength=count + 1)[1:]
+        return cls(labels, area, ndimage.find_objects(labels) if count else [])
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The heights and the widths, [2, count]."""
+        sides = [(rows.stop - rows.start, cols.stop - cols.start) for rows, cols in self.boxes]
+        return np.array(sides, int).reshape(-1, 2).T
+
+    def count(self, mask: np.ndarray) -> np.ndarray:
+        """How many pixels of each part are in `mask`."""
+        return np.bincount(self.labels[mask], minlength=len(self.area) + 1)[1:]
+
+    def mask(self, chosen: np.ndarray) -> np.ndarray:
+        return np.append(False, chosen).take(self.labels)
+
+
+def widened(box: Box, margin: int, shape: tuple[int, ...]) -> Box:
+    rows, columns = (
+        slice(max(side.start - margin, 0), min(side.stop + margin, length))
+        for side, length in zip(box, shape)
+    )
+    return rows, columns
+
+
+def scaled(box: Box, factor: int) -> Box:
+    rows, columns = (slice(factor * side.start, factor * side.stop) for side in box)
+    return rows, columns
