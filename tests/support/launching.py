@@ -6,7 +6,8 @@ import subprocess
 import sys
 
 
-def under_torchrun(*program):
+def under_torchrun(*program, status=0):
+    """What it wrote to standard error."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -15,4 +16,5 @@ def under_torchrun(*program):
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     env["PYTHONPATH"] = os.pathsep.join(sys.path)  # the program may be a file of these tests
     done = subprocess.run(arguments, capture_output=True, text=True, timeout=200, env=env)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
+    return done.stderr

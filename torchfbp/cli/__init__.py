@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import logging
 import os
 import sys
 import warnings
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("ignore", ".*torch.jit.script")  # from importing torch_geometric
+        warnings.filterwarnings("ignore", module="PIL")  # the readers have their own checks
         try:
             return args.run(args)
         except (ValueError, OSError, FloatingPointError) as error:
@@ -48,6 +50,8 @@ def _tune_process() -> None:
     gc.set_threshold(100_000)  # importing torch makes millions of objects that all live on
     atexit.register(gc.freeze)  # and that need no last collection
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then has fewer page faults on Linux
+    for reader in ("tifffile", "pypdfium2", "imagecodecs"):  # a bad file gets our one line only
+        logging.getLogger(reader).addHandler(logging.NullHandler())
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
-    photo = Image.fromarray(skimage.data.page())  # at about 75 dpi; the model wants 150 or more
+    photo = Image.fromarray(skimage.data.page())  # at about 75 dpi, too coarse for two levels
     doubled = photo.resize((2 * photo.width, 2 * photo.height), Image.Resampling.BICUBIC)
     scan = torch.tensor(np.asarray(doubled), device="cpu")
     cleaned = pretrained("page").to(device).denoise(scan).image

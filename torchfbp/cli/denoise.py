@@ -1,15 +1,26 @@
-"""Turn scans into clean black and white: grey and colour pages, and speckled two-level ones."""
+"""Turn scans and scanned PDFs into clean black and white. Under torchrun, the files are shared."""
 
 import argparse
 from pathlib import Path
 
-from torchfbp.cli.messages import add_device, describe, say
+from torchfbp.cli.messages import add_device, describe, say, say_once
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("noisy", nargs="+", type=Path, metavar="NOISY", help="files or folders")
     parser.add_argument(
-        "-o", "--out", required=True, help="a file for one image, otherwise a folder"
+        "-o", "--out", required=True, help="a file for one input, otherwise a folder"
+    )
+    parser.add_argument(
+        "--format",
+        choices=("png", "tif", "pdf"),
+        help="of the files in an output folder (default: that of each input; PNG for a JPEG)",
+    )
+    parser.add_argument(
+        "--skip-existing", action="store_true", help="resume: skip inputs whose outputs exist"
+    )
+    parser.add_argument(
+        "--keep-size", action="store_true", help="never enlarge the result, even for small type"
     )
     parser.add_argument(
         "--strength",
@@ -34,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also write NAME.confidence.png: black for a toss-up, white for certain",
     )
     parser.add_argument(
+        "--removed",
+        action="store_true",
+        help="also write NAME.removed.png: what was taken away, with each warning framed in red",
+    )
+    parser.add_argument(
         "--threshold",
         type=float,
         help="split a grey image at this level, 0-255, and use the flips model: for pictures",
@@ -44,27 +60,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from torchfbp.denoise.checkpoint import load_file_or_shipped
     from torchfbp.denoise.denoiser import check_strength
-    from torchfbp.denoise.files import denoise_file, plan_outputs
+    from torchfbp.denoise.files import denoise_file
+    from torchfbp.denoise.outputs import plan_outputs
+    from torchfbp.denoise.processes import own_device
     from torchfbp.denoise.routing import Cleaner
+    from torchfbp.denoise.sharing import is_launched, shared_numbers
     from torchfbp.tensors import choose_device
 
     if args.threshold is not None and not 0 <= args.threshold <= 255:
         raise ValueError(f"--threshold must be from 0 to 255, not {args.threshold:g}")
     check_strength("--strength", args.strength)
     device = choose_device(args.device)
-    jobs = plan_outputs(args.noisy, args.out, args.confidence)
+    device = own_device(device) if is_launched() else device
+    notices: list[str] = []
+    jobs = plan_outputs(args.noisy, args.out, args.format and f".{args.format}", notices)
+    for notice in notices:
+        say_once(notice)
     model = load_file_or_shipped(args.model) if args.model else None
-    cleaner = Cleaner(device, model, args.fit, args.threshold, args.strength, progress=True)
-    failures = 0
-    for number, job in enumerate(jobs, 1):
-        try:
-            if isinstance(job, Exception):
-                raise job
-            *notices, outcome = denoise_file(job, cleaner)
-            count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
+    cleaner = Cleaner(
+        device, model, args.fit, args.threshold, args.strength, not is_launched(), args.keep_size
+    )
+    extras = [name for name in ("confidence", "removed") if getattr(args, name)]
+    work = [str(job) if isinstance(job, Exception) else job.description() for job in jobs]
+    failed, warned = 0, 0
+    with shared_numbers(len(jobs), "\n".join(work)) as numbers:
+        for number in numbers:
+            job = jobs[number]
+            try:
+                if isinstance(job, Exception):
+                    raise job
+                *notices, outcome = denoise_file(job, cleaner, extras, args.skip_existing)
+            except (ValueError, OSError) as error:
+                say(f"error: {describe(error)}")
+                failed += 1
+                continue
+            count = f" ({number + 1} of {len(jobs)})" if len(jobs) > 1 else ""
             for notice in (*notices, outcome + count):
                 say(f"{job.source}: {notice}")
-        except (ValueError, OSError) as error:
-            say(f"error: {describe(error)}")
-            failures += 1
-    return 1 if failures else 0
+            warned += any("warning: " in notice for notice in notices)
+    if len(jobs) > 1 and warned:
+        say(f"{warned} of the files got a warning above; look at those before you use them")
+    return 1 if failed else 0

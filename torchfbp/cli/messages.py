@@ -1,13 +1,20 @@
 """What the commands share: one-line messages and the device flag."""
 
 import argparse
+import os
 import sys
 
 
 def say(text: str) -> None:
     """One line on standard error. Control characters in a file's name cannot act on it."""
     safe = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    print(f"torchfbp: {safe}", file=sys.stderr)
+    sys.stderr.write(f"torchfbp: {safe}\n")  # in one write, so that processes do not mix lines
+
+
+def say_once(text: str) -> None:
+    """`say`, in only the first process of a torchrun launch."""
+    if os.environ.get("RANK", "0") == "0":
+        say(text)
 
 
 def describe(error: Exception) -> str:

@@ -1,135 +1,150 @@
-"""Denoising image files: where each result goes, and writing it there."""
+"""Denoising one file: its pages, the pictures that go with them, and what to tell the user."""
 
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import torch
-from torch import Tensor
 
+from torchfbp.denoise import guard
+from torchfbp.denoise.marks import mean_grey
+from torchfbp.denoise.outputs import Job
 from torchfbp.denoise.progress import progress_bar
-from torchfbp.denoise.routing import Cleaner
-from torchfbp.io.image_writer import AddPage, image_format, page_writer, write_image
-from torchfbp.io.images import FORMATS, Scan, list_images, open_pages
+from torchfbp.denoise.routing import Cleaned, Cleaner
+from torchfbp.io.image_writer import AddPage, image_format, page_writer
+from torchfbp.io.images import open_pages
+from torchfbp.io.scan import Scan
 
-_LOSSY = (".jpg", ".jpeg")
-
-
-@dataclass(frozen=True)
-class Job:
-    source: Path
-    target: Path
-    confidence: bool
-    inputs: frozenset[tuple[int, int]]  # every input of the call, by device and inode
+_CHANGE = 0.25  # of the range from the page's darkest pixel to its lightest; JPEG ringing is less
+_NAMED_FILES = 4
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
+def denoise_file(job: Job, cleaner: Cleaner, extras: list[str], skip_existing: bool) -> list[str]:
+    """Denoise every page, holding one at a time. Returns notices for the user, the outcome last.
 
-
-def plan_outputs(given: list[Path], out: str, confidence: bool) -> list[Job | Exception]:
-    """A job for each image, or the error that stands in its place."""
-    folder = Path(out)
-    is_file = not (folder.is_dir() or out.endswith(("/", os.sep))) and folder.suffix != ""
-    if is_file and len(given) == 1 and not given[0].is_dir():
-        image_format(folder)
-        return [Job(given[0], folder, confidence, frozenset(filter(None, [_identity(given[0])])))]
-    if folder.is_file() or (is_file and folder.suffix.lower() in FORMATS):
-        raise ValueError(f"{out}: several images need a folder as their output")
-
-    jobs: list[Job | Exception] = []
-    sources = []
-    for path in dict.fromkeys(given):
-        try:
-            sources += list_images(path) if path.is_dir() else [path]
-        except (ValueError, OSError) as error:
-            jobs.append(error)
-    inputs = frozenset(filter(None, map(_identity, sources)))
-    owners: dict[str, Path] = {}
-    for source in sources:
-        keeps_ending = source.suffix.lower() in FORMATS.keys() - _LOSSY
-        name = source.name if keeps_ending else f"{source.stem}.png"
-        if name.casefold() in owners or (not keeps_ending and source.with_name(name) in sources):
-            name = f"{source.name}.png"
-        if owners.setdefault(name.casefold(), source) != source:
-            jobs.append(ValueError(f"{source}: its output's name is taken by another image"))
-        else:
-            jobs.append(Job(source, folder / name, confidence, inputs))
-    return jobs
-
-
-def denoise_file(job: Job, cleaner: Cleaner) -> list[str]:
-    """Denoise every page, holding one at a time. Returns notices for the user."""
-    notices: list[str] = []
-    tally = _Tally()
+    `extras` may name "confidence" and "removed".
+    """
     with open_pages(job.source) as pages, ExitStack() as outputs:
         count = len(pages)
-        targets, maps = _output_paths(job, count)
-        add_image = outputs.enter_context(_writer(targets, count))
-        add_map = outputs.enter_context(_writer(maps, count)) if maps else None
+        paths = job.paths(count, extras)
+        files = [path for kind in paths.values() for path in kind]
+        if skip_existing and all(path.is_file() and path.stat().st_size for path in files):
+            return _skipped(job.source, files)
+        add = {kind: outputs.enter_context(_writer(paths[kind], count)) for kind in paths}
+        report = _Report(count)
 
         def clean(scan: Scan) -> None:  # a function, so that a page is freed before the next
-            pixels, result = cleaner.clean(scan, notices)
-            tally.add(pixels, result.image)
-            add_image(result.image, scan.dpi)
-            if add_map is not None:
-                add_map(result.confidence.sub_(0.5).mul_(510).round_().byte(), scan.dpi)
+            notices = [f"warning: {what}" for what in scan.left_out]
+            if scan.dpi is None and image_format(job.target) == "PDF":
+                notices.append("it states no resolution, so the PDF's page is sized for 300 dpi")
+            cleaned = cleaner.clean(scan, notices)
+            _check_and_write(cleaned, add, notices)
+            report.add(cleaned, notices)
 
         with progress_bar("pages", count, "page", cleaner.progress and count > 1) as bar:
             for _ in map(clean, pages):
                 bar.update()
-    shares = [f"{count} pages"] * (count > 1) + tally.shares()
-    written = ", ".join(map(str, targets + maps))
-    return [*dict.fromkeys(notices), f"{', '.join(shares)}; wrote {written}"]
+    return [*report.notices(), f"{', '.join(report.shares())}; wrote {_listed(files)}"]
 
 
-def _output_paths(job: Job, pages: int) -> tuple[list[Path], list[Path]]:
-    """Where the images go, and where the confidence maps."""
-    target = job.target
-    one_file = pages == 1 or image_format(target) == "TIFF"
-    numbered = [target.with_stem(f"{target.stem}-{n + 1}") for n in range(pages)]
-    targets = [target] if one_file else numbered
-    ending = ".confidence.tif" if one_file and pages > 1 else ".confidence.png"
-    # The stem alone would give a.png and a.tif one map.
-    maps = [p.with_name(p.name.removesuffix(".png") + ending) for p in targets if job.confidence]
-    for path in targets + maps:
-        if _identity(path) in job.inputs:
-            raise ValueError(f"{path}: is an input, and would be lost; choose another output")
-    return targets, maps
+def _check_and_write(cleaned: Cleaned, add: dict[str, AddPage], notices: list[str]) -> None:
+    white = cleaned.at_input_size.numpy()
+    places = guard.lost_marks(mean_grey(cleaned.page), white, cleaned.is_two_level)
+    if places:
+        notices.append(f"warning: {guard.describe(places)}")
+    add["image"](cleaned.result.image, cleaned.dpi)
+    if "confidence" in add:
+        levels = cleaned.result.confidence.sub_(0.5).mul_(510).round_().byte()
+        add["confidence"](levels, cleaned.dpi)
+    if "removed" in add:
+        picture = guard.removed_picture(cleaned.page.numpy(), white, places, cleaned.is_two_level)
+        add["removed"](picture, cleaned.input_dpi)
+
+
+def _skipped(source: Path, files: list[Path]) -> list[str]:
+    outcome = f"skipped; found {_listed(files)}"
+    if source.stat().st_mtime > min(path.stat().st_mtime for path in files):
+        return ["warning: it is newer than its output; delete that to have it done again", outcome]
+    return [outcome]
+
+
+def _listed(files: list[Path]) -> str:
+    if len(files) > _NAMED_FILES:
+        return f"{len(files)} files, from {files[0]} to {files[-1]}"
+    return ", ".join(map(str, files))
 
 
 @contextmanager
 def _writer(paths: list[Path], pages: int) -> Iterator[AddPage]:
     """Writes each page to the next of the paths, or all of them to the only one."""
-    if len(paths) == pages:
-        remaining = iter(paths)
-        yield lambda page, dpi: write_image(next(remaining), page, dpi)
-    else:
+    if len(paths) == 1:
         with page_writer(paths[0], pages) as add:
             yield add
+        return
+    remaining = iter(paths)
+
+    def add_file(*page_and_dpi: object) -> None:
+        with page_writer(next(remaining), 1) as add:
+            add(*page_and_dpi)  # type: ignore[arg-type]
+
+    yield add_file
 
 
 @dataclass
-class _Tally:
-    two_level: int = 0
+class _Report:
+    """What was said of each page of a file, and counts of its pixels."""
+
+    page_count: int
+    pages_done: int = 0
+    pages_of_notice: dict[str, list[int]] = field(default_factory=dict)
+    pixels: int = 0
     changed: int = 0
     grey: int = 0
     ink: int = 0
 
-    def add(self, before: Tensor, after: Tensor) -> None:
-        if before.dtype == torch.bool:
-            self.two_level += before.numel()
-            self.changed += int(torch.count_nonzero(after != before))
-        else:
-            self.grey += before.numel()
-            self.ink += before.numel() - int(torch.count_nonzero(after))
+    def add(self, cleaned: Cleaned, notices: list[str]) -> None:
+        self.pages_done += 1
+        for notice in notices:
+            self.pages_of_notice.setdefault(notice, []).append(self.pages_done)
+        white = cleaned.at_input_size
+        self.pixels += white.numel()
+        self.changed += _count_changed(mean_grey(cleaned.as_it_came), white.numpy())
+        if not cleaned.is_two_level:
+            self.grey += white.numel()
+            self.ink += white.numel() - int(torch.count_nonzero(white))
+
+    def notices(self) -> list[str]:
+        return [
+            notice if len(pages) == self.page_count else f"{_named(pages)}: {notice}"
+            for notice, pages in self.pages_of_notice.items()
+        ]
 
     def shares(self) -> list[str]:
-        shares = []
-        if self.two_level:
-            shares.append(f"changed {self.changed / self.two_level:.2%} of the pixels")
-        if self.grey:
-            shares.append(f"found ink on {self.ink / self.grey:.2%} of the paper")
-        return shares
+        shares = [f"{self.page_count} pages"] * (self.page_count > 1)
+        share = self.changed / self.pixels
+        shown = "under 0.01%" if 0 < share < 0.00005 else f"{share:.2%}"
+        shares.append(f"changed {shown} of the pixels")
+        return shares + (
+            [f"found ink on {self.ink / self.grey:.2%} of the paper"] if self.grey else []
+        )
+
+
+def _count_changed(grey: np.ndarray, white: np.ndarray) -> int:
+    darkest, lightest = int(grey.min()), int(grey.max())
+    if darkest == lightest:
+        darkest, lightest = 0, 255
+    tolerance = int(_CHANGE * (lightest - darkest))
+    whitened, blackened = (
+        white & (grey < lightest - tolerance),
+        ~white & (grey > darkest + tolerance),
+    )
+    return int(np.count_nonzero(whitened | blackened))
+
+
+def _named(pages: list[int]) -> str:
+    """Such as "pages 1–3, 7"."""
+    runs = np.split(pages, np.flatnonzero(np.diff(pages) > 1) + 1)
+    spans = (f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"page{'s' * (len(pages) > 1)} {', '.join(spans)}"

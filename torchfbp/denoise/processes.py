@@ -27,13 +27,18 @@ class Processes:
             dist.barrier()
 
 
+def own_device(device: torch.device) -> torch.device:
+    """For "cuda" without an index, the GPU of this process."""
+    if device.type != "cuda" or device.index is not None:
+        return device
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK") or torch.cuda.current_device()))
+
+
 @contextmanager
 def joined(device: torch.device) -> Iterator[Processes]:
     starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
+    device = own_device(device)
     if device.type == "cuda":
-        if device.index is None:
-            index = os.environ.get("LOCAL_RANK") or torch.cuda.current_device()
-            device = torch.device("cuda", int(index))
         torch.cuda.set_device(device)
     if starts_group:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")

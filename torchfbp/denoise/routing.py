@@ -7,11 +7,13 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchfbp.denoise.checkpoint import pretrained
+from torchfbp.denoise.colour_page import ColourPageDenoiser
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.page import PageDenoiser, looks_like_a_negative
+from torchfbp.denoise.preparation import Preparation
 from torchfbp.denoise.specks import noise_counts
-from torchfbp.io.images import Scan
+from torchfbp.io.scan import Dpi, Scan
 
 # On a GPU, compiling takes some seconds, which only very many pixels can earn back.
 _COMPILE_FROM_PIXELS = 100_000_000
@@ -23,6 +25,7 @@ _REGION_CELLS = 6  # 48×48 pixels: some 35 flips at the least rate
 # picture and the upper quartile of its regions.
 _COLOUR_RATIO, _REGION_RATIO, _REGION_QUANTILE = 2, 3, 0.75
 _MOST_EXTRA_CLUMPS = 0.003  # of the pixels, beyond those that independent flips form by chance
+_LEAST_VISIBLE_CONTRAST = 32  # a mask may be stored as 0 and 1
 
 
 def model_for_two_levels(white: Tensor) -> str:
@@ -51,6 +54,19 @@ def model_for_two_levels(white: Tensor) -> str:
     return "flips" if suits_flips else "specks"
 
 
+@dataclass(frozen=True)
+class Cleaned:
+    """A page before and after. The result may be enlarged, and `at_input_size` is never."""
+
+    as_it_came: Tensor  # uint8 [C, H, W]
+    page: Tensor  # the same, but inverted if it was a negative
+    input_dpi: Dpi
+    result: Denoised
+    dpi: Dpi
+    at_input_size: Tensor  # bool [H, W]
+    is_two_level: bool
+
+
 @dataclass
 class Cleaner:
     """The choices of `torchfbp denoise`, applied to one page after another."""
@@ -61,22 +77,54 @@ class Cleaner:
     threshold: float | None = None
     strength: float = 1.0
     progress: bool = False
+    keep_size: bool = False
     _shipped: dict[str, Denoiser] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if isinstance(self.model, PageDenoiser) and self.threshold is not None:
             raise ValueError("a page model reads the grey levels itself; leave out --threshold")
 
-    def clean(self, scan: Scan, notices: list[str]) -> tuple[Tensor, Denoised]:
-        """The model's input, bool or uint8, and its result. What was chosen goes to `notices`."""
+    def clean(self, scan: Scan, notices: list[str]) -> Cleaned:
+        """What was chosen for the page goes to `notices`."""
         model, pixels = self._choose(scan, notices)
+        page = scan.channels()
+        model.to(self.device)
+        if isinstance(model, ColourPageDenoiser):
+            return self._clean_page(model, page, scan.dpi, notices)
         if isinstance(model, PageDenoiser) and looks_like_a_negative(pixels):
             notices.append(
-                "warning: this looks like light marks on a dark ground, which the page model "
-                "spoils; invert it first, or split it with --threshold"
+                "warning: this looks like light marks on a dark ground, which this page model "
+                "spoils; invert it first, or use the page model that ships"
             )
-        model.to(self.device)
-        return pixels, model.denoise(pixels, strength=self.strength, progress=self.progress)
+        result = model.denoise(pixels, strength=self.strength, progress=self.progress)
+        is_two_level = pixels.dtype == torch.bool
+        if is_two_level and int(page.max()) - int(page.min()) < _LEAST_VISIBLE_CONTRAST:
+            page = 255 * pixels.byte()[None]
+        return Cleaned(page, page, scan.dpi, result, scan.dpi, result.image, is_two_level)
+
+    def _clean_page(
+        self, model: ColourPageDenoiser, given: Tensor, dpi: Dpi, notices: list[str]
+    ) -> Cleaned:
+        preparation = Preparation.of(given)
+        page, factor = preparation.inverted(given), preparation.factor
+        if preparation.is_negative:
+            notices.append("light writing on a dark ground; the result is black on white")
+        large = preparation.enlarged(page)
+        result = model.denoise_prepared(large, strength=self.strength, progress=self.progress)
+        reduced = preparation.reduced(result)
+        if factor == 1 or self.keep_size:
+            if factor > 1:
+                notices.append(
+                    "warning: its type is too small to read well in black and white at this size; "
+                    "without --keep-size the result is enlarged"
+                )
+            return Cleaned(given, page, dpi, reduced, dpi, reduced.image, False)
+        notices.append(
+            f"its type is too small for black and white, so the result is enlarged {factor} times; "
+            "--keep-size prevents that"
+        )
+        large_dpi = (factor * dpi[0], factor * dpi[1]) if dpi else None
+        return Cleaned(given, page, dpi, result, large_dpi, reduced.image, False)
 
     def _choose(self, scan: Scan, notices: list[str]) -> tuple[Denoiser, Tensor]:
         if isinstance(self.model, PageDenoiser):
