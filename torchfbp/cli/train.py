@@ -1,10 +1,9 @@
 """Train a denoiser on clean images, or on scans with their ground truth. It takes torchrun."""
 
 import argparse
-import os
 from pathlib import Path
 
-from torchfbp.cli.messages import add_device, say
+from torchfbp.cli.messages import add_device, say_once
 
 
 def _rate(text: str) -> list[float]:
@@ -17,7 +16,9 @@ def _rate(text: str) -> list[float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("clean", type=Path, metavar="CLEAN_DIR", help="clean images, or the ground truth")
+    add(
+        "clean", nargs="?", type=Path, metavar="CLEAN_DIR", help="clean images, or the ground truth"
+    )
     add("-o", "--out", type=Path, required=True, metavar="CHECKPOINT")
     add(
         "--model",
@@ -54,10 +55,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from torchfbp.denoise.recipe import plan_training
     from torchfbp.denoise.training import summary, train
-
-    def say_once(text: str) -> None:
-        if os.environ.get("RANK", "0") == "0":
-            say(text)
 
     flags = {name: value for name, value in vars(args).items() if value is not None}
     recipe = plan_training(flags, say_once)

@@ -116,6 +116,10 @@ def default_lr(model: Denoiser) -> float:
     return _ISING_LR if isinstance(model, IsingDenoiser) else _NETWORK_LR
 
 
+def held_out_count(images: int, settings: TrainSettings) -> int:
+    return min(math.ceil(settings.validation * images), images - 1)
+
+
 def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[SeededDraws, SeededDraws]:
     """The draws for training and for validation."""
     if len(dataset) == 0 or (held_out is not None and len(held_out) == 0):
@@ -123,7 +127,7 @@ def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[Seeded
     generator = torch.Generator().manual_seed(settings.seed)
     order = torch.randperm(len(dataset), generator=generator, device="cpu").tolist()
     if held_out is None:
-        held = min(math.ceil(settings.validation * len(order)), len(order) - 1)
+        held = held_out_count(len(order), settings)
         held_out, held_items, order = dataset, order[:held] or order, order[held:]
     else:
         held_items = list(range(len(held_out)))
