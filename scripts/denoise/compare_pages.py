@@ -2,9 +2,9 @@
 
     python scripts/denoise/compare_pages.py DIBCO
 
-DIBCO holds train/ and test/, each with scan/ and truth/. It needs doxapy. It first trains the
-networks that --work does not hold yet: the backbone alone, with FBP and a learned λ, and with FBP
-at λ = 1, from each seed, by the first stage of train_page_model.py but for fewer steps.
+DIBCO holds train/ and test/, each with scan/, colour/ and truth/. It needs doxapy. It first
+trains the networks that --work does not hold yet: the backbone alone, with FBP and a learned λ, and
+with FBP at λ = 1, from each seed, by train_page_model.py but from random weights and briefly.
 """
 
 import argparse
@@ -46,12 +46,21 @@ def classical(name, grey):
     return binary > 127
 
 
-def network(model, grey):
-    return model.denoise(torch.from_numpy(grey)).image.numpy()
+def network(model, page):
+    """For a grey page [H, W] or a colour one [3, H, W]."""
+    image = model.denoise(torch.from_numpy(page).view(1, -1, *page.shape[-2:])).image
+    return image[0, 0].numpy()
 
 
 def read(pairs):
     return [(io.read_grey(scan).numpy(), io.read_image(truth)) for scan, truth in pairs]
+
+
+def read_in_colour(pairs):
+    return [
+        (source.colours.transpose(2, 0, 1).copy(), torch.from_numpy(~source.ink))
+        for source in scan_training.read_sources(pairs)
+    ]
 
 
 def score(method, pages):
@@ -90,12 +99,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--work", type=Path, default="results/scan-training")
-    parser.add_argument("--steps", type=int, default=800)
-    parser.add_argument("--pages", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--pages", type=int, default=800)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     used, held_out = (read(pairs) for pairs in scan_training.split(args.data / "train"))
-    test = read(matched_pairs(args.data / "test" / "scan", args.data / "test" / "truth"))
+    test_pairs = matched_pairs(args.data / "test" / "scan", args.data / "test" / "truth")
+    test = read(test_pairs)
 
     settings = [(window, k) for window in (25, 51, 101) for k in (0.1, 0.2, 0.3)]
     window, k = max(settings, key=lambda s: score(lambda grey: sauvola(grey, *s), used[::4])[0])
@@ -112,8 +122,10 @@ def main():
         methods[name] = [partial(network, model) for model in models]
         if models[0].grid.learn_lam:
             print("learned λ:", *(f"{model.lam:.2f}" for model in models))
-    methods["the checkpoint that ships"] = [partial(network, denoise.pretrained("page"))]
+    shipped = methods["the checkpoint that ships"] = [partial(network, denoise.pretrained("page"))]
     print(markdown([row(name, found, test, held_out) for name, found in methods.items()]))
+    f_measure, psnr, _ = score(shipped[0], read_in_colour(test_pairs))
+    print(f"\nIn colour, that one has an F-measure of {f_measure:.2f} and {psnr:.2f} dB.")
 
 
 if __name__ == "__main__":

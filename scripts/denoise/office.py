@@ -38,6 +38,7 @@ class Sheet:
         self.rng, self.page, self.faces = rng, paper, faces
         self.ink, self.palest, self.palest_in_grey = np.zeros(paper.shape[:2], bool), 1.0, 1.0
         self.height, self.width = self.ink.shape
+        self.lines = []  # the top and the size of each line of type
         self.skew = rng.choice([0, rng.normal(0, 1.5)])
 
     def layer(self):
@@ -81,6 +82,16 @@ def coloured(rng):
     return np.float32((1 - np.array(colour)) * rng.uniform(0.5, 0.97))
 
 
+def vivid(rng):
+    """A highlighter's colour, which may absorb all of one channel."""
+    hue = rng.choice([1 / 6, 1 / 6, 1 / 6, 0.1, 0.33, 0.5, 0.87]) + rng.choice(
+        [0, rng.normal(0, 0.02)]
+    )
+    return np.float32(
+        1 - np.array(colorsys.hsv_to_rgb(hue % 1, min(rng.uniform(0.35, 1.25), 1), 1))
+    )
+
+
 def any_ink(rng):
     return rng.choice([black, pale, pale, coloured, coloured])(rng)
 
@@ -110,9 +121,46 @@ def paragraphs(sheet, size):
         text = sentence(rng, int(sheet.width / size / 2.2) + 2, rng.random() < numbers)
         left = rng.uniform(-size, 0) if rng.random() < 0.8 else rng.uniform(0, sheet.width / 2)
         layers[ink][1].text((left, top), text, 255, faces[ink])
+        sheet.lines.append((top, faces[ink].size))
         top += faces[ink].size * leading * (1 if rng.random() < 0.92 else 3)
     for (image, _), colour in zip(layers, colours):
-        sheet.write(sheet.cover(image), colour, rng.choice([0, 0, rng.uniform(0.1, 0.6)]))
+        cover = sheet.cover(image)
+        if size > 30 and colour.max() > 0.4 and rng.random() < 0.08:  # printed in fine dots
+            sheet.write(cover, 0.45 * colour)
+            sheet.write(cover * screen(rng, cover.shape), 0.7 * colour, is_ink=False)
+        else:
+            sheet.write(cover, colour, rng.choice([0, 0, rng.uniform(0.1, 0.6)]))
+
+
+def screen(rng, shape):
+    rows, columns = np.indices(shape) * rng.uniform(0.9, 2.2)
+    return np.float32(0.5 + 0.5 * np.cos(rows) * np.cos(columns))
+
+
+def highlights(sheet):
+    """Stripes along lines of type, by pen or by a program, or coloured cells. They are paper."""
+    rng, (image, draw) = sheet.rng, sheet.layer()
+    for top, size in sheet.lines:
+        if rng.random() < 0.4:
+            left, margins = rng.uniform(-150, 250), size * rng.uniform(-0.15, 0.3, 2)
+            box = [
+                left,
+                top - margins[0],
+                left + rng.uniform(4, 20) * size,
+                top + size + margins[1],
+            ]
+            draw.rounded_rectangle(box, rng.choice([0, size / 3]), 255)
+    colour = vivid(rng) if rng.random() < 0.8 else np.float32(rng.uniform(0.2, 0.55) * np.ones(3))
+    sheet.write(sheet.cover(image), colour, rng.choice([0, 0, 0.3]), is_ink=False)
+
+
+def watermark(sheet):
+    """Huge pale letters under the writing. They are paper, since black would hide it."""
+    rng, (image, draw) = sheet.rng, sheet.layer()
+    face = font(rng.choice([name for name in FONTS if "Bol" in name]), int(rng.integers(170, 330)))
+    draw.text((SIDE / 2, SIDE / 2), word(rng).upper(), 255, face, anchor="mm")
+    colour = rng.choice([black, coloured])(rng) * np.float32(rng.uniform(0.1, 0.35))
+    sheet.write(sheet.cover(image, rng.uniform(20, 55)), colour, is_ink=False)
 
 
 def rules(sheet, size):
@@ -214,8 +262,7 @@ def shaded_cells(sheet, size):
     colour = coloured(rng) if rng.random() < 0.6 else black(rng)
     cover = sheet.cover(image)
     if rng.random() < 0.2:  # printed as a fine screen
-        rows, columns = np.indices(cover.shape) * rng.uniform(1.3, 2.2)
-        cover = cover * np.float32(1 + 0.5 * np.cos(rows) * np.cos(columns))
+        cover = cover * (0.5 + screen(rng, cover.shape))
     sheet.write(cover, colour * np.float32(rng.uniform(0.08, 0.45)), is_ink=False)
 
 
@@ -243,6 +290,13 @@ def office_page(rng, sources, faces=FONTS):
             add(sheet, size)
     if rng.random() < 0.15 or not sheet.ink.any():
         handwriting(sheet, sources)
+    if sheet.lines and sheet.palest_in_grey > 0.25:
+        if rng.random() < 0.4:
+            highlights(sheet)
+        elif rng.random() < 0.15:  # coloured paper
+            sheet.page = sheet.page * (1 - 0.85 * vivid(rng))
+        if size < 50 and rng.random() < 0.12:
+            watermark(sheet)
     if rng.random() < 0.22:
         dark_shape(sheet, size)
     return turned(rng, *_captured(rng, sheet, size, factor, sources), mirrored=0)
@@ -255,7 +309,7 @@ def _captured(rng, sheet, size, factor, sources):
         page = tinted(page, bleed_through(rng, clear, min(0.5, 0.7 * palest), sources, typed=0.7))
     if rng.random() < 0.1:
         page = tinted(page, stains(rng, clear), 0.7 * stain_tint(rng))
-    if rng.random() < 0.12:
+    if rng.random() < 0.06:
         page = tinted(page, highlighter(rng, clear), 2.5 * coloured(rng) ** 2)
     for damage, chance in ((creases, 0.06), (grain, 0.3)):
         if rng.random() < chance:
@@ -264,7 +318,9 @@ def _captured(rng, sheet, size, factor, sources):
         page = tinted(page, shadow(rng, clear), rng.uniform(0.85, 1.15, 3))
     for _ in range(rng.choice(3, p=[0.82, 0.12, 0.06])):
         page, ink = dark_margin(rng, page, ink)
-    blur = rng.uniform(0, 0.9) if rng.random() < 0.55 else size * rng.uniform(0.02, 0.075)
+    blur = (
+        max(rng.uniform(-0.2, 0.9), 0) if rng.random() < 0.55 else size * rng.uniform(0.02, 0.075)
+    )
     blur = blur if factor == 1 else factor * rng.choice([0, rng.uniform(0.2, 0.6)])
     page, palest = blurred(rng, page, blur), palest / (1 + 14 * blur / size)
     if rng.random() < 0.2:  # overexposure lifts the ink, and clips the paper's grain
@@ -278,7 +334,7 @@ def _captured(rng, sheet, size, factor, sources):
     light = float(np.quantile(page[::8, ::8].mean(2), 0.3))
     heavy = rng.random() < 0.2
     share = rng.uniform(0.15, 0.45) * min(size / 30, 1.2) if heavy else log_uniform(rng, 0.01, 0.18)
-    noise = share * palest * light / factor**0.7 * (rng.random() < 0.88)
+    noise = share * palest * light / factor**0.7 * (rng.random() < 0.82)
     if factor == 1:
         return sensed(rng, page, noise), ink
     return enlarged_from_low_resolution(rng, page, factor, noise), ink

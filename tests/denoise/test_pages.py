@@ -90,9 +90,10 @@ def test_strength_leans_to_paper_or_to_ink(tmp_path):
 
 
 @needs_data
-def test_h_dibco_2014(tmp_path):
+@pytest.mark.parametrize("kind", ["scan", "colour"])
+def test_h_dibco_2014(tmp_path, kind):
     folder = DATA / "dibco" / "test"
-    assert run_denoise(folder / "scan", "-o", tmp_path) == 0
+    assert run_denoise(folder / kind, "-o", tmp_path) == 0
     scores = [
         f_measure(io.read_image(path).numpy(), io.read_image(folder / "truth" / path.name).numpy())
         for path in tmp_path.iterdir()
