@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter, label
 
 from torchfbp import denoise, io
 from torchfbp.denoise import guard, marks
+from torchfbp.denoise.dots import regular_dots
 from torchfbp.denoise.preparation import Preparation
 
 PAPER, BLACK = 243, 25
@@ -178,3 +179,29 @@ def test_what_a_threshold_erases_is_counted_named_and_shown(tmp_path, capsys):
     removed = np.asarray(Image.open(tmp_path / "out.removed.png"))
     assert (removed[note] == (80, 170, 240)).all(1).mean() > 0.98
     assert (removed[150:].min(2) > 240).mean() > 0.999 and (removed == (255, 0, 0)).all(2).any()
+
+
+@pytest.mark.parametrize("colour", [(255, 255, 0), (120, 255, 90), (255, 130, 220), (255, 190, 60)])
+@pytest.mark.parametrize("grain", [0, 3])
+def test_highlighted_type(tmp_path, colour, grain):
+    stripe = (abs(ROWS - 108) < 17) & (abs(COLUMNS - 240) < 200)
+    page = painted((TYPE, BLACK)) * np.where(stripe[..., None], np.array(colour) / 255, 1)
+    white = cleaned(tmp_path, scanned(page, 0.6, grain))
+    assert f_measure(white[88:130], TYPE[88:130] < 0.5) > 0.85
+
+
+@pytest.mark.parametrize(("period", "side"), [(4, 1), (6, 2), (9.4, 2), (12.7, 3)])
+def test_dotted_rules_and_tints_stay_while_specks_go(tmp_path, period, side):
+    on_grid = (ROWS % period < side) & (COLUMNS % period < side)
+    dots = on_grid & ((side > ROWS) | (ROWS > 220))
+    white = np.vstack([white_page(), ~dots])
+    noisy = flipped(white, 0.001)
+    result = cleaned(tmp_path, noisy)[len(dots) :]
+    assert result[dots].mean() < 0.05
+    assert (~result[20:200]).sum() < 0.2 * (~noisy[len(dots) :][20:200]).sum()
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.02, 0.1, 0.25])
+def test_specks_seldom_fall_in_a_row(rate):
+    specks = np.random.default_rng(0).random((600, 600)) < rate
+    assert regular_dots(specks).sum() < 0.002 * specks.sum()

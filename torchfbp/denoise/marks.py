@@ -4,6 +4,7 @@ This runs on the CPU, in NumPy. A grey page is uint8 [H, W], and a mask is bool 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -81,7 +82,6 @@ class Shapes:
 
     labels: np.ndarray
     area: np.ndarray
-    boxes: list[Box]
 
     @classmethod
     def of(cls, mask: np.ndarray, diagonal: bool = True) -> "Shapes":
@@ -89,13 +89,25 @@ class Shapes:
 
         labels, count = ndimage.label(mask, np.ones((3, 3)) if diagonal else None)
         area = np.bincount(labels[mask], minlength=count + 1)[1:]
-        return cls(labels, area, ndimage.find_objects(labels) if count else [])
+        return cls(labels, area)
+
+    @cached_property
+    def boxes(self) -> list[Box]:
+        from scipy import ndimage
+
+        return ndimage.find_objects(self.labels) if len(self.area) else []
 
     @property
     def sides(self) -> np.ndarray:
         """The heights and the widths, [2, count]."""
         sides = [(rows.stop - rows.start, cols.stop - cols.start) for rows, cols in self.boxes]
         return np.array(sides, int).reshape(-1, 2).T
+
+    def centres(self) -> np.ndarray:
+        """The mean row and column of each part, [count, 2]."""
+        places = np.nonzero(self.labels)
+        sums = [np.bincount(self.labels[places], at, len(self.area) + 1)[1:] for at in places]
+        return np.stack(sums, 1) / self.area[:, None]
 
     def count(self, mask: np.ndarray) -> np.ndarray:
         """How many pixels of each part are in `mask`."""

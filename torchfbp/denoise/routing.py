@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d
 from torchfbp.denoise.checkpoint import pretrained
 from torchfbp.denoise.colour_page import ColourPageDenoiser
 from torchfbp.denoise.denoiser import Denoised, Denoiser
+from torchfbp.denoise.dots import regular_dots
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.page import PageDenoiser, looks_like_a_negative
 from torchfbp.denoise.preparation import Preparation
@@ -97,6 +98,11 @@ class Cleaner:
                 "spoils; invert it first, or use the page model that ships"
             )
         result = model.denoise(pixels, strength=self.strength, progress=self.progress)
+        if self.model is None and model is self._shipped.get("specks"):
+            restored = torch.from_numpy(regular_dots(~pixels.numpy())) & result.image
+            result = Denoised(
+                result.image ^ restored, result.confidence.masked_fill_(restored, 0.5)
+            )
         is_two_level = pixels.dtype == torch.bool
         if is_two_level and int(page.max()) - int(page.min()) < _LEAST_VISIBLE_CONTRAST:
             page = 255 * pixels.byte()[None]
