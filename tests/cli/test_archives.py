@@ -8,6 +8,7 @@ from launching import under_torchrun
 from scans import flipped, run_denoise, save, white_page
 
 from torchfbp import io
+from torchfbp.denoise.outputs import Job
 
 PAGE = flipped(white_page(28, 64, 96), 0.01)
 
@@ -66,3 +67,39 @@ def test_no_output_replaces_that_of_another_file(tmp_path, capsys, other):
     assert run_denoise(tmp_path / "in", "-o", tmp_path / "out", "--format=png", "--removed") == 1
     assert "of another image" in capsys.readouterr().err
     assert io.read_image(tmp_path / "out" / other).shape == PAGE.shape
+
+
+def test_the_result_of_another_file_of_that_name_is_noticed(tmp_path, capsys):
+    first, second = white_page(24), white_page(28)
+    arguments = tmp_path / "a.png", "-o", f"{tmp_path}/out/"
+    save(tmp_path / "a.png", 235 - 200 * ~first)
+    assert run_denoise(*arguments) == run_denoise(*arguments) == 0
+    assert "another picture" not in capsys.readouterr().err
+    os.utime(save(tmp_path / "a.png", 235 - 200 * ~second), (0, 0))
+    assert run_denoise(*arguments, "--skip-existing") == 0
+    assert "does not look like its result" in capsys.readouterr().err
+    assert run_denoise(*arguments) == 0
+    assert "another picture" in capsys.readouterr().err
+
+
+def test_a_later_file_does_not_inherit_a_name(folder):
+    arguments = folder, "-o", folder.parent / "out", "--format=pdf", "--skip-existing"
+    assert run_denoise(*arguments) == 0
+    save(folder / "0.bmp", ~PAGE)
+    assert run_denoise(*arguments) == 0
+    assert io.read_image(folder.parent / "out" / "0.bmp.pdf").float().mean() < 0.5
+
+
+def test_a_scan_beside_the_input_is_not_replaced(tmp_path, capsys):
+    io.write_image(tmp_path / "a.pdf", [torch.from_numpy(PAGE)] * 2)
+    assert run_denoise(tmp_path / "a.pdf", "-o", tmp_path) == 0
+    assert run_denoise(tmp_path / "a.pdf", "-o", tmp_path) == 0
+    original = save(tmp_path / "a-2.png", 200 - 90 * PAGE).read_bytes()
+    assert run_denoise(tmp_path / "a.pdf", "-o", tmp_path) == 1
+    assert (tmp_path / "a-2.png").read_bytes() == original
+
+
+def test_scans_of_one_name_and_size_are_not_taken_for_the_same_work(tmp_path):
+    job = Job(tmp_path / "a.bmp", tmp_path / "b.png", frozenset())
+    descriptions = {save(job.source, page) and job.description() for page in (PAGE, ~PAGE, PAGE)}
+    assert len(descriptions) == 2

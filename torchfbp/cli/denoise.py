@@ -81,11 +81,11 @@ def run(args: argparse.Namespace) -> int:
         device, model, args.fit, args.threshold, args.strength, not is_launched(), args.keep_size
     )
     extras = [name for name in ("confidence", "removed") if getattr(args, name)]
-    work = [str(job) if isinstance(job, Exception) else job.description() for job in jobs]
-    failed, warned = 0, 0
-    with shared_numbers(len(jobs), "\n".join(work)) as numbers:
+    work = (str(job) if isinstance(job, Exception) else job.description() for job in jobs)
+    taken, failed, warned = 0, 0, 0
+    with shared_numbers(len(jobs), work) as numbers:
         for number in numbers:
-            job = jobs[number]
+            job, taken = jobs[number], taken + 1
             try:
                 if isinstance(job, Exception):
                     raise job
@@ -98,6 +98,8 @@ def run(args: argparse.Namespace) -> int:
             for notice in (*notices, outcome + count):
                 say(f"{job.source}: {notice}")
             warned += any("warning: " in notice for notice in notices)
+    if taken < len(jobs):
+        say(f"this process took {taken} of the {len(jobs)} files, and others took the rest")
     if len(jobs) > 1 and warned:
         say(f"{warned} of the files got a warning above; look at those before you use them")
     return 1 if failed else 0

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchfbp.denoise import guard
+from torchfbp.denoise.existing import check_before_replacing, doubts_about_skipping
 from torchfbp.denoise.marks import mean_grey
 from torchfbp.denoise.outputs import Job
 from torchfbp.denoise.progress import progress_bar
 from torchfbp.denoise.routing import Cleaned, Cleaner
-from torchfbp.io.image_writer import AddPage, image_format, page_writer
+from torchfbp.io.image_writer import DEFAULT_PDF_DPI, AddPage, image_format, page_writer
 from torchfbp.io.images import open_pages
 from torchfbp.io.scan import Scan
 
@@ -31,7 +32,8 @@ def denoise_file(job: Job, cleaner: Cleaner, extras: list[str], skip_existing: b
         paths = job.paths(count, extras)
         files = [path for kind in paths.values() for path in kind]
         if skip_existing and all(path.is_file() and path.stat().st_size for path in files):
-            return _skipped(job.source, files)
+            return [*doubts_about_skipping(job, files), f"skipped; found {_listed(files)}"]
+        replaced = check_before_replacing(job, paths["image"])
         add = {kind: outputs.enter_context(_writer(paths[kind], count)) for kind in paths}
         report = _Report(count)
 
@@ -39,6 +41,7 @@ def denoise_file(job: Job, cleaner: Cleaner, extras: list[str], skip_existing: b
             notices = [f"warning: {what}" for what in scan.left_out]
             if scan.dpi is None and image_format(job.target) == "PDF":
                 notices.append("it states no resolution, so the PDF's page is sized for 300 dpi")
+                scan = replace(scan, dpi=(DEFAULT_PDF_DPI, DEFAULT_PDF_DPI))
             cleaned = cleaner.clean(scan, notices)
             _check_and_write(cleaned, add, notices)
             report.add(cleaned, notices)
@@ -46,7 +49,7 @@ def denoise_file(job: Job, cleaner: Cleaner, extras: list[str], skip_existing: b
         with progress_bar("pages", count, "page", cleaner.progress and count > 1) as bar:
             for _ in map(clean, pages):
                 bar.update()
-    return [*report.notices(), f"{', '.join(report.shares())}; wrote {_listed(files)}"]
+    return [*replaced, *report.notices(), f"{', '.join(report.shares())}; wrote {_listed(files)}"]
 
 
 def _check_and_write(cleaned: Cleaned, add: dict[str, AddPage], notices: list[str]) -> None:
@@ -61,13 +64,6 @@ def _check_and_write(cleaned: Cleaned, add: dict[str, AddPage], notices: list[st
     if "removed" in add:
         picture = guard.removed_picture(cleaned.page.numpy(), white, places, cleaned.is_two_level)
         add["removed"](picture, cleaned.input_dpi)
-
-
-def _skipped(source: Path, files: list[Path]) -> list[str]:
-    outcome = f"skipped; found {_listed(files)}"
-    if source.stat().st_mtime > min(path.stat().st_mtime for path in files):
-        return ["warning: it is newer than its output; delete that to have it done again", outcome]
-    return [outcome]
 
 
 def _listed(files: list[Path]) -> str:

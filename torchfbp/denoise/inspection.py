@@ -29,6 +29,7 @@ _FINDINGS = {
     "blank": "{} are of one colour throughout",
     "same": "{} are identical to their noisy images, which teaches a model to copy; " + NOISY_ALONE,
     "unrelated": "warning: {} do not resemble the noisy images of their names; check the pairs",
+    "swapped": "warning: {} are grey while their noisy images are not; are the folders swapped?",
     "opposite": "warning: {} are white where their noisy images are dark; ink should be black",
     "small": "{} are smaller than the crop, and are continued by their edges",
     "negative": "the scans of {} are negatives, and are inverted, as `denoise` does it",
@@ -64,6 +65,7 @@ class Inspection:
         two_levels = noisy.two_levels()
         is_same = np.array_equal(noisy.levels, clean.levels)
         found = {"same": is_same or (two_levels is not None and np.array_equal(two_levels, white))}
+        found["swapped"] = two_levels is not None and clean.two_levels() is None
         page = noisy.channels()
         if self.prepares_pages:
             preparation = Preparation.of(page)

@@ -1,13 +1,15 @@
 """Where `torchfbp denoise` writes each result. No output replaces an input or another output."""
 
 import os
+import zlib
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from torchfbp.io.image_writer import WITH_PAGES, image_format
 from torchfbp.io.images import FORMATS, list_images, passed_over
 
-_LOSSY = (".jpg", ".jpeg")
+_SAMPLES, _SAMPLE_BYTES = 4, 4096
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,19 @@ class Job:
     target: Path
     inputs: frozenset[tuple[int, int]]  # every input of the call, by device and inode
     targets: frozenset[str] = frozenset()  # the name of every job's target, in lower case
+    is_named: bool = False  # the user gave the target's name, and not just its folder
 
     def description(self) -> str:
-        """The same in every process that has this job, on any machine."""
-        size = self.source.stat().st_size if self.source.exists() else None
-        return f"{self.source} of {size} bytes to {self.target}"
+        """The same in every process that has this job. Scans often share a name and a size."""
+        try:
+            with self.source.open("rb") as file:
+                size, checksum = file.seek(0, os.SEEK_END), 0
+                for number in range(_SAMPLES):
+                    file.seek(size * number // _SAMPLES)
+                    checksum = zlib.crc32(file.read(_SAMPLE_BYTES), checksum)
+        except OSError:
+            size = checksum = 0
+        return f"{self.source} ({size} bytes, {checksum}) to {self.target}"
 
     def paths(self, pages: int, extras: list[str]) -> dict[str, list[Path]]:
         """The files for the "image", and for each extra picture, such as "confidence"."""
@@ -36,7 +46,9 @@ class Job:
             if _identity(path) in self.inputs:
                 raise ValueError(f"{path}: is an input, and would be lost; choose another output")
             if path != self.target and path.name.casefold() in self.targets:
-                raise ValueError(f"{self.source}: its output {path} is that of another image")
+                raise ValueError(
+                    f"{self.source}: its output {path} is that of another image; rename one"
+                )
         return paths
 
 
@@ -54,9 +66,10 @@ def plan_outputs(
     if is_file and is_lone:
         if FORMATS.get(ending or "") not in (None, image_format(folder)):
             raise ValueError(f"{out}: its ending and --format differ; leave out --format")
-        return [Job(given[0], folder, frozenset(filter(None, [_identity(given[0])])))]
+        inputs = frozenset(filter(None, [_identity(given[0])]))
+        return [Job(given[0], folder, inputs, is_named=True)]
     if folder.is_file() or (is_file and folder.suffix.lower() in FORMATS):
-        raise ValueError(f"{out}: several images need a folder as their output")
+        raise ValueError(f"{out}: a folder or several images need a folder as their output")
     if is_lone and not ending and given[0].suffix.lower() == ".pdf":
         ending = ".png"
         notices.append(f"{given[0]}: its pages go into the folder as PNG; --format pdf keeps a PDF")
@@ -91,12 +104,15 @@ def _output_names(sources: list[Path], ending: str | None) -> dict[Path, str | N
     """None where another source has the name already."""
     names: dict[Path, str | None] = {}
     known, taken, other_ending = set(sources), set(), ending or ".png"
+    stems = Counter(source.stem.casefold() for source in sources)
     for source in sources:
         suffix = source.suffix.lower()
-        keeps_ending = suffix in FORMATS.keys() - _LOSSY
+        keeps_ending = FORMATS.get(suffix, "JPEG") != "JPEG"
         keeps_ending = keeps_ending and (not ending or FORMATS[suffix] == FORMATS[ending])
         name = source.name if keeps_ending else source.stem + other_ending
-        if name.casefold() in taken or (not keeps_ending and source.with_name(name) in known):
+        # With --format, a.jpg must not get the name that a.tif had in a run before it came.
+        is_shared = stems[source.stem.casefold()] > 1 if ending else source.with_name(name) in known
+        if name.casefold() in taken or (is_shared and not keeps_ending):
             name = source.name + (suffix if keeps_ending and suffix == ".pdf" else other_ending)
         names[source] = None if name.casefold() in taken else name
         taken.add(name.casefold())

@@ -7,7 +7,7 @@ another process, so a file cannot be left out if that one never asks, or sees ot
 import hashlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
@@ -22,7 +22,7 @@ def is_launched() -> bool:
 
 
 @contextmanager
-def shared_numbers(count: int, work: str) -> Iterator[Iterator[int]]:
+def shared_numbers(count: int, work: Iterable[str]) -> Iterator[Iterator[int]]:
     """The numbers below `count`, each given to one of the processes that name the same `work`.
 
     The block ends when every process has finished, since torchrun stops all when one fails.
@@ -32,7 +32,7 @@ def shared_numbers(count: int, work: str) -> Iterator[Iterator[int]]:
         return
     try:
         store = _store()
-        digest = hashlib.sha256(work.encode(errors="replace")).hexdigest()
+        digest = hashlib.sha256("\n".join(work).encode(errors="replace")).hexdigest()
         # A process that is started again for the same work gets a new counter.
         attempt = store.add(f"{digest}/attempts of {os.environ['RANK']}", 1)
         store.add("busy", 1)

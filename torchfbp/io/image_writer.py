@@ -18,6 +18,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"qua
 _MODE_OF_SUFFIX = {".pgm": "L", ".ppm": "RGB"}
 
 WITH_PAGES = "TIFF", "PDF"
+DEFAULT_PDF_DPI = 300
 
 AddPage = Callable[[Tensor | Image.Image, Dpi], None]
 
@@ -52,8 +53,9 @@ def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
         if kind == "PDF":
             from torchfbp.io.pdf import pdf_writer
 
+            default = DEFAULT_PDF_DPI, DEFAULT_PDF_DPI
             with pdf_writer(file) as add_image:
-                yield lambda page, dpi: add_image(_as_image(page, path), dpi)
+                yield lambda page, dpi: add_image(_as_image(page, path), dpi or default)
             return
         stream: Any = AppendingTiffWriter(file) if pages > 1 else file
 

@@ -16,6 +16,7 @@ MAX_PIXELS = 150_000_000  # of one page
 MAX_PIXELS_AT_ONCE = 2_000_000_000  # of all the pages that `read_pages` returns
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 FORMATS |= {".bmp": "BMP", ".gif": "GIF", ".webp": "WEBP", ".pdf": "PDF"}
+FORMATS |= dict.fromkeys((".jfif", ".jpe"), "JPEG")
 FORMATS |= dict.fromkeys((".pbm", ".pgm", ".ppm", ".pnm"), "PPM")
 _SYSTEM_FILES, _NAMED_FILES = ("Thumbs.db", "desktop.ini"), 3
 _TIFF_STARTS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
@@ -31,13 +32,13 @@ class ImageFile:
         return len(self._reader.sizes)
 
     def __iter__(self) -> Iterator[Scan]:
-        return map(self._read, range(len(self)))
+        return map(self.read, range(len(self)))
 
     @property
     def pixels(self) -> int:
         return sum(self._reader.sizes)
 
-    def _read(self, index: int) -> Scan:
+    def read(self, index: int) -> Scan:
         with naming_errors(self.path):
             return self._reader.read(index)
 
@@ -86,7 +87,9 @@ def list_images(folder: PathLike, with_pdfs: bool = False) -> list[Path]:
     files = [p for p in Path(folder).iterdir() if not p.name.startswith(".") and p.is_file()]
     paths = sorted(path for path in files if path.suffix.lower() in endings)
     if not paths:
-        raise ValueError(f"{folder}: the folder holds no image")
+        has_pdfs = any(path.suffix.lower() == ".pdf" for path in files)
+        why = "; PDFs are not taken here, so save their pages as images" if has_pdfs else ""
+        raise ValueError(f"{folder}: the folder holds no image{why}")
     return paths
 
 

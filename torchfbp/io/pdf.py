@@ -225,7 +225,7 @@ def pdf_writer(file: BinaryIO) -> Iterator[Callable[[Image.Image, Dpi], None]]:
     def add(image: Image.Image, dpi: Dpi) -> None:
         single = io.BytesIO()  # PDFium cannot encode Group 4, and Pillow would hold every page
         options = {} if image.mode == "1" else {"quality": 95}
-        image.save(single, "PDF", dpi=dpi or (_DRAWING_DPI, _DRAWING_DPI), **options)
+        image.save(single, "PDF", dpi=dpi, **options)
         with _LOCK, closing(pdfium.PdfDocument(single.getvalue())) as source:
             document.import_pages(source)
 
