@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter, label
 from torchfbp import denoise, io
 from torchfbp.denoise import guard, marks
 from torchfbp.denoise.dots import regular_dots
+from torchfbp.denoise.panels import with_panels
 from torchfbp.denoise.preparation import Preparation
 
 PAPER, BLACK = 243, 25
@@ -205,3 +206,12 @@ def test_dotted_rules_and_tints_stay_while_specks_go(tmp_path, period, side):
 def test_specks_seldom_fall_in_a_row(rate):
     specks = np.random.default_rng(0).random((600, 600)) < rate
     assert regular_dots(specks).sum() < 0.002 * specks.sum()
+
+
+def test_holes_in_dark_paper_are_not_light_type():
+    holes = gaussian_filter(np.random.default_rng(0).normal(size=TYPE.shape), (3, 5)) > 0.11
+    fibres = 60 * gaussian_filter(np.random.default_rng(1).normal(size=TYPE.shape), (1, 9))
+    page = torch.tensor(np.where(holes, 240, (110 + fibres) * (1 - 0.7 * TYPE))).byte()
+    assert not Preparation.of(page[None]).is_negative
+    white = (TYPE < 0.5) | holes
+    assert (with_panels(page.numpy(), white) != white).mean() < 0.002

@@ -104,10 +104,18 @@ def test_a_crop_carries_its_own_part_of_the_survey(tmp_path, crop):
         close(255 * survey[0], scan[::8, ::8], 1e-3)
 
 
-def test_a_stored_version_2_run_resumes(truth):
-    shutil.copy(STORED / "v2-page.pt", truth.parent / "m.pt")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_run_resumes(truth, version):
+    shutil.copy(STORED / f"v{version}-page.pt", truth.parent / "m.pt")
     assert main(command(truth, "m.pt", "--resume", "--steps", "30")) == 0
     assert [row["step"] for row in metrics(truth, "m.pt")] == [10, 20, 30]
+    assert checkpoint.read(truth.parent / "m.pt")["format_version"] == version
+
+
+def test_the_shipped_model_trains_on_grey_pairs(truth):
+    pairs, model = denoise.PagePairs(truth.parent / "scan", truth, 32), denoise.pretrained("page")
+    rows = denoise.train(model, pairs, truth.parent / "m.pt", denoise.TrainSettings(2, 2, 1e-4))
+    assert rows[-1]["val_f_measure"] > 0.8
 
 
 def test_orthogonalised_steps_keep_their_singular_vectors():

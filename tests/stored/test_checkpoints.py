@@ -19,3 +19,9 @@ def test_stored_version_2_checkpoints_give_their_old_answers(kind):
     recorded = torch.load(STORED / "v2-answers.pt", weights_only=True)
     result = denoise.load(STORED / f"v2-{kind}.pt").denoise(recorded[f"{kind} input"])
     close(result.confidence, recorded[kind], 1e-4)
+
+
+def test_a_stored_version_3_checkpoint_gives_its_old_answers():
+    recorded = torch.load(STORED / "v3-answers.pt", weights_only=True)
+    result = denoise.load(STORED / "v3-page.pt").denoise(recorded["input"])
+    close(result.confidence, recorded["confidence"], 1e-4)

@@ -77,9 +77,8 @@ def _whitened_blots(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     if not core.any():
         return core
     areas = Shapes.of(is_dark)
-    at_margin = np.ones(grey.shape, bool)
-    at_margin[1:-1, 1:-1] = False
-    return marks.dilated(core & areas.mask(areas.count(at_margin) == 0), _LEAST_BLOT)
+    is_enclosed = areas.count(marks.margin_of(grey.shape)) == 0
+    return marks.dilated(core & areas.mask(is_enclosed), _LEAST_BLOT)
 
 
 def describe(places: list[Box]) -> str:

@@ -117,6 +117,13 @@ class Shapes:
         return np.append(False, chosen).take(self.labels)
 
 
+def margin_of(shape: tuple[int, ...]) -> np.ndarray:
+    """A mask of the outermost pixels."""
+    margin = np.ones(shape, bool)
+    margin[1:-1, 1:-1] = False
+    return margin
+
+
 def widened(box: Box, margin: int, shape: tuple[int, ...]) -> Box:
     rows, columns = (
         slice(max(side.start - margin, 0), min(side.stop + margin, length))

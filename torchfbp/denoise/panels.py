@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchfbp.denoise import marks
+from torchfbp.denoise.light_words import AT_MARGIN, ENCLOSED, WRITTEN_ON, around_light_words
 from torchfbp.denoise.marks import Box, Shapes
 
 # Panels are found at half of the resolution, and the lengths here are in those pixels.
@@ -17,11 +18,11 @@ _LEVELS = 0.86, 0.75, 0.63, 0.5, 0.36, 0.22  # at which the page is split, of it
 _LEAST_CORE = 30  # pixels that are at least 2 from the panel's edge
 _WIDE = 12  # the radius from which an irregular shape is too wide to leave to the network
 _LEAST_REGULARITY = 0.9  # see `_is_regular`
-_LEAST_SLENDERNESS = 6  # of a letter: area over thickness², π for a disc and 4 for a square
-_LETTER_CONTRAST, _LETTER_GRAINS = 0.14, 8  # of the brightness, and in units of the grain
 _SOLID_CONTRAST, _BLACK_CONTRAST = 0.3, 0.65  # against the paper around it
 _MOST_SPREAD = 0.2  # of the contrast, between the first and last deciles of a ground
+_VISIBLE_STEP = 45  # grey levels above a panel from which a pixel is white
 _LEAST_STEP = 14  # grey levels between two tones of a diagram
+_LEAST_LETTERED = 0.05  # the share of an area around light words, from which all of it is a panel
 _MOST_WRITING = 0.004  # the share of dark marks from which a dark area is paper that is written on
 
 
@@ -34,16 +35,20 @@ def with_panels(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     for level in _LEVELS:
         cut = int(level * brightness)
         for box, area in _areas(half < cut, widest < cut):
-            words = _around_light_words(half[box], area, brightness)
-            if words.any():
-                writing = _dark_marks(half[box], area, ink[box])
-                free = ~marks.dilated(writing, 4)
-                if _is_written_on(area, writing):  # on paper, a lone light mark is a crack
-                    words = _around_light_words(half[box], area, brightness, least_letters=3)
-                else:
-                    limit = _limit_of_solid(half[box], area, True, brightness)
-                    solid[box][free & marks.dilated(area, 1) & (solid[box] == 0)] = limit
-                np.copyto(lettered[box], words, where=free & (lettered[box] == 0))
+            at_margin = (area & marks.margin_of(area.shape)).any()
+            words = around_light_words(
+                half[box], area, brightness, AT_MARGIN if at_margin else ENCLOSED
+            )
+            if not words.any():
+                continue
+            writing = _dark_marks(half[box], area, ink[box])
+            free = ~marks.dilated(writing, 4)
+            if _is_written_on(area, writing):
+                words = around_light_words(half[box], area, brightness, WRITTEN_ON)
+            elif np.count_nonzero(words) > _LEAST_LETTERED * np.count_nonzero(area):
+                limit = _limit_of_solid(half[box], area, True, brightness)
+                solid[box][free & marks.dilated(area, 1) & (solid[box] == 0)] = limit
+            np.copyto(lettered[box], words, where=free & (lettered[box] == 0))
         # Without thin lines, a chart's bars are not joined by its axis.
         thick, is_open = marks.dilated(widest < cut, 2), ~ink & (solid == 0) & (lettered == 0)
         for box, area in _areas(thick, (widest < cut) & is_open, is_enclosed=True):
@@ -60,7 +65,8 @@ def with_panels(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     is_light = grey >= marks.repeated(limits, 2, grey.shape)
     # A wide light field may hold pale writing, so only strokes are made white.
     is_stroke = ~marks.dilated(marks.eroded(is_light, 6), 8)
-    return is_light & (white | (is_stroke & marks.repeated(lettered > 0, 2, grey.shape)))
+    is_inside = (lettered > 0) | (marks.eroded(marks.dilated(solid > 0, 3), 6) & (solid > 0))
+    return is_light & (white | (is_stroke & marks.repeated(is_inside, 2, grey.shape)))
 
 
 def _areas(
@@ -110,15 +116,13 @@ def _limit_of_solid(
     paper = float(np.median(grey[outside])) if outside.any() else brightness
     contrast = paper - ground
     is_even = high - low < _MOST_SPREAD * contrast
+    # Close above the ground, so that faint light marks on it show too.
+    limit = int(ground + min(0.4 * contrast, max(_VISIBLE_STEP, 3 * (high - low))))
     if has_letters and is_even:
-        return int(ground + contrast / 2)
+        return limit
     is_dark = contrast > (_SOLID_CONTRAST if is_even else _BLACK_CONTRAST) * paper
     is_shaped = marks.eroded(area, _WIDE).any() or (is_even and _is_box(area))
-    return (
-        int(ground + contrast / 2)
-        if is_dark and is_shaped and _is_sharp(grey, area, contrast)
-        else 0
-    )
+    return limit if is_dark and is_shaped and _is_sharp(grey, area, contrast) else 0
 
 
 def _is_sharp(grey: np.ndarray, area: np.ndarray, contrast: float) -> bool:
@@ -145,35 +149,3 @@ def _dark_marks(grey: np.ndarray, area: np.ndarray, ink: np.ndarray) -> np.ndarr
     depth, ground = marks.depth_below_ground(np.minimum(grey, level + (255 - level) // 32), 8)
     is_light = ~area | (grey > level + (255 - level) // 4)  # sharpening leaves a dark rim there
     return ink & ~marks.dilated(is_light, 3) & (depth > ground // 6 + 14)
-
-
-def _around_light_words(
-    grey: np.ndarray, area: np.ndarray, brightness: float, least_letters: int = 1
-) -> np.ndarray:
-    """Around each light word in the area, a level between it and its ground; elsewhere 0."""
-    limit = np.zeros(grey.shape, np.uint8)
-    holes = Shapes.of(~area)
-    perimeter = holes.count(marks.dilated(area, 1, 0)) + holes.count(marks.dilated(area, 0, 1))
-    is_letter = (perimeter**2 > 4 * _LEAST_SLENDERNESS * holes.area) & (holes.area >= 8)
-    is_letter &= np.array([not _touches_edge(box, grey.shape) for box in holes.boxes], bool)
-    if not is_letter.any():
-        return limit
-    letters, inner, grain = holes.mask(is_letter), marks.eroded(area, 1), marks.grain(grey)
-    margin = int(np.clip(np.median(holes.sides.max(0)[is_letter]) / 3, 4, 20))
-    words = Shapes.of(marks.dilated(letters, margin))
-    for number, box in enumerate(words.boxes, 1):
-        word = words.labels[box] == number
-        ground, light = grey[box][word & inner[box]], grey[box][word & letters[box]]
-        count = len(np.unique(holes.labels[box][word & letters[box]]))
-        if count < least_letters or len(ground) < 0.25 * np.count_nonzero(word):
-            continue
-        low, median, high = np.quantile(ground, [0.1, 0.5, 0.85])
-        contrast = np.quantile(light, 0.8) - median
-        least = max(_LETTER_CONTRAST * brightness, _LETTER_GRAINS * float(grain[box].min()))
-        if contrast > least and high - low < 1.5 * _MOST_SPREAD * contrast:
-            near = marks.widened(box, margin, grey.shape)
-            zone = marks.dilated(words.labels[near] == number, margin)
-            # Small holes, such as dots, belong to the word; the paper beside the panel does not.
-            zone &= marks.eroded(marks.dilated(area[near], 4), 4) | letters[near]
-            limit[near][zone] = median + 0.42 * contrast
-    return limit

@@ -13,6 +13,7 @@ from torchfbp.denoise.page import as_levels, looks_like_a_negative
 
 _MOST_ENLARGED_PIXELS = 80_000_000  # a 4K screenshot can still be tripled
 _SURE_NEGATIVE_RATIO = 2.0
+_MOST_DARK_MARKS = 0.2  # of the area of a negative's light strokes
 _WINDOW, _WINDOWS = 320, 12  # type is measured in the busiest windows only, to save time
 # Heights of words in pixels. That of the taller words is about nine tenths of the type's size.
 _LEAST_WORD, _SMALL_WORD, _TALLEST_WORD, _ENLARGED_WORD = 4, 16, 20, 34
@@ -61,11 +62,20 @@ class Preparation:
 
 
 def _is_negative(grey: np.ndarray) -> bool:
-    """Inverting a page by mistake would ruin it, so its ground must also be the darker part."""
+    """Inverting a page by mistake would ruin it, so three tests must agree."""
     low, median, high = np.quantile(grey[::3, ::3], [0.002, 0.5, 0.998])
     if median > (low + high) / 2:
         return False
-    return looks_like_a_negative(torch.from_numpy(grey.copy()), _SURE_NEGATIVE_RATIO)
+    if not looks_like_a_negative(torch.from_numpy(grey.copy()), _SURE_NEGATIVE_RATIO):
+        return False
+    # Dark paper with light holes has passed so far, but it has dark writing away from them.
+    half = marks.halved(grey)
+    level = np.uint8(median)
+    is_light = half > median + (high - median) / 3
+    depth, _ = marks.depth_below_ground(np.minimum(half, level), 8)
+    is_dark = (depth > 0.25 * median + 12) & ~marks.dilated(is_light, 3)
+    strokes = is_light & ~marks.dilated(marks.eroded(is_light, 6), 8)
+    return bool(np.count_nonzero(is_dark) < _MOST_DARK_MARKS * np.count_nonzero(strokes))
 
 
 def _small_word_height(grey: np.ndarray) -> float | None:
