@@ -30,7 +30,10 @@ def write_pages(folder, height, width):
     grey = 225 - 170 * cover + 4 * rng.standard_normal(cover.shape, np.float32)
     Image.fromarray(grey.astype(np.uint8)).save(folder / "grey.jpg", quality=85)
     Image.fromarray((cover < 0.5) ^ (rng.random(cover.shape) < 0.02)).save(folder / "two-level.png")
-    return folder / "grey.jpg", folder / "two-level.png"
+    light = np.linspace(1, 0.4, width, dtype=np.float32)[:, None] * np.float32([1, 0.95, 0.8])
+    colours = (grey[..., None] * light).astype(np.uint8)
+    Image.fromarray(colours).save(folder / "colour-in-shadow.jpg", quality=85)
+    return folder / "grey.jpg", folder / "colour-in-shadow.jpg", folder / "two-level.png"
 
 
 def run(checkout, page, *flags):

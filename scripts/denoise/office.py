@@ -137,7 +137,7 @@ def screen(rng, shape):
     return np.float32(0.5 + 0.5 * np.cos(rows) * np.cos(columns))
 
 
-def highlights(sheet):
+def highlights(sheet, is_pure_yellow=False):
     """Stripes along lines of type, by pen or by a program, or coloured cells. They are paper."""
     rng, (image, draw) = sheet.rng, sheet.layer()
     for top, size in sheet.lines:
@@ -151,6 +151,8 @@ def highlights(sheet):
             ]
             draw.rounded_rectangle(box, rng.choice([0, size / 3]), 255)
     colour = vivid(rng) if rng.random() < 0.8 else np.float32(rng.uniform(0.2, 0.55) * np.ones(3))
+    if is_pure_yellow:
+        colour = np.float32([0, rng.choice([0, 0.1]), rng.choice([1, rng.uniform(0.7, 1)])])
     sheet.write(sheet.cover(image), colour, rng.choice([0, 0, 0.3]), is_ink=False)
 
 
@@ -300,6 +302,21 @@ def office_page(rng, sources, faces=FONTS):
     if rng.random() < 0.22:
         dark_shape(sheet, size)
     return turned(rng, *_captured(rng, sheet, size, factor, sources), mirrored=0)
+
+
+def highlighted_page(rng, faces=FONTS):
+    """Plain dark type under narrow stripes, which `office_page` makes too seldom to teach them."""
+    sheet = Sheet(rng, np.full((SIDE, SIDE, 3), min(rng.uniform(0.8, 1.1), 1), np.float32), faces)
+    size = log_uniform(rng, 17, 55)
+    while sheet.palest_in_grey < 0.3 or not sheet.lines:
+        sheet = Sheet(rng, np.full_like(sheet.page, sheet.page.max()), faces)
+        paragraphs(sheet, size)
+    for _ in range(rng.integers(1, 3)):
+        highlights(sheet, is_pure_yellow=rng.random() < 0.5)
+    page = blurred(rng, sheet.page, max(rng.uniform(-0.3, 1.2), 0))
+    return turned(
+        rng, sensed(rng, page, rng.choice([0, rng.uniform(0, 0.025)])), sheet.ink, mirrored=0
+    )
 
 
 def _captured(rng, sheet, size, factor, sources):

@@ -15,14 +15,14 @@ import numpy as np
 import scan_training
 import torch
 from degradations import degraded_page
-from office import annotated, office_page
+from office import annotated, highlighted_page, office_page
 from torch.utils.data import ConcatDataset
 from typesetting import FONTS
 
 from torchfbp import denoise, io
 
 CROP, BATCH_SIZE, LR = 112, 8, 0.002
-OFFICE_SHARE = 0.4
+SHARES = {"office": 0.34, "highlighted": 0.06}  # the rest are old pages
 
 
 def pool(name, pairs, count, args):
@@ -34,12 +34,14 @@ def pool(name, pairs, count, args):
         rng = np.random.default_rng([rng.integers(2**32), *f"{name} {kind}".encode()])
         if kind == "office":
             page, ink = office_page(rng, sources(), faces)
+        elif kind == "highlighted":
+            page, ink = highlighted_page(rng, faces)
         else:
             page, ink = degraded_page(rng, sources(), partial(annotated, rng, faces=faces))
         return page.transpose(2, 0, 1), ~ink
 
-    office_count = round(OFFICE_SHARE * count)
-    counts = {"old": count - office_count, "office": office_count}
+    counts = {kind: round(share * count) for kind, share in SHARES.items()}
+    counts = {"old": count - sum(counts.values())} | counts
     survey = denoise.ColourPageDenoiser.survey
     return ConcatDataset(
         scan_training.Pool(

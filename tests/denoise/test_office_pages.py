@@ -50,7 +50,8 @@ def test_pale_rules_stay_and_a_yellow_stain_goes(tmp_path):
     rules = ROWS % 42 // 2 == 2
     stain = gaussian_filter(1.0 * (np.hypot(ROWS - 150, COLUMNS - 250) < 90), 8)
     white = cleaned(
-        tmp_path, scanned(painted((stain, (225, 195, 110)), (rules, 180), (TYPE, BLACK)))
+        tmp_path,
+        scanned(painted((stain, (225, 195, 110))) * painted((rules, 180), (TYPE, BLACK)) / PAPER),
     )
     assert white[rules].mean() < 0.15
     assert white[~marks.dilated(rules | (TYPE > 0), 2)].mean() > 0.999
