@@ -25,7 +25,7 @@ from degradations import (
 )
 from PIL import Image, ImageDraw
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from typesetting import FONTS, font, word
 
 SIDE = 416
@@ -316,6 +316,39 @@ def highlighted_page(rng, faces=FONTS):
     page = blurred(rng, sheet.page, max(rng.uniform(-0.3, 1.2), 0))
     return turned(
         rng, sensed(rng, page, rng.choice([0, rng.uniform(0, 0.025)])), sheet.ink, mirrored=0
+    )
+
+
+def two_sided_page(rng, faces=FONTS):
+    """The back's type shows through, also in blank parts. It is softer than any pale writing."""
+    size, paper = log_uniform(rng, 20, 60), min(rng.uniform(0.8, 1.05), 1)
+    tint = 1 - rng.choice([0, 0.15]) * rng.random(3)
+    sheet = Sheet(rng, np.full((SIDE, SIDE, 3), paper * tint, np.float32), faces)
+
+    def type_in_lines(size, shown):
+        (image, draw), face = sheet.layer(), sheet.font(size)
+        leading = size * rng.uniform(1.15, 1.8)
+        for top in np.arange(rng.uniform(-leading, 0), SIDE, leading):
+            if shown(top):
+                words = int(SIDE / size / 2.5 * min(rng.uniform(0.1, 1.5), 1)) + 1
+                draw.text((rng.uniform(-size, size), top), sentence(rng, words), 255, face)
+        return sheet.cover(image)
+
+    end = rng.uniform(0.25, 1.3) * SIDE
+    front = type_in_lines(size, lambda top: top < end)
+    ink = black(rng)
+    sheet.write(front, ink)
+    if rng.random() < 0.35:
+        sheet.write(type_in_lines(size, lambda top: top > end + size), any_ink(rng))
+    back = type_in_lines(size * rng.uniform(0.85, 1.15), lambda top: True)[:, ::-1]
+    back = gaussian_filter(back, max(size * rng.uniform(0.022, 0.075), 0.8))
+    page = tinted(sheet.page, 1 - ink.max() * rng.uniform(0.1, 0.45) * back)
+    page = blurred(rng, page, rng.uniform(0, 1.1))
+    return turned(
+        rng,
+        sensed(rng, page, max(rng.uniform(-0.004, 0.025 * sheet.palest**0.5), 0)),
+        sheet.ink,
+        mirrored=0,
     )
 
 

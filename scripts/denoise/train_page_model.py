@@ -15,14 +15,14 @@ import numpy as np
 import scan_training
 import torch
 from degradations import degraded_page
-from office import annotated, highlighted_page, office_page
+from office import annotated, highlighted_page, office_page, two_sided_page
 from torch.utils.data import ConcatDataset
 from typesetting import FONTS
 
 from torchfbp import denoise, io
 
 CROP, BATCH_SIZE, LR = 112, 8, 0.002
-SHARES = {"office": 0.34, "highlighted": 0.06}  # the rest are old pages
+SHARES = {"office": 0.28, "highlighted": 0.06, "two-sided": 0.06}  # the rest are old pages
 
 
 def pool(name, pairs, count, args):
@@ -36,6 +36,8 @@ def pool(name, pairs, count, args):
             page, ink = office_page(rng, sources(), faces)
         elif kind == "highlighted":
             page, ink = highlighted_page(rng, faces)
+        elif kind == "two-sided":
+            page, ink = two_sided_page(rng, faces)
         else:
             page, ink = degraded_page(rng, sources(), partial(annotated, rng, faces=faces))
         return page.transpose(2, 0, 1), ~ink
@@ -64,7 +66,7 @@ def start_from_grey(model, grey):
 
 
 def parser():
-    parser = scan_training.arguments(__doc__, steps=22_000, sweeps=10, pages=6400)
+    parser = scan_training.arguments(__doc__, steps=26_000, sweeps=10, pages=6400)
     parser.add_argument("--lam", type=float, help="hold λ here instead of learning it")
     parser.add_argument("--init", type=Path, help="a page checkpoint of format version 2")
     parser.add_argument("--fonts", type=Path, help="a folder of fonts to add to Matplotlib's")

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter, label
 
 from torchfbp import denoise, io
 from torchfbp.denoise import guard, marks
+from torchfbp.denoise.crisp import with_crisp_marks
 from torchfbp.denoise.dots import regular_dots
 from torchfbp.denoise.panels import with_panels
 from torchfbp.denoise.preparation import Preparation
@@ -216,3 +217,20 @@ def test_holes_in_dark_paper_are_not_light_type():
     assert not Preparation.of(page[None]).is_negative
     white = (TYPE < 0.5) | holes
     assert (with_panels(page.numpy(), white) != white).mean() < 0.002
+
+
+def test_a_page_without_grain_keeps_each_sharp_mark_but_no_soft_one():
+    lone, soft = np.zeros((2, *TYPE.shape))
+    lone[308, 20:32], lone[303:316, 100], soft[306:311, 200:260] = 1, 1, 1
+    grey = 255 - 230 * TYPE - 35 * lone - 50 * gaussian_filter(soft, 2)
+    white = with_crisp_marks(grey.round().astype(np.uint8), TYPE < 0.5, 1)
+    assert np.array_equal(white[300:], lone[300:] == 0)
+
+
+def test_labels_on_a_chart_stay_legible(tmp_path):
+    label = np.zeros_like(TYPE)
+    label[140:180, 200:260] = cover(22, 60, 60)[:40]
+    bar = (abs(ROWS - 160) < 120) & (abs(COLUMNS - 230) < 42)
+    white = cleaned(tmp_path, painted((bar, (68, 114, 196)), (label, BLACK)))
+    assert f_measure(white[135:185, 196:264], label[135:185, 196:264] < 0.5) > 0.75
+    assert not white[36:44, 195:265].all(0).any()  # its top is drawn

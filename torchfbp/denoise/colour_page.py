@@ -15,6 +15,7 @@ from torchfbp.denoise.cells import (
     window_mean,
     window_min,
 )
+from torchfbp.denoise.crisp import with_crisp_marks
 from torchfbp.denoise.denoiser import Denoised
 from torchfbp.denoise.marks import mean_grey
 from torchfbp.denoise.page import (
@@ -89,28 +90,37 @@ class ColourPageDenoiser(PageDenoiser):
         """Ink and paper for whole pages, at their size and on their device.
 
         Beyond what `forward` does, a page of light writing on a dark ground is inverted, small type
-        is enlarged for the network, and wide dark panels stay black. Those three are decided on the
-        CPU. The arguments are those of `Denoiser.denoise`.
+        is enlarged for the network, wide dark panels stay black, and a page without grain keeps
+        every sharp mark. Those are decided on the CPU. The arguments are as in `Denoiser.denoise`.
         """
         pages, results = self._checked(noisy), []
         for page in pages[:, None] if pages.dim() == 3 else pages:
             preparation = Preparation.of(page)
-            prepared = preparation.enlarged(preparation.inverted(page))
-            result = self.denoise_prepared(prepared, tile, strength=strength, progress=progress)
+            page = preparation.inverted(page)
+            result = self.denoise_enlarged(page, preparation, tile, strength, progress)
             results.append(preparation.reduced(result))
         shape = (len(pages), 1, *noisy.shape[2:]) if noisy.dim() == 4 else noisy.shape
         image = torch.stack([result.image for result in results])
         confidence = torch.stack([result.confidence for result in results])
         return Denoised(image.view(shape), confidence.view(shape))
 
-    def denoise_prepared(
-        self, page: Tensor, tile: int | None = None, *, strength: float, progress: bool
+    def denoise_enlarged(
+        self,
+        page: Tensor,
+        preparation: Preparation,
+        tile: int | None,
+        strength: float,
+        progress: bool,
     ) -> Denoised:
-        """The result [H, W] for one page [C, H, W], which is neither inverted nor enlarged."""
+        """The result for one page [C, H, W] of dark writing, at the size that it is enlarged to."""
+        page = preparation.enlarged(page)
         result = super().denoise(page[None], tile, strength=strength, progress=progress)
-        white, confidence = result.image[0, 0], result.confidence[0, 0]
-        image = torch.from_numpy(with_panels(mean_grey(page), white.cpu().numpy())).to(white.device)
-        return Denoised(image, confidence.masked_fill_(image != white, 0.5))
+        believed, confidence = result.image[0, 0], result.confidence[0, 0]
+        grey, white = mean_grey(page), believed.cpu().numpy()
+        if strength <= 1:
+            white = with_crisp_marks(grey, white, preparation.factor)
+        image = torch.from_numpy(with_panels(grey, white)).to(believed.device)
+        return Denoised(image, confidence.masked_fill_(image != believed, 0.5))
 
     def _survey_of_crop(self, images: Tensor, given: Tensor) -> Tensor:
         # A grey model's survey, as `PagePairs` gives by default, is the first part of this one's.

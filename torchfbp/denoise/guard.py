@@ -11,9 +11,10 @@ _STROKE_RADIUS = 5
 _LEAST_CONTRAST, _GRAINS = 0.09, 6  # a mark is this share of the brightness, and this many grains
 _DENSE_FLIPS = 0.12  # the share of the paper's 2×2 pixels that hold a flip
 _LEAST_LETTER, _LEAST_LETTER_AREA = 5, 9  # in pixels, the first along its longer side
-_LEAST_WORD = 18  # the sum of its letters' lengths
+_LEAST_WORD = 13  # the sum of its letters' lengths; a lone digit at 300 dpi has 15
 _WORD_GAP = 6
 _LEAST_BLOT = 12  # the radius of a dark area that should not turn white unnoticed
+_ROUGH = 20  # grey levels within a few pixels
 _NAMED_PLACES = 3
 
 
@@ -28,14 +29,16 @@ def lost_marks(grey: np.ndarray, white: np.ndarray, is_two_level: bool = False) 
     has_edge, white = has_edge[::scale, ::scale], white[::scale, ::scale]
     shape, grey = grey.shape, marks.halved(grey) if scale == 2 else _smoothed(grey)
     least = np.maximum(_GRAINS * marks.grain(grey).astype(np.int16), _least_depth(grey))
+    shortest = _LEAST_WORD
     if is_two_level:
         # One flip among 2×2 pixels has a quarter of the contrast; dense flips often put two there.
         is_dense = np.mean(grey[white] < 0.85 * grey.max()) > _DENSE_FLIPS if white.any() else False
         least = np.maximum(least, int((0.6 if is_dense else 0.35) * np.ptp(grey)))
+        shortest *= 2 if is_dense else 1
     # The gaps between kept letters are marks too, of the other colour, and further from an edge.
     near_edge = marks.dilated(has_edge, _STROKE_RADIUS)
-    lost = _lost_letters(grey, least, has_edge | (near_edge & ~white))
-    lost |= _lost_letters(~grey, least, has_edge | (near_edge & white))
+    lost = _lost_letters(grey, least, has_edge | (near_edge & ~white), shortest)
+    lost |= _lost_letters(~grey, least, has_edge | (near_edge & white), shortest)
     places = Shapes.of(marks.dilated(lost | _whitened_blots(grey, white), _WORD_GAP, 2 * _WORD_GAP))
     boxes = [marks.scaled(places.boxes[index], scale) for index in np.argsort(-places.area)]
     return [marks.widened(box, 0, shape) for box in boxes]
@@ -54,7 +57,9 @@ def _least_depth(grey: np.ndarray) -> np.ndarray:
     return around // round(1 / _LEAST_CONTRAST) + 2
 
 
-def _lost_letters(grey: np.ndarray, least: np.ndarray, has_edge: np.ndarray) -> np.ndarray:
+def _lost_letters(
+    grey: np.ndarray, least: np.ndarray, has_edge: np.ndarray, shortest: int
+) -> np.ndarray:
     depth, _ = marks.depth_below_ground(grey, _STROKE_RADIUS)
     is_mark = (depth > least) & (depth > marks.dilated(depth, 2) // 2)
     if not (is_mark & ~has_edge).any():
@@ -67,7 +72,7 @@ def _lost_letters(grey: np.ndarray, least: np.ndarray, has_edge: np.ndarray) -> 
     word_of_letter = np.zeros(len(length) + 1, int)
     word_of_letter[letters.labels[lost]] = words.labels[lost]
     lengths = np.bincount(word_of_letter[1:], length, len(words.area) + 1)[1:]
-    return lost & words.mask(lengths >= _LEAST_WORD)
+    return lost & words.mask(lengths >= shortest)
 
 
 def _whitened_blots(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
@@ -78,7 +83,10 @@ def _whitened_blots(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
         return core
     areas = Shapes.of(is_dark)
     is_enclosed = areas.count(marks.margin_of(grey.shape)) == 0
-    return marks.dilated(core & areas.mask(is_enclosed), _LEAST_BLOT)
+    # A flat ground whose writing was kept, such as a coloured cell, has lost nothing.
+    is_rough = marks.dilated(grey, 4) - marks.eroded(grey, 4) > _ROUGH
+    is_ground = (areas.count(core & is_rough) < 0.1 * areas.count(core)) & (areas.count(~white) > 0)
+    return marks.dilated(core & areas.mask(is_enclosed & ~is_ground), _LEAST_BLOT)
 
 
 def describe(places: list[Box]) -> str:

@@ -24,7 +24,7 @@ class Ground(NamedTuple):
 
 
 ENCLOSED = Ground(0.3, 1, 0.3)
-AT_MARGIN = Ground(0.3, 3, 0.3)  # it may be a table, or the scanner's lid
+DOUBTFUL = Ground(0.3, 3, 0.3)  # a table or a lid at the margin, or a bold letter with counters
 WRITTEN_ON = Ground(0.1, 3, 0.7)  # it is probably dark paper
 
 
@@ -67,6 +67,6 @@ def around_light_words(
         near = marks.widened(box, gap, grey.shape)
         zone = marks.dilated(words.labels[near] == number, gap)
         # Small holes, such as dots, belong to the word; the paper beside the panel does not.
-        zone &= marks.eroded(marks.dilated(area[near], 4), 4) | letters[near]
+        zone &= marks.eroded(marks.dilated(area[near], 8), 8) | letters[near]
         limit[near][zone] = median + 0.42 * contrast
     return limit

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchfbp.denoise import marks
-from torchfbp.denoise.light_words import AT_MARGIN, ENCLOSED, WRITTEN_ON, around_light_words
+from torchfbp.denoise.light_words import DOUBTFUL, ENCLOSED, WRITTEN_ON, around_light_words
 from torchfbp.denoise.marks import Box, Shapes
 
 # Panels are found at half of the resolution, and the lengths here are in those pixels.
@@ -22,51 +22,82 @@ _SOLID_CONTRAST, _BLACK_CONTRAST = 0.3, 0.65  # against the paper around it
 _MOST_SPREAD = 0.2  # of the contrast, between the first and last deciles of a ground
 _VISIBLE_STEP = 45  # grey levels above a panel from which a pixel is white
 _LEAST_STEP = 14  # grey levels between two tones of a diagram
+_MOST_CROSSING = 0.05  # the share of ink just outside a round shape
+_MOST_EDGES = 0.35  # the share of a flat area's pixels, with its writing, that lie on an edge
+_DARKEST_TONE = 0.3  # of the brightness; a darker part of a diagram may stay black
 _LEAST_LETTERED = 0.05  # the share of an area around light words, from which all of it is a panel
 _MOST_WRITING = 0.004  # the share of dark marks from which a dark area is paper that is written on
 
 
 def with_panels(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     """The network's result `white` for a grey page, with panels black and their letters white."""
-    half, ink = marks.halved(grey), ~white[::2, ::2]
-    brightness, widest = marks.brightness(half), marks.dilated(half, 2)
-    # For each pixel, the level below which it is black; 0 where the network's answer stands.
-    solid, lettered, outline = (np.zeros_like(half) for _ in range(3))
+    found = _Panels(marks.halved(grey), ~white[::2, ::2])
+    widest = marks.dilated(found.grey, 2)
     for level in _LEVELS:
-        cut = int(level * brightness)
-        for box, area in _areas(half < cut, widest < cut):
-            at_margin = (area & marks.margin_of(area.shape)).any()
-            words = around_light_words(
-                half[box], area, brightness, AT_MARGIN if at_margin else ENCLOSED
-            )
-            if not words.any():
-                continue
-            writing = _dark_marks(half[box], area, ink[box])
-            free = ~marks.dilated(writing, 4)
-            if _is_written_on(area, writing):
-                words = around_light_words(half[box], area, brightness, WRITTEN_ON)
-            elif np.count_nonzero(words) > _LEAST_LETTERED * np.count_nonzero(area):
-                limit = _limit_of_solid(half[box], area, True, brightness)
-                solid[box][free & marks.dilated(area, 1) & (solid[box] == 0)] = limit
-            np.copyto(lettered[box], words, where=free & (lettered[box] == 0))
+        cut = int(level * found.brightness)
+        for box, area in _areas(found.grey < cut, widest < cut):
+            found.add_if_lettered(box, area)
         # Without thin lines, a chart's bars are not joined by its axis.
-        thick, is_open = marks.dilated(widest < cut, 2), ~ink & (solid == 0) & (lettered == 0)
+        thick, is_open = marks.dilated(widest < cut, 2), ~found.ink & (found.limits() == 0)
         for box, area in _areas(thick, (widest < cut) & is_open, is_enclosed=True):
-            writing = _dark_marks(half[box], area, ink[box])
-            limit = _limit_of_solid(half[box], area, False, brightness)
-            if limit and not _is_written_on(area, writing):
-                free = marks.dilated(area, 1) & ~marks.dilated(writing, 4)
-                solid[box][free & (solid[box] == 0)] = limit
-            else:
-                outline[box][_outline_of_diagram(half[box], area, ink[box])] = 255
-    limits = np.where(lettered > 0, lettered, np.maximum(solid, outline))
+            found.add_if_solid_or_diagram(box, area)
+    limits = found.limits()
     if not limits.any():
         return white
-    is_light = grey >= marks.repeated(limits, 2, grey.shape)
+
+    def at_full_size(values: np.ndarray) -> np.ndarray:
+        return marks.repeated(values, 2, grey.shape)
+
+    is_light, is_solid = grey >= at_full_size(limits), found.solid > 0
+    is_inside = (found.lettered > 0) | (marks.eroded(marks.dilated(is_solid, 3), 6) & is_solid)
     # A wide light field may hold pale writing, so only strokes are made white.
-    is_stroke = ~marks.dilated(marks.eroded(is_light, 6), 8)
-    is_inside = (lettered > 0) | (marks.eroded(marks.dilated(solid > 0, 3), 6) & (solid > 0))
-    return is_light & (white | (is_stroke & marks.repeated(is_inside, 2, grey.shape)))
+    is_stroke = ~marks.dilated(marks.eroded(is_light, 6), 8) & at_full_size(is_inside)
+    return is_light & (white | is_stroke | at_full_size(found.cleared))
+
+
+class _Panels:
+    """For each pixel, levels below which it is black; 0 where the network's answer stands."""
+
+    def __init__(self, grey: np.ndarray, ink: np.ndarray) -> None:
+        self.grey, self.ink, self.brightness = grey, ink, marks.brightness(grey)
+        self.solid, self.lettered, self.outline = (np.zeros_like(grey) for _ in range(3))
+        self.cleared = np.zeros_like(ink)  # the network's blotches on a diagram's flat tones
+
+    def limits(self) -> np.ndarray:
+        return np.where(self.lettered > 0, self.lettered, np.maximum(self.solid, self.outline))
+
+    def add_if_lettered(self, box: Box, area: np.ndarray) -> None:
+        grey, lettered = self.grey[box], self.lettered[box]
+        is_ink = np.mean(self.ink[box][marks.eroded(area, 2)]) > 0.95
+        kind = DOUBTFUL if is_ink or (area & marks.margin_of(area.shape)).any() else ENCLOSED
+        words = around_light_words(grey, area, self.brightness, kind)
+        if not words.any():
+            return
+        writing = _dark_marks(grey, area, self.ink[box])
+        if _is_written_on(area, writing):
+            words = around_light_words(grey, area, self.brightness, WRITTEN_ON)
+        elif np.count_nonzero(words) > _LEAST_LETTERED * np.count_nonzero(area):
+            self._fill(box, area, writing, _limit_of_solid(grey, area, True, self.brightness))
+        np.copyto(lettered, words, where=~marks.dilated(writing, 4) & (lettered == 0))
+
+    def add_if_solid_or_diagram(self, box: Box, area: np.ndarray) -> None:
+        grey = self.grey[box]
+        writing = _dark_marks(grey, area, self.ink[box])
+        limit = _limit_of_solid(grey, area, False, self.brightness)
+        if limit and not _is_written_on(area, writing):
+            self._fill(box, area, writing, limit)
+            return
+        is_flat = _has_flat_tones(grey, area)
+        if is_flat and writing.any():
+            cleared = _bare_ground(grey, area, self.brightness)
+            self.cleared[box] |= cleared
+            self.ink[box] &= ~cleared
+        if is_flat and _is_diagram(area, self.ink[box]):
+            self.outline[box][_outline(grey, area, self.ink[box])] = 255
+
+    def _fill(self, box: Box, area: np.ndarray, writing: np.ndarray, limit: int) -> None:
+        with_counters = marks.dilated(area, 1) | marks.eroded(marks.dilated(area, 8), 9)
+        self.solid[box][with_counters & ~marks.dilated(writing, 4) & (self.solid[box] == 0)] = limit
 
 
 def _areas(
@@ -86,20 +117,44 @@ def _is_written_on(area: np.ndarray, writing: np.ndarray) -> bool:
     return bool(np.count_nonzero(writing) > _MOST_WRITING * np.count_nonzero(area))
 
 
-def _outline_of_diagram(grey: np.ndarray, area: np.ndarray, ink: np.ndarray) -> np.ndarray:
-    """The edges in and around a wide area of flat tones, which black would run together."""
-    nothing, beside_ink = np.zeros_like(area), marks.dilated(ink, 2)
-    is_empty_box = _is_box(area) and not (ink & marks.eroded(area, 3)).any()
-    if not (is_empty_box or (marks.eroded(area, 2 * _WIDE).any() and _is_regular(area))):
-        return nothing
-    lightest, darkest = marks.dilated(grey, 1), marks.eroded(grey, 1)
-    steps = lightest - darkest
-    is_edge = steps > _LEAST_STEP + min(4 * int(marks.grain(grey).min()), _LEAST_STEP)
-    border = area & ~marks.eroded(area, 1)
-    if np.mean(is_edge[border]) < 0.9 or np.mean((is_edge & ~beside_ink)[area]) > 0.15:
-        return nothing
-    is_darker = grey - darkest <= steps // 2
-    edges = Shapes.of(is_edge & is_darker & marks.dilated(area, 1) & ~marks.dilated(ink, 1))
+def _has_flat_tones(grey: np.ndarray, area: np.ndarray) -> bool:
+    """Whether it has an edge all round, and few inside, unlike a stain or a photograph."""
+    is_edge, border = _edges(grey), area & ~marks.eroded(area, 1)
+    inside = marks.eroded(area, 2)
+    return bool(np.mean(is_edge[border]) >= 0.9 and np.mean(is_edge[inside]) <= _MOST_EDGES)
+
+
+def _is_diagram(area: np.ndarray, ink: np.ndarray) -> bool:
+    """A regular shape. An outline would crowd the type on a highlighter's stripe or in a row."""
+    if marks.eroded(area, 2 * _WIDE).any():
+        around = marks.dilated(area, 3) & ~marks.dilated(area, 2)
+        is_crossed_by_writing = np.mean(ink[around]) > _MOST_CROSSING  # as a round stain is
+        return _is_box(area) or (_is_regular(area) and not is_crossed_by_writing)
+    is_stripe = area.shape[1] > 2 * area.shape[0] and (ink & marks.eroded(area, 3)).any()
+    return _is_box(area) and not is_stripe
+
+
+def _bare_ground(grey: np.ndarray, area: np.ndarray, brightness: float) -> np.ndarray:
+    """The pixels of a mid-tone area that lie between its dark marks, and by no light one."""
+    depth, ground = marks.depth_below_ground(np.where(area, grey, 0), _WIDE)
+    least = np.maximum(marks.dilated(depth, 2) // 3, 4 + min(3 * int(marks.grain(grey).min()), 40))
+    outside = Shapes.of(~area)
+    holes = outside.mask(outside.count(marks.margin_of(area.shape)) == 0)
+    return (
+        area & (depth <= least) & (ground > _DARKEST_TONE * brightness) & ~marks.dilated(holes, 8)
+    )
+
+
+def _edges(grey: np.ndarray) -> np.ndarray:
+    steps = marks.dilated(grey, 1) - marks.eroded(grey, 1)
+    return steps > _LEAST_STEP + min(4 * int(marks.grain(grey).min()), _LEAST_STEP)
+
+
+def _outline(grey: np.ndarray, area: np.ndarray, ink: np.ndarray) -> np.ndarray:
+    """The darker side of each long edge in and around the area, except those of writing."""
+    is_darker = grey - marks.eroded(grey, 1) <= marks.dilated(grey, 1) - grey
+    beside_writing = marks.dilated(ink, 1) & marks.eroded(area, 3)
+    edges = Shapes.of(_edges(grey) & is_darker & marks.dilated(area, 1) & ~beside_writing)
     return edges.mask(edges.sides.max(0, initial=0) >= _WIDE)
 
 

@@ -115,8 +115,7 @@ class Cleaner:
         page, factor = preparation.inverted(given), preparation.factor
         if preparation.is_negative:
             notices.append("light writing on a dark ground; the result is black on white")
-        large = preparation.enlarged(page)
-        result = model.denoise_prepared(large, strength=self.strength, progress=self.progress)
+        result = model.denoise_enlarged(page, preparation, None, self.strength, self.progress)
         reduced = preparation.reduced(result)
         if factor == 1 or self.keep_size:
             if factor > 1:
