@@ -51,13 +51,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--against", type=Path)
     parser.add_argument("--large", action="store_true", help="8,000×8,000 with --confidence too")
+    parser.add_argument("--repeats", type=int, default=3, help="of each A4 page; the best counts")
     args = parser.parse_args()
     rows = []
     # Another process makes the pages, since a command's peak starts at that of its parent.
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1) as maker:
         for page in maker.submit(write_pages, Path(folder), 3508, 2480).result():
-            seconds, memory = run(HERE, page)
-            other, _ = run(args.against, page) if args.against else run(HERE, page, "--model=flips")
+            rival = (args.against, page) if args.against else (HERE, page, "--model=flips")
+            turns = [(run(HERE, page), run(*rival)) for _ in range(args.repeats)]
+            (seconds, memory), (other, _) = map(min, zip(*turns))
             rows.append({"page": f"A4, {page.stem}", "seconds": seconds, "GB": memory})
             rows[-1] |= {"other's seconds": other, "ratio": seconds / other}
         large = maker.submit(write_pages, Path(folder), 8000, 8000).result() if args.large else ()

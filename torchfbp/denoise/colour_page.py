@@ -66,7 +66,7 @@ class ColourPageDenoiser(PageDenoiser):
     """
 
     SURVEY_CHANNELS = 11
-    TILE = 1024
+    TILE = 1280  # its halo is wide; an A4 or Letter page at 300 dpi is then six tiles
 
     def __init__(
         self, channels: int = 32, sweeps: int = 10, lam: float = 0.5, learn_lam: bool = True

@@ -1,6 +1,7 @@
 """Telling printed dots from specks: those of a dotted rule or a tint lie evenly along a line."""
 
 import numpy as np
+import torch
 
 from torchfbp.denoise.marks import Shapes
 
@@ -21,7 +22,9 @@ def regular_dots(ink: np.ndarray) -> np.ndarray:
     if not _LEAST_ROW <= np.count_nonzero(is_dot) <= _MOST_DOTS:
         return np.zeros_like(ink)
     centres = shapes.centres()[is_dot].astype(np.float32)
-    distances, neighbours = KDTree(centres, balanced_tree=False).query(centres, _NEIGHBOURS + 1)
+    distances, neighbours = KDTree(centres, balanced_tree=False).query(
+        centres, _NEIGHBOURS + 1, workers=torch.get_num_threads()
+    )
     in_row, dot_at = np.zeros(len(centres), bool), _dot_near_each_pixel(centres, ink.shape)
     for second in neighbours[:, 1:].T:
         in_row[_rows(centres, second, dot_at)] = True

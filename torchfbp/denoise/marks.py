@@ -105,8 +105,9 @@ class Shapes:
 
     def centres(self) -> np.ndarray:
         """The mean row and column of each part, [count, 2]."""
-        places = np.nonzero(self.labels)
-        sums = [np.bincount(self.labels[places], at, len(self.area) + 1)[1:] for at in places]
+        pixels = np.flatnonzero(self.labels != 0)
+        labels, places = self.labels.ravel()[pixels], np.divmod(pixels, self.labels.shape[1])
+        sums = [np.bincount(labels, at, len(self.area) + 1)[1:] for at in places]
         return np.stack(sums, 1) / self.area[:, None]
 
     def count(self, mask: np.ndarray) -> np.ndarray:
