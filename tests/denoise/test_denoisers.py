@@ -85,7 +85,7 @@ def test_own_backbone_trains_end_to_end_and_is_stored(tmp_path):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
         ([1], "no format version"),
         (print, "not a torchfbp"),
         ({"format_version": 1}, "incomplete"),

@@ -234,3 +234,10 @@ def test_labels_on_a_chart_stay_legible(tmp_path):
     white = cleaned(tmp_path, painted((bar, (68, 114, 196)), (label, BLACK)))
     assert f_measure(white[135:185, 196:264], label[135:185, 196:264] < 0.5) > 0.75
     assert not white[36:44, 195:265].all(0).any()  # its top is drawn
+
+
+@pytest.mark.parametrize("radius", [11, 20])
+def test_bubbles_filled_in_pencil_stay(tmp_path, radius):
+    bubbles = (np.hypot(ROWS % 60 - 30, COLUMNS % 60 - 30) < radius) & (ROWS // 60 == 4)
+    white = cleaned(tmp_path, scanned(painted((TYPE * (ROWS < 215), BLACK), (bubbles, 120))))
+    assert white[bubbles].mean() < 0.15

@@ -155,3 +155,9 @@ def test_a_huge_page_is_refused_before_it_is_drawn(tmp_path):
     path = handmade(tmp_path / "a.pdf", dpi=2, content="0 0 9 9 re f")
     with pytest.raises(ValueError, match="larger than the limit"):
         io.read_pages(path)
+
+
+def test_a_page_whose_image_cannot_be_found_gets_a_warning(tmp_path):
+    path = handmade(tmp_path / "a.pdf")
+    path.write_bytes(path.read_bytes().replace(b"/I Do", b"/J Do"))
+    assert "the page is blank" in read_scan(path).left_out[0]

@@ -15,7 +15,7 @@ from torchfbp.denoise.marks import Box, Shapes
 
 # Panels are found at half of the resolution, and the lengths here are in those pixels.
 _LEVELS = 0.86, 0.75, 0.63, 0.5, 0.36, 0.22  # at which the page is split, of its brightness
-_LEAST_CORE = 30  # pixels that are at least 2 from the panel's edge
+_LEAST_CORE = 16  # pixels that are at least 2 from the panel's edge
 _WIDE = 12  # the radius from which an irregular shape is too wide to leave to the network
 _LEAST_REGULARITY = 0.9  # see `_is_regular`
 _SOLID_CONTRAST, _BLACK_CONTRAST = 0.3, 0.65  # against the paper around it
@@ -33,9 +33,12 @@ def with_panels(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     """The network's result `white` for a grey page, with panels black and their letters white."""
     found = _Panels(marks.halved(grey), ~white[::2, ::2])
     widest = marks.dilated(found.grey, 2)
+    is_long = marks.eroded(found.ink, 0, _WIDE * 2) | marks.eroded(found.ink, _WIDE * 2, 0)
     for level in _LEVELS:
         cut = int(level * found.brightness)
-        for box, area in _areas(found.grey < cut, widest < cut):
+        # The strokes of bold type have cores too, and are too many to look into one by one.
+        core = (widest < cut) & (~found.ink | is_long)
+        for box, area in _areas(found.grey < cut, core):
             found.add_if_lettered(box, area)
         # Without thin lines, a chart's bars are not joined by its axis.
         thick, is_open = marks.dilated(widest < cut, 2), ~found.ink & (found.limits() == 0)
@@ -175,8 +178,9 @@ def _limit_of_solid(
     limit = int(ground + min(0.4 * contrast, max(_VISIBLE_STEP, 3 * (high - low))))
     if has_letters and is_even:
         return limit
-    is_dark = contrast > (_SOLID_CONTRAST if is_even else _BLACK_CONTRAST) * paper
-    is_shaped = marks.eroded(area, _WIDE).any() or (is_even and _is_box(area))
+    is_disc = _is_disc(area)  # a bubble on an answer sheet, which a pencil fills unevenly
+    is_dark = contrast > (_SOLID_CONTRAST if is_even or is_disc else _BLACK_CONTRAST) * paper
+    is_shaped = is_disc or marks.eroded(area, _WIDE).any() or (is_even and _is_box(area))
     return limit if is_dark and is_shaped and _is_sharp(grey, area, contrast) else 0
 
 
@@ -188,6 +192,12 @@ def _is_sharp(grey: np.ndarray, area: np.ndarray, contrast: float) -> bool:
 
 def _is_box(area: np.ndarray) -> bool:
     return bool(np.count_nonzero(area) > 0.9 * area.any(0).sum() * area.any(1).sum())
+
+
+def _is_disc(area: np.ndarray) -> bool:
+    rows, columns = np.nonzero(area)
+    distances = np.hypot(rows - rows.mean(), columns - columns.mean())
+    return bool(distances.max() < 1.1 * np.sqrt(len(rows) / np.pi) + 0.5)
 
 
 def _is_regular(area: np.ndarray) -> bool:

@@ -161,6 +161,9 @@ class PdfReader:
                 flags |= raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH
             image = self._draw(page, int(layout.size[0]), int(layout.size[1]), flags)
             left_out = self._left_out(layout)
+            # PDFium passes over a damaged drawing command, and over an image that it cannot find.
+            if not (layout.images and is_exact) and image.getextrema() == ((255, 255),) * 3:
+                left_out += ("the page is blank; if it should not be, the PDF is damaged",)
         across, down = (_POINTS_PER_INCH * layout.size / layout.points).tolist()
         orientation = _ORIENTATION_OF_ROTATION[rotation]
         scan = upright(self._path, from_pillow(image), (across, down), orientation)

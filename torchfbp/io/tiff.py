@@ -46,7 +46,8 @@ class TiffReader:
         self._image: Image.Image | None = None
 
     def _check(self, page: TiffPage, number: int) -> None:
-        if not (page.imagewidth and page.imagelength and page.dataoffsets):
+        sides = page.imagewidth, page.imagelength
+        if not (all(isinstance(side, int) and side for side in sides) and page.dataoffsets):
             raise ValueError(f"the directory of page {number} is damaged")
         # libtiff fills in the rest of a fax page that ends early.
         ends = map(sum, zip(page.dataoffsets, page.databytecounts))
