@@ -127,3 +127,9 @@ def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kin
         "--sweeps=1",
     )
     assert type(torchfbp.denoise.load("m.pt")).__name__ == f"{kind}Denoiser"
+
+
+def test_the_character_error_counts_edits():
+    distance = runpy.run_path(str(ROOT / "scripts/denoise/compare_ocr.py"))["edit_distance"]
+    pairs = ("kitten", "sitting"), ("39.08", "3908"), ("", "abc"), ("same", "same")
+    assert [distance(*pair) for pair in pairs] == [3, 1, 3, 0]
