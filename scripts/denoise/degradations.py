@@ -11,8 +11,10 @@ from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter, grey_closing, maximum_filter, uniform_filter
 from typesetting import FONTS, font, typeset, word
 
+from torchfbp.io import samples
+
 SIDE = 576
-LUMA = np.float32([0.299, 0.587, 0.114])
+LUMA = np.float32(samples.LUMA)
 
 
 def log_uniform(rng, low, high):

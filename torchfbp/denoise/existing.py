@@ -10,7 +10,7 @@ from torchfbp.denoise.outputs import Job
 from torchfbp.io.images import open_pages
 from torchfbp.io.scan import Scan
 
-_LEAST_CORRELATION = 0.2  # of the steps between neighbours; two pages of text have under 0.1
+_LEAST_CORRELATION = 0.2  # of the steps between neighbours, in the input and in the output
 _SIDE = 900  # pixels at which pages are compared, where words still differ
 
 

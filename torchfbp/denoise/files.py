@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
+from torch import Tensor
 
 from torchfbp.denoise import guard
 from torchfbp.denoise.existing import check_before_replacing, doubts_about_skipping
@@ -16,7 +18,7 @@ from torchfbp.denoise.progress import progress_bar
 from torchfbp.denoise.routing import Cleaned, Cleaner
 from torchfbp.io.image_writer import DEFAULT_PDF_DPI, AddPage, image_format, page_writer
 from torchfbp.io.images import open_pages
-from torchfbp.io.scan import Scan
+from torchfbp.io.scan import Dpi, Scan
 
 _CHANGE = 0.25  # of the range from the page's darkest pixel to its lightest; JPEG ringing is less
 _NAMED_FILES = 4
@@ -81,9 +83,9 @@ def _writer(paths: list[Path], pages: int) -> Iterator[AddPage]:
         return
     remaining = iter(paths)
 
-    def add_file(*page_and_dpi: object) -> None:
+    def add_file(page: Tensor | Image.Image, dpi: Dpi) -> None:
         with page_writer(next(remaining), 1) as add:
-            add(*page_and_dpi)  # type: ignore[arg-type]
+            add(page, dpi)
 
     yield add_file
 

@@ -82,11 +82,10 @@ def _whitened_blots(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     if not core.any():
         return core
     areas = Shapes.of(is_dark)
-    is_enclosed = areas.count(marks.margin_of(grey.shape)) == 0
     # A flat ground whose writing was kept, such as a coloured cell, has lost nothing.
-    is_rough = marks.dilated(grey, 4) - marks.eroded(grey, 4) > _ROUGH
+    is_rough = marks.local_range(grey, 4) > _ROUGH
     is_ground = (areas.count(core & is_rough) < 0.1 * areas.count(core)) & (areas.count(~white) > 0)
-    return marks.dilated(core & areas.mask(is_enclosed & ~is_ground), _LEAST_BLOT)
+    return marks.dilated(core & areas.mask(areas.is_enclosed & ~is_ground), _LEAST_BLOT)
 
 
 def describe(places: list[Box]) -> str:

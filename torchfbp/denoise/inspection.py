@@ -52,20 +52,23 @@ class Inspection:
         clean = read_scan(clean_path)
         white = clean.split(None).pixels.numpy()
         found = {"blank": white.all() or not white.any(), "small": min(white.shape) < self.crop}
-        if clean.two_levels() is None:
+        is_grey = clean.two_levels() is None
+        if is_grey:
             found["labels" if _is_label_map(clean) else "split"] = True
         if noisy_path is not None:
-            found |= self._of_pair(read_scan(noisy_path), clean, white)
+            found |= self._of_pair(read_scan(noisy_path), clean, white, is_grey)
         self.count += 1
         for name, holds in found.items():
             if holds:
                 self.files[name].append(clean_path)
 
-    def _of_pair(self, noisy: Scan, clean: Scan, white: np.ndarray) -> dict[str, bool]:
+    def _of_pair(
+        self, noisy: Scan, clean: Scan, white: np.ndarray, is_grey: bool
+    ) -> dict[str, bool]:
         two_levels = noisy.two_levels()
         is_same = np.array_equal(noisy.levels, clean.levels)
         found = {"same": is_same or (two_levels is not None and np.array_equal(two_levels, white))}
-        found["swapped"] = two_levels is not None and clean.two_levels() is None
+        found["swapped"] = two_levels is not None and is_grey
         page = noisy.channels()
         if self.prepares_pages:
             preparation = Preparation.of(page)

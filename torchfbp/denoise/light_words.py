@@ -34,7 +34,7 @@ def around_light_words(
     """Around each light word in `area`, a level between the word and its ground; elsewhere 0."""
     limit, holes = np.zeros(grey.shape, np.uint8), Shapes.of(~area)
     perimeter = holes.count(marks.dilated(area, 1, 0)) + holes.count(marks.dilated(area, 0, 1))
-    is_inside = holes.count(marks.margin_of(grey.shape)) == 0
+    is_inside = holes.is_enclosed
     is_letter = is_inside & (holes.area >= _LEAST_AREA)
     is_letter &= perimeter**2 > 4 * _LEAST_SLENDERNESS * holes.area
     if not is_letter.any():

@@ -38,7 +38,7 @@ def repeated(values: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndar
 
 
 def dilated(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
-    """The largest value within these radii. By doubling, it is ten times as fast as SciPy's."""
+    """The largest value within these radii. The window doubles at each pass."""
     radii = down, down if across is None else across
     values = np.pad(values, [(radius, radius) for radius in radii], "edge")
     for radius in radii:
@@ -51,6 +51,15 @@ def dilated(values: np.ndarray, down: int, across: int | None = None) -> np.ndar
 
 def eroded(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
     return ~dilated(~values, down, across)
+
+
+def local_range(grey: np.ndarray, radius: int) -> np.ndarray:
+    return dilated(grey, radius) - eroded(grey, radius)
+
+
+def away_from_fields(mask: np.ndarray) -> np.ndarray:
+    """The pixels that are neither in nor beside a part of `mask` too wide to be a stroke."""
+    return ~dilated(eroded(mask, 6), 8)
 
 
 def depth_below_ground(grey: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,10 +93,10 @@ class Shapes:
     area: np.ndarray
 
     @classmethod
-    def of(cls, mask: np.ndarray, diagonal: bool = True) -> "Shapes":
+    def of(cls, mask: np.ndarray) -> "Shapes":
         from scipy import ndimage  # late: it takes a tenth of a second
 
-        labels, count = ndimage.label(mask, np.ones((3, 3)) if diagonal else None)
+        labels, count = ndimage.label(mask, np.ones((3, 3)))
         area = np.bincount(labels[mask], minlength=count + 1)[1:]
         return cls(labels, area)
 
@@ -102,6 +111,11 @@ class Shapes:
         """The heights and the widths, [2, count]."""
         sides = [(rows.stop - rows.start, cols.stop - cols.start) for rows, cols in self.boxes]
         return np.array(sides, int).reshape(-1, 2).T
+
+    @property
+    def is_enclosed(self) -> np.ndarray:
+        """Whether each part touches no margin."""
+        return self.count(margin_of(self.labels.shape)) == 0
 
     def centres(self) -> np.ndarray:
         """The mean row and column of each part, [count, 2]."""

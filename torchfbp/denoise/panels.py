@@ -54,7 +54,7 @@ def with_panels(grey: np.ndarray, white: np.ndarray) -> np.ndarray:
     is_light, is_solid = grey >= at_full_size(limits), found.solid > 0
     is_inside = (found.lettered > 0) | (marks.eroded(marks.dilated(is_solid, 3), 6) & is_solid)
     # A wide light field may hold pale writing, so only strokes are made white.
-    is_stroke = ~marks.dilated(marks.eroded(is_light, 6), 8) & at_full_size(is_inside)
+    is_stroke = marks.away_from_fields(is_light) & at_full_size(is_inside)
     return is_light & (white | is_stroke | at_full_size(found.cleared))
 
 
@@ -110,10 +110,10 @@ def _areas(
     if np.count_nonzero(core) < _LEAST_CORE:
         return
     areas = Shapes.of(mask)
-    for index in np.flatnonzero(areas.count(core) >= _LEAST_CORE):
-        if not (is_enclosed and _touches_edge(areas.boxes[index], mask.shape)):
-            box = marks.widened(areas.boxes[index], 5, mask.shape)
-            yield box, areas.labels[box] == index + 1
+    chosen = areas.count(core) >= _LEAST_CORE
+    for index in np.flatnonzero(chosen & areas.is_enclosed if is_enclosed else chosen):
+        box = marks.widened(areas.boxes[index], 5, mask.shape)
+        yield box, areas.labels[box] == index + 1
 
 
 def _is_written_on(area: np.ndarray, writing: np.ndarray) -> bool:
@@ -130,7 +130,7 @@ def _has_flat_tones(grey: np.ndarray, area: np.ndarray) -> bool:
 def _is_diagram(area: np.ndarray, ink: np.ndarray) -> bool:
     """A regular shape. An outline would crowd the type on a highlighter's stripe or in a row."""
     if marks.eroded(area, 2 * _WIDE).any():
-        around = marks.dilated(area, 3) & ~marks.dilated(area, 2)
+        around = _just_outside(area)
         is_crossed_by_writing = np.mean(ink[around]) > _MOST_CROSSING  # as a round stain is
         return _is_box(area) or (_is_regular(area) and not is_crossed_by_writing)
     is_stripe = area.shape[1] > 2 * area.shape[0] and (ink & marks.eroded(area, 3)).any()
@@ -142,14 +142,14 @@ def _bare_ground(grey: np.ndarray, area: np.ndarray, brightness: float) -> np.nd
     depth, ground = marks.depth_below_ground(np.where(area, grey, 0), _WIDE)
     least = np.maximum(marks.dilated(depth, 2) // 3, 4 + min(3 * int(marks.grain(grey).min()), 40))
     outside = Shapes.of(~area)
-    holes = outside.mask(outside.count(marks.margin_of(area.shape)) == 0)
+    holes = outside.mask(outside.is_enclosed)
     return (
         area & (depth <= least) & (ground > _DARKEST_TONE * brightness) & ~marks.dilated(holes, 8)
     )
 
 
 def _edges(grey: np.ndarray) -> np.ndarray:
-    steps = marks.dilated(grey, 1) - marks.eroded(grey, 1)
+    steps = marks.local_range(grey, 1)
     return steps > _LEAST_STEP + min(4 * int(marks.grain(grey).min()), _LEAST_STEP)
 
 
@@ -161,8 +161,9 @@ def _outline(grey: np.ndarray, area: np.ndarray, ink: np.ndarray) -> np.ndarray:
     return edges.mask(edges.sides.max(0, initial=0) >= _WIDE)
 
 
-def _touches_edge(box: Box, shape: tuple[int, ...]) -> bool:
-    return any(side.start == 0 or side.stop == length for side, length in zip(box, shape))
+def _just_outside(area: np.ndarray) -> np.ndarray:
+    """A ring beyond the area's blurred edge."""
+    return marks.dilated(area, 3) & ~marks.dilated(area, 2)
 
 
 def _limit_of_solid(
@@ -170,7 +171,7 @@ def _limit_of_solid(
 ) -> int:
     """The level between a dark area and the paper around it, or 0 if the area is no panel."""
     low, ground, high = np.quantile(grey[marks.eroded(area, 2)], [0.1, 0.5, 0.9])
-    outside = marks.dilated(area, 3) & ~marks.dilated(area, 2)
+    outside = _just_outside(area)
     paper = float(np.median(grey[outside])) if outside.any() else brightness
     contrast = paper - ground
     is_even = high - low < _MOST_SPREAD * contrast
@@ -186,7 +187,7 @@ def _limit_of_solid(
 
 def _is_sharp(grey: np.ndarray, area: np.ndarray, contrast: float) -> bool:
     edge = area & ~marks.eroded(area, 1)
-    steps = (marks.dilated(grey, 2) - marks.eroded(grey, 2))[edge]
+    steps = marks.local_range(grey, 2)[edge]
     return bool(not steps.size or np.quantile(steps, 0.25) > 0.65 * contrast)
 
 

@@ -74,7 +74,7 @@ def _is_negative(grey: np.ndarray) -> bool:
     is_light = half > median + (high - median) / 3
     depth, _ = marks.depth_below_ground(np.minimum(half, level), 8)
     is_dark = (depth > 0.25 * median + 12) & ~marks.dilated(is_light, 3)
-    strokes = is_light & ~marks.dilated(marks.eroded(is_light, 6), 8)
+    strokes = is_light & marks.away_from_fields(is_light)
     return bool(np.count_nonzero(is_dark) < _MOST_DARK_MARKS * np.count_nonzero(strokes))
 
 

@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import numpy as np
@@ -167,7 +167,7 @@ class PdfReader:
         across, down = (_POINTS_PER_INCH * layout.size / layout.points).tolist()
         orientation = _ORIENTATION_OF_ROTATION[rotation]
         scan = upright(self._path, from_pillow(image), (across, down), orientation)
-        return Scan(scan.path, scan.levels, scan.colours, scan.dpi, left_out)
+        return replace(scan, left_out=left_out)
 
     def _draw(self, page: pdfium.PdfPage, width: int, height: int, flags: int) -> Image.Image:
         bitmap = pdfium.PdfBitmap.new_native(width, height, raw.FPDFBitmap_BGRx)

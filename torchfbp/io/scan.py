@@ -18,6 +18,7 @@ from torchfbp.io.samples import Pixels, as_bytes
 
 Dpi = tuple[float, float] | None
 
+_TRANSPOSED = 5, 6, 7, 8  # the EXIF orientations that swap the sides
 # The decoders raise all of these on damaged files.
 _DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, LookupError, ArithmeticError)
 
@@ -95,9 +96,13 @@ def known_dpi(across: float, down: float) -> Dpi:
     return (float(across), float(down)) if across > 1 and down > 1 else None
 
 
+def upright_dpi(dpi: Dpi, orientation: int) -> Dpi:
+    return (dpi[1], dpi[0]) if dpi and orientation in _TRANSPOSED else dpi
+
+
 def upright(path: PathLike, pixels: Pixels, dpi: Dpi, orientation: int) -> Scan:
     """The scan of (levels, colours) that were stored in an EXIF orientation, from 1 to 8."""
-    is_transposed = orientation in (5, 6, 7, 8)
+    is_transposed = orientation in _TRANSPOSED
     down = -1 if orientation in (3, 4, 7, 8) else 1
     across = -1 if orientation in (2, 3, 6, 7) else 1
 
@@ -106,5 +111,5 @@ def upright(path: PathLike, pixels: Pixels, dpi: Dpi, orientation: int) -> Scan:
         return np.ascontiguousarray(values[::down, ::across])
 
     levels, colours = pixels
-    dpi = (dpi[1], dpi[0]) if dpi and is_transposed else dpi
+    dpi = upright_dpi(dpi, orientation)
     return Scan(path, turn(levels), None if colours is None else turn(colours), dpi)

@@ -15,7 +15,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.samples import Pixels, from_pillow, from_samples
-from torchfbp.io.scan import Dpi, Scan, known_dpi, upright
+from torchfbp.io.scan import Dpi, Scan, known_dpi, upright, upright_dpi
 
 _REDUCED_OR_MASK = 0b101
 _BYTES_OF_TYPE = {3: 2, 4: 4, 5: 8, 16: 8}  # those that describe a page's pixels
@@ -68,8 +68,7 @@ class TiffReader:
         if image is None:
             return upright(self._path, _decode(page), dpi, orientation)
         image.load()  # which turns it upright
-        dpi = (dpi[1], dpi[0]) if dpi and orientation in (5, 6, 7, 8) else dpi
-        return Scan(self._path, *from_pillow(image), dpi)
+        return Scan(self._path, *from_pillow(image), upright_dpi(dpi, orientation))
 
     def _in_pillow(self, frame: int) -> Image.Image | None:
         """None if Pillow does not know the file's or the page's form."""
