@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchfbp import GridFBP
-from torchfbp.syncing import may_sync, without_sync
+from torchfbp._core.syncing import may_sync, without_sync
 
 
 def test_a_call_that_fails_gives_the_permission_back():

@@ -3,34 +3,35 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfbp import late, moved
+from torchfbp._compat import moved_modules
+from torchfbp._core import late
 from torchfbp.errors import ConvergenceError, ConvergenceWarning, ReliabilityWarning, TooWideError
 from torchfbp.version import __version__ as __version__
 
-moved.register()
+moved_modules.register()
 
 # Names are imported on first use, so that the command line's help need not wait for torch.
 if TYPE_CHECKING:
     from torchfbp import denoise, ensembles, io, nn, plot, transforms
     from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
-    from torchfbp.graph.convert import from_matrix, from_networkx, from_qubo
-    from torchfbp.graph.factors.building import add_count_factors, add_factors
     from torchfbp.graph.lattice import lattice_edges
     from torchfbp.inference.bounds import bounds
-    from torchfbp.inference.exact.solve import exact
+    from torchfbp.inference.exact import exact
     from torchfbp.inference.lambdas import ensemble_lambda, find_lambda, lambda_curve
     from torchfbp.inference.samples import sample
+    from torchfbp.inputs.adding_factors import add_count_factors, add_factors
+    from torchfbp.inputs.convert import from_matrix, from_networkx, from_qubo
     from torchfbp.nn import FBP, GridFBP
 
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
 _HOMES = {
     "denoise": ("IsingDenoiser", "NeuralDenoiser"),
-    "graph.convert": ("from_matrix", "from_networkx", "from_qubo"),
-    "graph.factors.building": ("add_count_factors", "add_factors"),
+    "inputs.convert": ("from_matrix", "from_networkx", "from_qubo"),
+    "inputs.adding_factors": ("add_count_factors", "add_factors"),
     "graph.lattice": ("lattice_edges",),
     "nn": ("FBP", "GridFBP"),
     "inference.bounds": ("bounds",),
-    "inference.exact.solve": ("exact",),
+    "inference.exact": ("exact",),
     "inference.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
     "inference.samples": ("sample",),
 }

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchfbp.checks import as_number, check_choice, check_count
+from torchfbp._core.checks import as_number, check_choice, check_count
 from torchfbp.graph.lattice import lattice_edges
 
 __all__ = ["complete", "lattice", "random_graph"]

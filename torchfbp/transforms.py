@@ -3,12 +3,12 @@
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from torchfbp.checks import check_choice
-from torchfbp.graph.data import edges_of
-from torchfbp.graph.factors.stored import stored_in
+from torchfbp._core.checks import check_choice
+from torchfbp._core.tensors import working_dtype
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import prepare
-from torchfbp.tensors import working_dtype
+from torchfbp.inputs.pyg_data import edges_of
+from torchfbp.inputs.stored_factors import stored_in
 
 __all__ = ["AddRho"]
 

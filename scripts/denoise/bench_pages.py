@@ -18,7 +18,7 @@ import numpy as np
 from PIL import Image
 from typesetting import typeset
 
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 HERE = Path(__file__).parents[2]
 

@@ -21,7 +21,7 @@ from train_pretrained import Pictures
 
 from torchfbp import denoise, io
 from torchfbp.io.images import list_images
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 RATES = 0.05, 0.1, 0.2
 

@@ -20,7 +20,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_sauvola
 
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 HERE = Path(__file__).parents[2]
 FONTS = "Carlito-Regular.ttf", "Caladea-Regular.ttf", "OpenSans-Regular.ttf", "Lato-Regular.ttf"

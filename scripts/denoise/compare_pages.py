@@ -20,8 +20,8 @@ import train_page_model
 from skimage.filters import threshold_otsu, threshold_sauvola
 
 from torchfbp import denoise, io
-from torchfbp.denoise.data import matched_pairs
-from torchfbp.io.tables import markdown
+from torchfbp.denoise.training.datasets import matched_pairs
+from torchfbp.io.markdown import markdown
 
 VARIANTS = {
     "backbone alone": ["--sweeps=0"],

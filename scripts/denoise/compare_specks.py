@@ -17,10 +17,10 @@ from scipy.ndimage import label, maximum_filter
 from skimage.filters import threshold_otsu
 
 from torchfbp import denoise, io
-from torchfbp.denoise.data import matched_pairs
-from torchfbp.denoise.routing import model_for_two_levels
+from torchfbp.denoise.pipeline.routing import model_for_two_levels
+from torchfbp.denoise.training.datasets import matched_pairs
 from torchfbp.io.images import list_images
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 WORDS = "Still, it is written in fine print; i.e. within 0.5 in. of this line. Sign it first. "
 SHAPE = 700, 1000

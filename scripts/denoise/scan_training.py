@@ -10,8 +10,8 @@ from PIL import Image
 from tqdm.auto import tqdm
 
 from torchfbp import denoise, io
-from torchfbp.denoise.data import matched_pairs
-from torchfbp.denoise.page_data import Surveyed
+from torchfbp.denoise.training.datasets import matched_pairs
+from torchfbp.denoise.training.page_datasets import Surveyed
 from torchfbp.io.atomic import atomic_write
 
 

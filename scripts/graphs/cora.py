@@ -23,7 +23,7 @@ from torch_geometric.utils import degree
 from tqdm import tqdm
 
 from torchfbp import FBP
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 HIDDEN, SWEEPS, LEARNING_RATE, MAX_LAM = 64, 10, 0.01, 8
 REGULARISATIONS = [(0.5, 5e-4), (0.8, 1e-3)]  # dropout and weight decay

@@ -11,7 +11,7 @@ from tqdm import trange
 
 import torchfbp
 from torchfbp import ensembles
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 FAMILIES = {
     "attractive 3×3, no field": lambda: ensembles.lattice(3),

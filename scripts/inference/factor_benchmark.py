@@ -17,7 +17,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 
 def infer(path):

@@ -19,7 +19,7 @@ import torch
 from tqdm import tqdm
 
 import torchfbp
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 
 def timed(function, *arguments, **options):

@@ -13,7 +13,7 @@ from torch_geometric.data import Batch
 from tqdm import tqdm
 
 from torchfbp import FBP, ConvergenceWarning, ensembles, exact, find_lambda
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 MAX_LAM, TOLERANCE = 10, 1e-4
 FAMILIES = {

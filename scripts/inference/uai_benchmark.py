@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 import torchfbp
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 
 def marginal_error(beliefs, path):

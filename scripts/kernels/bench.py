@@ -12,7 +12,7 @@ import torch
 from bench_common import arguments, hardware
 
 from torchfbp.io.atomic import write_text
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 
 # The simulated device cannot be unregistered, so it comes last.
 PARTS = "training", "peers", "sweeps", "calls", "launches"

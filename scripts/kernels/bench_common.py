@@ -14,7 +14,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import torchfbp
 from torchfbp.io.atomic import write_text
-from torchfbp.io.tables import markdown
+from torchfbp.io.markdown import markdown
 from torchfbp.kernels import choice
 
 

@@ -61,7 +61,7 @@ def denoiser_step(denoiser, noisy):
 
 def beside_the_definition(work, count):
     launches, syncs = count().tolist()
-    with mock.patch.object(choice, "is_followed", lambda *tensors: True):
+    with mock.patch.object(choice, "is_traced_or_transformed", lambda *tensors: True):
         defined = count()[0].item()
     row = {"work": work, "launches": launches, "synchronisations": syncs}
     return row | {"the definition's launches": defined, "share": launches / defined}

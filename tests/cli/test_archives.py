@@ -8,7 +8,7 @@ from launching import under_torchrun
 from scans import flipped, run_denoise, save, white_page
 
 from torchfbp import io
-from torchfbp.denoise.outputs import Job
+from torchfbp.denoise.pipeline.outputs import Job
 
 PAGE = flipped(white_page(28, 64, 96), 0.01)
 

@@ -8,7 +8,8 @@ import torch
 from reference import clique, model, path
 from uai_text import JOINT, TEXT
 
-from torchfbp import FBP, io, tensors
+from torchfbp import FBP, io
+from torchfbp._core import tensors
 from torchfbp.cli import main
 
 

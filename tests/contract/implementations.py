@@ -6,7 +6,7 @@ from reference import F64, edges
 from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.kernels.choice import _faster_rule
-from torchfbp.kernels.products import CutOffTableRule
+from torchfbp.kernels.eager.products import CutOffTableRule
 from torchfbp.messages.equations import MessageEquations
 
 CPU = torch.device("cpu")
@@ -15,9 +15,9 @@ LAYOUTS = {
     # A triangle with a tail, a node alone, and a square.
     "edges": EdgeLayout(
         ends=edges((0, 1), (0, 2), (1, 2), (2, 3), (5, 6), (5, 8), (6, 7), (7, 8)),
-        node_part=torch.tensor([0, 0, 0, 0, 1, 2, 2, 2, 2]),
-        edge_part=torch.tensor([0, 0, 0, 0, 2, 2, 2, 2]),
-        num_parts=3,
+        node_component=torch.tensor([0, 0, 0, 0, 1, 2, 2, 2, 2]),
+        edge_component=torch.tensor([0, 0, 0, 0, 2, 2, 2, 2]),
+        num_components=3,
         max_degree=3,
     ),
     "lattice": LatticeLayout(2, 3, 4, CPU),

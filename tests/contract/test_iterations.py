@@ -10,10 +10,11 @@ from paths import PATHS, take
 from reference import F64, close, grid, model
 
 from torchfbp import FBP, GridFBP
-from torchfbp.kernels import choice, compiling
+from torchfbp.kernels import choice
 from torchfbp.kernels.cpu.base import CpuSweeps
-from torchfbp.kernels.cpu.ratios import RatioSweeps
-from torchfbp.kernels.cpu.states import StateSweeps
+from torchfbp.kernels.cpu.pixels.ratios import RatioSweeps
+from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
+from torchfbp.kernels.eager import compiling
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import defined_on
@@ -134,7 +135,7 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
         kept, claimed = early.clone(), iteration.advance(1)
         if damping == 0 and choice.alternates(iteration.equations):
             assert (equations.residual(iteration.messages()) <= claimed + 1e-12).all()
-        elif hasattr(iteration.sweeps, "board"):  # messages into its padding count too
+        elif hasattr(iteration.sweeps, "padded_lattice"):  # messages into its padding count too
             assert (equations.residual(early) <= claimed + 1e-12).all()
         else:
             close(claimed, equations.residual(early), 1e-12)
@@ -198,7 +199,7 @@ def test_the_layers_answer_the_same_without_kernels(kind, options, monkeypatch):
 
     fast, asked = of_both_layers(), []
     # What a tracer would get, with no fast rule either, is the definition alone.
-    monkeypatch.setattr(choice, "is_followed", lambda *tensors: True)
+    monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
     monkeypatch.setattr(choice, "_faster_rule", asked.append)
     torch.testing.assert_close(fast, of_both_layers(), atol=1e-7, rtol=0)
     assert asked

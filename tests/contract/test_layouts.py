@@ -39,15 +39,15 @@ def test_both_have_the_right_gradients(layout):
 
 @each_layout
 def test_parts_are_summed_and_filled(layout):
-    listed, parts = layout.as_edges(), torch.arange(layout.num_parts)
-    assert (listed.node_part[listed.ends] == listed.edge_part).all()
-    for part_of, total, largest, filled in (
-        (listed.node_part, layout.sum_nodes, layout.max_nodes, layout.on_nodes),
-        (listed.edge_part, layout.sum_edges, layout.max_edges, layout.on_edges),
+    listed, components = layout.as_edges(), torch.arange(layout.num_components)
+    assert (listed.node_component[listed.ends] == listed.edge_component).all()
+    for component_of, total, largest, filled in (
+        (listed.node_component, layout.sum_nodes, layout.max_nodes, layout.on_nodes),
+        (listed.edge_component, layout.sum_edges, layout.max_edges, layout.on_edges),
     ):
-        values = torch.rand(len(part_of), dtype=F64)
-        by_part = values * (part_of == parts[:, None])
-        close(total(values), by_part.sum(1))
-        close(largest(values), by_part.amax(1))
-        close(filled(parts), part_of)
-    close(layout.edge_counts(), (listed.edge_part == parts[:, None]).sum(1))
+        values = torch.rand(len(component_of), dtype=F64)
+        by_component = values * (component_of == components[:, None])
+        close(total(values), by_component.sum(1))
+        close(largest(values), by_component.amax(1))
+        close(filled(components), component_of)
+    close(layout.edge_counts(), (listed.edge_component == components[:, None]).sum(1))

@@ -8,10 +8,10 @@ from implementations import FORMS, WEIGHTS, all_subclasses, equations_of, rules_
 from reference import F64, close
 from torch.autograd import gradcheck
 
-from torchfbp.kernels.moderate import ModerateRule
-from torchfbp.messages.factors import FactorRule
-from torchfbp.messages.rule import Rule
-from torchfbp.messages.states import StatesRule
+from torchfbp.kernels.eager.moderate import ModerateRule
+from torchfbp.messages.rules.factors import FactorRule
+from torchfbp.messages.rules.rule import Rule
+from torchfbp.messages.rules.states import StatesRule
 
 
 @pytest.fixture(params=[*((form,) for form in FORMS), ("one table", "weights")], ids=", ".join)

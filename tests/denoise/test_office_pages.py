@@ -11,11 +11,12 @@ from scans import cleaned, cover, f_measure, flipped, run_denoise, save, white_p
 from scipy.ndimage import gaussian_filter, label
 
 from torchfbp import denoise, io
-from torchfbp.denoise import guard, marks
-from torchfbp.denoise.crisp import with_crisp_marks
-from torchfbp.denoise.dots import regular_dots
-from torchfbp.denoise.panels import with_panels
-from torchfbp.denoise.preparation import Preparation
+from torchfbp.denoise.pipeline import guard
+from torchfbp.denoise.scans.preparation import Preparation
+from torchfbp.denoise.scans.rules import marks
+from torchfbp.denoise.scans.rules.crisp import with_crisp_marks
+from torchfbp.denoise.scans.rules.dots import regular_dots
+from torchfbp.denoise.scans.rules.panels import with_panels
 
 PAPER, BLACK = 243, 25
 TYPE = cover(28)

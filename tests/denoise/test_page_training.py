@@ -9,8 +9,9 @@ from scans import assert_same_weights, cover, save
 
 from torchfbp import denoise, io
 from torchfbp.cli import main
-from torchfbp.denoise import checkpoint, training
-from torchfbp.denoise.optimiser import orthogonalised
+from torchfbp.denoise import checkpoint
+from torchfbp.denoise.training import loop
+from torchfbp.denoise.training.optimiser import orthogonalised
 
 
 @pytest.fixture
@@ -54,14 +55,14 @@ def test_a_two_level_model_says_that_it_splits_grey_scans(truth, capsys):
 
 def test_an_interrupted_run_and_two_processes_match_a_plain_one(truth, monkeypatch):
     assert main(command(truth, "whole.pt", "--steps", "14")) == 0
-    write = training._Run._write
+    write = loop._Run._write
 
     def write_and_stop(run):
         write(run)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(training._Run, "_write", write_and_stop)
+        patch.setattr(loop._Run, "_write", write_and_stop)
         assert main(command(truth, "cut.pt", "--steps", "14")) == 130
     assert main(command(truth, "cut.pt", "--resume")) == 0
     assert_same_weights(truth, "whole.pt", "cut.pt", 0)

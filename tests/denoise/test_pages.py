@@ -8,7 +8,9 @@ from reference import DATA, close, needs_data
 from scans import cleaned, cover, f_measure, run_denoise, save, white_page
 
 from torchfbp import denoise, io
-from torchfbp.denoise import PageDenoiser, SpeckDenoiser, cells, progress
+from torchfbp._core import progress
+from torchfbp.denoise import PageDenoiser, SpeckDenoiser
+from torchfbp.denoise.scans import cells
 
 ROWS, COLUMNS = np.ogrid[:320, :480]
 GRAIN = np.random.default_rng(0).normal(size=(320, 480))

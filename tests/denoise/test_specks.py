@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter
 
 from torchfbp import io
 from torchfbp.denoise import SpeckDenoiser
-from torchfbp.denoise.routing import model_for_two_levels
+from torchfbp.denoise.pipeline.routing import model_for_two_levels
 
 
 def with_clumps(white, share, side=2):

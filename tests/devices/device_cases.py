@@ -191,7 +191,7 @@ def factors(kind, device, folder):
         torchfbp.io.write_uai(folder / "m.uai", graphs[1])
         read, solved = torchfbp.io.read_uai(folder / "m.uai"), torchfbp.exact(batch)
         found = solved, solved.decode(), FBP().decode(batch), torchfbp.lambda_curve(read, [0])
-        with mock.patch("torchfbp.inference.buckets.mini._LARGEST_TABLE", 4):
+        with mock.patch("torchfbp.inference.elimination.mini_buckets._LARGEST_TABLE", 4):
             return found, torchfbp.bounds(read, optimize_rho=1)
 
 
@@ -199,7 +199,7 @@ def factors(kind, device, folder):
 def factors_are_sampled(device, _):
     spec = loopy(zeros=0.1)
     truth, moved = spec.truth(), spec.data.clone().to(device)
-    with device, mock.patch("torchfbp.inference.buckets.mini._LARGEST_TABLE", 4):
+    with device, mock.patch("torchfbp.inference.elimination.mini_buckets._LARGEST_TABLE", 4):
         found = [FBP().estimate(moved, method, 20_000) for method in ("smc", "importance")]
         drawn = [torchfbp.sample(moved, 9, method=method) for method in ("smc", "exact")]
     assert {tensor.device.type for tensor in tree_leaves((found, drawn))} == {device.type}

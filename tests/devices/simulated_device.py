@@ -33,7 +33,11 @@ ALLOCATIONS = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty}
 # The host needs a value from these, or the size of their result.
 READS = {aten._local_scalar_dense, aten.item, aten.is_nonzero, aten.equal, aten.allclose}
 READS |= {aten.nonzero, aten.masked_select, aten.bincount, aten._unique2, aten._linalg_check_errors}
-HELPERS = {"torchfbp.tensors", "torchfbp.syncing", "torchfbp.checks"}  # they read for their callers
+HELPERS = {
+    "torchfbp._core.tensors",
+    "torchfbp._core.syncing",
+    "torchfbp._core.checks",
+}  # they read for their callers
 
 
 @dataclass

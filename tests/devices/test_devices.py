@@ -14,7 +14,7 @@ from torch.utils import backend_registration
 
 import torchfbp
 from torchfbp import FBP, GridFBP
-from torchfbp.denoise.processes import joined
+from torchfbp.denoise.training.processes import joined
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 CASES = [*device_cases.ANSWERS, *device_cases.BEHAVIOURS]

@@ -14,18 +14,18 @@ import torchfbp
 from torchfbp import FBP, ReliabilityWarning, add_count_factors, add_factors
 from torchfbp.cli import main
 from torchfbp.graph.factors.constraints import Constraints
-from torchfbp.graph.reading import model_of
-from torchfbp.inference.buckets import bounds, factor_terms, mini
-from torchfbp.inference.mode import factors as decoding
+from torchfbp.inference.decode import with_factors as decoding
+from torchfbp.inference.elimination import bucket_bounds, factor_terms, mini_buckets
 from torchfbp.inference.sampling import guided
+from torchfbp.inputs.edge_lists import model_of
 from torchfbp.nn import true_nll
 
 
 @pytest.fixture
 def narrow(monkeypatch):
     """Mini-buckets of eight entries."""
-    monkeypatch.setattr(mini, "_LARGEST_TABLE", 8)
-    monkeypatch.setattr(bounds, "_ENTRIES", 8 * bounds._ENTRIES_PER_TABLE)
+    monkeypatch.setattr(mini_buckets, "_LARGEST_TABLE", 8)
+    monkeypatch.setattr(bucket_bounds, "_ENTRIES", 8 * bucket_bounds._ENTRIES_PER_TABLE)
     monkeypatch.setattr(decoding, "_MOVE_TABLE", 16)
 
 
@@ -52,7 +52,7 @@ def test_a_wide_model_is_refused_and_a_huge_count_still_bounded():
         torchfbp.exact(random_spec(zeros=0).data, max_table=4)
     data = add_count_factors(Data(x=torch.zeros(40, dtype=F64)), range(40), "or")
     with pytest.MonkeyPatch.context() as patch:
-        for module in factor_terms, bounds:
+        for module in factor_terms, bucket_bounds:
             patch.setattr(module, "MAX_ENTRIES", 100)
         with pytest.raises(torchfbp.TooWideError, match="a count over d variables"):
             torchfbp.exact(data)
@@ -93,7 +93,7 @@ def test_the_bounds_never_exclude_log_z(narrow, zeros):
 
 
 def test_trw_and_mean_field_hold_alone_and_optimising_rho_helps(monkeypatch):
-    monkeypatch.setattr(bounds, "MAX_ENTRIES", 0)
+    monkeypatch.setattr(bucket_bounds, "MAX_ENTRIES", 0)
     for zeros in 0, 0.1:
         spec = random_spec(zeros=zeros, scale=0.4)
         plain, tuned = (torchfbp.bounds(spec.data, optimize_rho=steps) for steps in (0, 3))
@@ -144,7 +144,7 @@ def test_an_estimate_below_that_of_smaller_mini_buckets_is_doubted(monkeypatch):
 
 
 def test_a_mode_that_every_island_loses_is_suspected(monkeypatch):
-    monkeypatch.setattr(mini, "_LARGEST_TABLE", 32)
+    monkeypatch.setattr(mini_buckets, "_LARGEST_TABLE", 32)
     torch.manual_seed(22)
     x, spin = 1.5 * torch.randn(22, dtype=F64), torch.tensor([-1.0, 1.0], dtype=F64)
     pairs = torch.cartesian_prod(torch.arange(11), torch.arange(11, 22))

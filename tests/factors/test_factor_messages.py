@@ -15,11 +15,11 @@ from torch_geometric.data import Data
 
 import torchfbp
 from torchfbp import FBP, add_count_factors, add_factors
-from torchfbp.graph.data import unpack
-from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_VALID
+from torchfbp.inputs.edge_lists import read_model
+from torchfbp.inputs.pyg_data import unpack
 from torchfbp.kernels.choice import accelerated
-from torchfbp.kernels.cpu.factors import LoopedFactorRule
+from torchfbp.kernels.cpu.factor_loop import LoopedFactorRule
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import PlainIteration
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll

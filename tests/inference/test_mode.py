@@ -23,13 +23,13 @@ from torch_geometric.data import Batch, Data
 
 import torchfbp
 from torchfbp import FBP, GridFBP
-from torchfbp.graph.reading import model_of
-from torchfbp.inference.mode import optimum
-from torchfbp.inference.mode.blocks import best_move
-from torchfbp.inference.mode.choices import Choices
-from torchfbp.inference.mode.host_model import HostModel
-from torchfbp.inference.mode.passes import Passes
-from torchfbp.inference.mode.reading import read_problem
+from torchfbp.inference.decode.pairwise import optimum
+from torchfbp.inference.decode.pairwise.blocks import best_move
+from torchfbp.inference.decode.pairwise.choices import Choices
+from torchfbp.inference.decode.pairwise.host_model import HostModel
+from torchfbp.inference.decode.pairwise.to_problem import read_problem
+from torchfbp.inference.decode.pairwise.trws import Passes
+from torchfbp.inputs.edge_lists import model_of
 
 KINDS = ["ising", "tables", "shared", "potts"]
 ROUNDING = 1e-12  # between two sums of the same terms

@@ -12,7 +12,7 @@ from PIL import EpsImagePlugin, Image, TiffImagePlugin
 from scans import cover, flipped, run_denoise, save, white_page
 
 from torchfbp import io
-from torchfbp.denoise.routing import Cleaner
+from torchfbp.denoise.pipeline.routing import Cleaner
 from torchfbp.io.images import read_scan
 
 PAGE = white_page(20, 64, 96)

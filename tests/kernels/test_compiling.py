@@ -7,7 +7,8 @@ import torch
 from reference import close, grid
 
 from torchfbp import FBP, GridFBP
-from torchfbp.kernels import choice, compiling
+from torchfbp.kernels import choice
+from torchfbp.kernels.eager import compiling
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from torchfbp.kernels.cpu import lanes
-from torchfbp.kernels.cpu.lanes import load, store, width
+from torchfbp.kernels.cpu.tools import lanes
+from torchfbp.kernels.cpu.tools.lanes import load, store, width
 
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 

@@ -17,7 +17,7 @@ def check():
     assert torch.allclose(solve(field), torch.vmap(solve)(field[None])[0], atol=1e-5)
 """
 LOADED = """
-from torchfbp.kernels.cpu.lattice import _sweep_wave as loop
+from torchfbp.kernels.cpu.pixels.ising_lattice import _sweep_wave as loop
 print(sum(loop.stats.cache_misses.values()), sum(loop.stats.cache_hits.values()))
 """
 

@@ -24,7 +24,7 @@ def assert_as_defined(request, monkeypatch):
             return beliefs, *torch.autograd.grad(beliefs[:, 0].sum(), inputs)
 
         found = answers(torch.float32)
-        monkeypatch.setattr(choice, "is_followed", lambda *tensors: True)
+        monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
         for actual, expected in zip(found, answers(torch.float64)):
             close(actual, expected.detach(), tol * max(1, expected.abs().max().item()))
 

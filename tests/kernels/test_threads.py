@@ -10,7 +10,8 @@ from reference import F64, close, seed
 
 from torchfbp import FBP, GridFBP, ensembles
 from torchfbp.kernels import choice
-from torchfbp.kernels.cpu import lattice, threads
+from torchfbp.kernels.cpu.pixels import ising_lattice
+from torchfbp.kernels.cpu.tools import threads
 
 UNROLLED = {"tol": 0, "max_iter": 13, "backward": "unrolled"}
 
@@ -28,8 +29,8 @@ def three_threads(request, monkeypatch):
 def small_pieces(monkeypatch):
     monkeypatch.setattr(threads, "_SMALLEST_PIECE", 64)
     monkeypatch.setattr(threads, "_SHARED_PIECE", 4096)
-    monkeypatch.setattr(lattice, "_CACHE", 1 << 14)
-    monkeypatch.setattr(lattice, "_WAVE_STEP", 128)
+    monkeypatch.setattr(ising_lattice, "_CACHE", 1 << 14)
+    monkeypatch.setattr(ising_lattice, "_WAVE_STEP", 128)
 
 
 def answers(kind, x, coupling, *graph, **options):
@@ -41,7 +42,7 @@ def answers(kind, x, coupling, *graph, **options):
 def assert_as_defined(monkeypatch, *model, **options):
     found = answers(*model, **options)
     torch.set_num_threads(1)
-    monkeypatch.setattr(choice, "is_followed", lambda *tensors: True)
+    monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
     torch.testing.assert_close(found, answers(*model, **options), atol=1e-7, rtol=1e-7)
 
 

@@ -14,7 +14,7 @@ from torch_geometric.data import Batch, Data
 import torchfbp
 from torchfbp import FBP, GridFBP
 from torchfbp.graph.compatibility import as_compatibility, find_band
-from torchfbp.messages import compatible
+from torchfbp.messages.rules import compatibility
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 
 SQUARE = edges((0, 1), (1, 2), (2, 3), (3, 0), (0, 2))
@@ -65,7 +65,7 @@ def test_answers_and_gradients_are_those_of_the_tables(listing, kind, shared):
 @pytest.mark.parametrize("learned", [False, True])
 def test_images_match_their_table_maps_in_pieces_too(path, kind, learned, monkeypatch):
     take(path, monkeypatch)
-    monkeypatch.setattr(compatible, "_TERMS_ON_CPU", 400)
+    monkeypatch.setattr(compatibility, "_TERMS_ON_CPU", 400)
     field, w, mu = leaves(torch.randn(2, 6, 3, 3), torch.randn(2, 2, 3, 3), table_of(kind))
     inputs = (field, w, mu) if learned else (field, w)
     mask, evidence = torch.ones(2, 3, 3, dtype=torch.bool), torch.full((2, 3, 3), -1)
@@ -202,7 +202,7 @@ def test_bands_are_found():
 )
 def test_no_operation_makes_a_table_for_each_edge(path, backward, kind, monkeypatch):
     take(path, monkeypatch)
-    monkeypatch.setattr(compatible, "_TERMS_ON_CPU", 1 << 16)
+    monkeypatch.setattr(compatibility, "_TERMS_ON_CPU", 1 << 16)
     states, count = 48, grid(8, 8).shape[1]
     field, w, mu = leaves(
         torch.randn(1, states, 8, 8), torch.rand(1, 2, 8, 8), -distances(states).clamp(max=2)

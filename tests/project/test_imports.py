@@ -86,4 +86,4 @@ def test_only_the_choice_of_kernels_is_seen_from_outside():
         for target in targets
         if target[:1] == ("kernels",) != module[:1] and target != ("kernels", "choice")
     }
-    assert users <= {("migration",)}  # it unpacks the checkerboards of stored results
+    assert users <= {("_compat", "first_release")}  # it unpacks the checkerboards of stored results

@@ -18,7 +18,7 @@ from reference import (
 )
 
 from torchfbp import FBP, GridFBP, ensembles
-from torchfbp.graph.reading import model_of
+from torchfbp.inputs.edge_lists import model_of
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver import glasses
 from torchfbp.solver.fixed_point import FixedPoint

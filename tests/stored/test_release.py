@@ -16,14 +16,14 @@ import torchfbp
 from torchfbp import FBP
 from torchfbp.nn import belief_loss, surrogate_nll
 
-RECORDED = torch.load(STORED / "release-tensors.pt", weights_only=True)
+RECORDED = torch.load(STORED / "dd22079/tensors.pt", weights_only=True)
 MODULES = list(RECORDED["state_dicts"])
 
 
 @pytest.fixture
 def pickles():
     # The project's own file, and whole objects are what is being tested.
-    return torch.load(STORED / "release-pickles.pt", weights_only=False)
+    return torch.load(STORED / "dd22079/pickles.pt", weights_only=False)
 
 
 def inputs_of(name):
@@ -54,7 +54,7 @@ def test_a_pickled_module_runs_trains_and_resets(name, pickles):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_a_state_dict_loads_strictly(name):
-    module = modules()[name]
+    module = modules("dd22079")[name]
     module.load_state_dict(RECORDED["state_dicts"][name])
     assert_answers(module(*inputs_of(name)), name, "iterations")
 
@@ -117,7 +117,7 @@ def test_functions_transforms_and_settings(pickles):
 
 def test_a_call_written_for_the_release_means_the_same():
     present = signatures()
-    for name, released in json.loads((STORED / "release-signatures.json").read_text()).items():
+    for name, released in json.loads((STORED / "dd22079/signatures.json").read_text()).items():
         if name.endswith("Denoiser.denoise"):  # tile=None stands for the model's own
             assert present[name][2][::2] == ["tile", "None"]
             present[name][2][2] = repr(pkgutil.resolve_name(name.removesuffix(".denoise")).TILE)

@@ -1,7 +1,7 @@
 """Making the CPU take the kernels of a GPU, with or without reading the couplings' range."""
 
+from torchfbp._core.syncing import value_range
 from torchfbp.kernels import choice
-from torchfbp.syncing import value_range
 
 PATHS = "cpu", "device", "device that is not read"
 

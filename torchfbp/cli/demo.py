@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> int:
     from PIL import Image
 
     from torchfbp import plot
+    from torchfbp._core.tensors import choose_device
     from torchfbp.denoise import FlipNoise, IsingDenoiser, pretrained
     from torchfbp.io import write_image
-    from torchfbp.tensors import choose_device
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)

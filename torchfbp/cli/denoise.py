@@ -58,14 +58,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from torchfbp._core.tensors import choose_device
     from torchfbp.denoise.checkpoint import load_file_or_shipped
     from torchfbp.denoise.denoiser import check_strength
-    from torchfbp.denoise.files import denoise_file
-    from torchfbp.denoise.outputs import plan_outputs
-    from torchfbp.denoise.processes import own_device
-    from torchfbp.denoise.routing import Cleaner
-    from torchfbp.denoise.sharing import is_launched, shared_numbers
-    from torchfbp.tensors import choose_device
+    from torchfbp.denoise.pipeline.files import denoise_file
+    from torchfbp.denoise.pipeline.outputs import plan_outputs
+    from torchfbp.denoise.pipeline.routing import Cleaner
+    from torchfbp.denoise.pipeline.sharing import is_launched, shared_numbers
+    from torchfbp.denoise.training.processes import own_device
 
     if args.threshold is not None and not 0 <= args.threshold <= 255:
         raise ValueError(f"--threshold must be from 0 to 255, not {args.threshold:g}")

@@ -51,9 +51,9 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from torchfbp import io
+    from torchfbp._core.tensors import choose_device
     from torchfbp.graph.weights import checked_lam, checked_max_lam
     from torchfbp.inference.uai import answer
-    from torchfbp.tensors import choose_device
 
     max_lam = checked_max_lam(args.max_lam)
     if args.method not in ("bp", "trw"):

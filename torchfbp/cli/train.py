@@ -53,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchfbp.denoise.recipe import plan_training
-    from torchfbp.denoise.training import summary, train
+    from torchfbp.denoise.training.loop import summary, train
+    from torchfbp.denoise.training.recipe import plan_training
 
     flags = {name: value for name, value in vars(args).items() if value is not None}
     recipe = plan_training(flags, say_once)

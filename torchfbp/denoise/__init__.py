@@ -2,27 +2,27 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchfbp import late
+from torchfbp._core import late
 from torchfbp.denoise.checkpoint import load, pretrained, save
-from torchfbp.denoise.colour_page import ColourPageDenoiser
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.metrics import f_measure
 from torchfbp.denoise.neural import NeuralDenoiser
-from torchfbp.denoise.page import PageDenoiser
-from torchfbp.denoise.specks import SpeckDenoiser
+from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
+from torchfbp.denoise.scans.page import PageDenoiser
+from torchfbp.denoise.scans.specks import SpeckDenoiser
 
 if TYPE_CHECKING:
     from torchfbp.denoise.augment import Binarize, FlipNoise
-    from torchfbp.denoise.data import CleanImages, PairedImages
-    from torchfbp.denoise.page_data import PagePairs
-    from torchfbp.denoise.training import TrainSettings, train
+    from torchfbp.denoise.training.datasets import CleanImages, PairedImages
+    from torchfbp.denoise.training.loop import TrainSettings, train
+    from torchfbp.denoise.training.page_datasets import PagePairs
 
 _LATE = {
     "augment": ("Binarize", "FlipNoise"),
-    "data": ("CleanImages", "PairedImages"),
-    "page_data": ("PagePairs",),
-    "training": ("TrainSettings", "train"),
+    "training.datasets": ("CleanImages", "PairedImages"),
+    "training.page_datasets": ("PagePairs",),
+    "training.loop": ("TrainSettings", "train"),
 }
 
 __all__ = [

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchfbp.checks import as_number
+from torchfbp._core.checks import as_number
 from torchfbp.io.samples import from_pillow
 
 Rate = float | tuple[float, float]

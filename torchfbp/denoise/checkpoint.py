@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from torchfbp.checks import check_choice
-from torchfbp.denoise.colour_page import ColourPageDenoiser
+from torchfbp._core.checks import check_choice
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
-from torchfbp.denoise.page import PageDenoiser
-from torchfbp.denoise.specks import SpeckDenoiser
+from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
+from torchfbp.denoise.scans.page import PageDenoiser
+from torchfbp.denoise.scans.specks import SpeckDenoiser
 from torchfbp.io.atomic import PathLike, atomic_write
 
 FORMAT_VERSION = 3

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfbp.checks import check_count, check_tensor, enforce_range
-from torchfbp.containers import Container
-from torchfbp.denoise.progress import progress_bar
+from torchfbp._core.checks import check_count, check_tensor, enforce_range
+from torchfbp._core.containers import Container
+from torchfbp._core.progress import progress_bar
 from torchfbp.nn import GridFBP, GridResult
 
 # Valid on every lattice, and unlike the uniform ρ the same for a tile as for its image.

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 from tqdm.auto import tqdm
 
-from torchfbp.checks import check_choice, check_count
+from torchfbp._core.checks import check_choice, check_count
+from torchfbp._core.syncing import without_sync
 from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
 from torchfbp.nn import GridFBP, GridResult, belief_loss
-from torchfbp.syncing import without_sync
 
 # Of the pixels: enough to learn from, and so few that most keep their neighbours as they are.
 _HIDDEN_SHARE, _PROBED_SHARE = 0.1, 0.02

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from torchfbp.checks import check_count
+from torchfbp._core.checks import check_count
+from torchfbp._core.syncing import without_sync
+from torchfbp._core.tensors import channels_last
 from torchfbp.denoise.denoiser import Denoiser, as_images, limited_couplings, tiles, unrolled_grid
 from torchfbp.nn import GridResult
-from torchfbp.syncing import without_sync
-from torchfbp.tensors import channels_last
 
 _DILATIONS = (1, 2, 3, 1)  # they widen the view to 21 pixels with few weights
 _ASSUMED_REACH = 64  # of a user's backbone: too much only costs time, and too little leaves seams

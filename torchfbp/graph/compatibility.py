@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.checks import as_real, check_count, check_range, check_tensor, refuse_any
-from torchfbp.containers import Container
+from torchfbp._core.checks import as_real, check_count, check_range, check_tensor, refuse_any
+from torchfbp._core.containers import Container
+from torchfbp._core.syncing import read_values
 from torchfbp.graph.potentials import LARGEST_COUPLING, as_log_tables, is_ising
-from torchfbp.syncing import read_values
 
 
 @dataclass(eq=False)

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from torchfbp.checks import check_count
-from torchfbp.graph.host import HostGraph
+from torchfbp._core.checks import check_count
+from torchfbp.graph.host_graph import HostGraph
 
 # By the number of neighbours: along how many axes an edge may step at once.
 _AXES_AT_ONCE = {2: {4: 1, 8: 2}, 3: {6: 1, 18: 2, 26: 3}}
@@ -69,31 +69,31 @@ def find_lattices(graph: HostGraph) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
     The numbering of the nodes does not matter: distances from two corners fix the positions.
     """
-    part, degree = graph.node_part, graph.degree
+    component, degree = graph.node_component, graph.degree
     found = (graph.count_nodes(degree == 2) == 4) & (
         graph.count_nodes((degree < 2) | (degree > 4)) == 0
     )
     if not found.any():
-        return found, np.zeros_like(part), np.zeros_like(part)
+        return found, np.zeros_like(component), np.zeros_like(component)
 
-    loose = np.flatnonzero((degree == 2) & found[part])
-    corners = loose[np.argsort(part[loose], kind="stable")].reshape(-1, 4)
+    loose = np.flatnonzero((degree == 2) & found[component])
+    corners = loose[np.argsort(component[loose], kind="stable")].reshape(-1, 4)
     from_origin = _distances(graph, corners[:, 0])
     nearest = np.take_along_axis(corners, from_origin[corners].argsort(1)[:, 1:2], 1)[:, 0]
-    width = np.ones(graph.num_parts, dtype=np.int64)
+    width = np.ones(graph.num_components, dtype=np.int64)
     width[found] = from_origin[nearest] + 1
     height = graph.node_counts // width
-    column = (from_origin - _distances(graph, nearest) + width[part] - 1) // 2
+    column = (from_origin - _distances(graph, nearest) + width[component] - 1) // 2
     row = from_origin - column
 
-    inside = (row >= 0) & (row < height[part]) & (column >= 0) & (column < width[part])
+    inside = (row >= 0) & (row < height[component]) & (column >= 0) & (column < width[component])
     first_cell = np.cumsum(graph.node_counts) - graph.node_counts
-    cell = first_cell[part] + np.where(inside, row * width[part] + column, 0)
-    alone = np.bincount(cell, minlength=len(part))[cell] == 1
+    cell = first_cell[component] + np.where(inside, row * width[component] + column, 0)
+    alone = np.bincount(cell, minlength=len(component))[cell] == 1
     a, b = graph.ends
     too_long = np.abs(row[a] - row[b]) + np.abs(column[a] - column[b]) != 1
     found &= graph.count_nodes(~(inside & alone)) == 0
-    found &= np.bincount(graph.edge_part[too_long], minlength=graph.num_parts) == 0
+    found &= np.bincount(graph.edge_component[too_long], minlength=graph.num_components) == 0
     found &= graph.edge_counts == 2 * height * width - height - width
     return found, row, column
 

@@ -1,7 +1,7 @@
 """How values move between nodes and edge ends: by scatter, or by shifts on a lattice.
 
-Node values have shape [D, N] and edge-end values [D, 2, E]. A *part* is a set of nodes that no
-edge leaves; the solver judges convergence, and picks its start, for each part alone.
+Node values have shape [D, N] and edge-end values [D, 2, E]. A *component* is a set of nodes that no
+edge leaves; the solver judges convergence, and picks its start, for each component alone.
 """
 
 from dataclasses import dataclass
@@ -11,29 +11,36 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfbp._core.late import scatter
+from torchfbp._core.tensors import fields_to, precise_dtype
+from torchfbp._core.tracing import allows_functions
 from torchfbp.graph.lattice import lattice_edges
-from torchfbp.late import scatter
-from torchfbp.tensors import fields_to, precise_dtype
-from torchfbp.tracing import allows_functions
 
 # In float32 a longer sum jitters by more than the tolerance, and the sweeps do not settle. That
 # starts sooner off the CPU, where scatter adds in a new order on each call.
 _LONGEST_SUM_ON_CPU, _LONGEST_SUM_OFF_CPU = 256, 32
 
 
+class ComponentFields:
+    """A base for the classes that earlier releases pickled with "part" in their fields' names."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name.replace("part", "component"): state[name] for name in state})
+
+
 @dataclass
-class EdgeLayout:
+class EdgeLayout(ComponentFields):
     num_ends: ClassVar[int] = 2  # of an edge
 
     ends: Tensor  # [2, E]
-    node_part: Tensor  # [N]
-    edge_part: Tensor  # [E]
-    num_parts: int
+    node_component: Tensor  # [N]
+    edge_component: Tensor  # [E]
+    num_components: int
     max_degree: int | None = None  # where it is known
 
     @property
     def num_nodes(self) -> int:
-        return self.node_part.shape[0]
+        return self.node_component.shape[0]
 
     @property
     def num_edges(self) -> int:
@@ -53,84 +60,86 @@ class EdgeLayout:
         return values[:, None].expand(-1, self.num_ends, -1).gather(2, ends)
 
     def sum_nodes(self, values: Tensor) -> Tensor:
-        return self._sum(values, self.node_part)
+        return self._sum(values, self.node_component)
 
     def sum_edges(self, values: Tensor) -> Tensor:
-        return self._sum(values, self.edge_part)
+        return self._sum(values, self.edge_component)
 
     def max_nodes(self, values: Tensor) -> Tensor:
-        """The greatest of the non-negative values [N] in each part."""
-        return self._max(values, self.node_part)
+        """The greatest of the non-negative values [N] in each component."""
+        return self._max(values, self.node_component)
 
     def max_edges(self, values: Tensor) -> Tensor:
-        """The greatest of the non-negative values [E] in each part; 0 where it has no edge."""
-        return self._max(values, self.edge_part)
+        """The greatest of the non-negative values [E] in each component; 0 where it has no edge."""
+        return self._max(values, self.edge_component)
 
     def on_nodes(self, values: Tensor) -> Tensor:
-        return values[self.node_part]
+        return values[self.node_component]
 
     def on_edges(self, values: Tensor) -> Tensor:
-        return values[self.edge_part]
+        return values[self.edge_component]
 
     def edge_counts(self) -> Tensor:
-        if self.num_parts == 1:
-            return self.edge_part.new_full((1,), self.num_edges)
-        return torch.bincount(self.edge_part, minlength=self.num_parts)
+        if self.num_components == 1:
+            return self.edge_component.new_full((1,), self.num_edges)
+        return torch.bincount(self.edge_component, minlength=self.num_components)
 
     def as_edges(self) -> "EdgeLayout":
         return self
 
-    def restrict(self, parts: Tensor) -> tuple["EdgeLayout", Tensor, Tensor]:
-        """The layout of the parts in a mask, and masks of the nodes and edges that it keeps."""
-        nodes, edges = self.on_nodes(parts), self.on_edges(parts)
-        node_rank, part_rank = nodes.cumsum(0) - 1, parts.cumsum(0) - 1
+    def restrict(self, components: Tensor) -> tuple["EdgeLayout", Tensor, Tensor]:
+        """The layout of the components in a mask, and masks of the nodes and edges that it keeps."""
+        nodes, edges = self.on_nodes(components), self.on_edges(components)
+        node_rank, component_rank = nodes.cumsum(0) - 1, components.cumsum(0) - 1
         layout = EdgeLayout(
             node_rank[self.ends[:, edges]],
-            part_rank[self.node_part[nodes]],
-            part_rank[self.edge_part[edges]],
-            int(parts.sum()),
+            component_rank[self.node_component[nodes]],
+            component_rank[self.edge_component[edges]],
+            int(components.sum()),
         )
         return layout, nodes, edges
 
     def to(self, device: torch.device | str) -> Self:
         return fields_to(self, device)
 
-    def _sum(self, values: Tensor, part: Tensor) -> Tensor:
+    def _sum(self, values: Tensor, component: Tensor) -> Tensor:
         # Scatter adds one by one, which loses digits in float32.
-        return scatter(values.to(precise_dtype(values.device)), part, 0, dim_size=self.num_parts)
+        return scatter(
+            values.to(precise_dtype(values.device)), component, 0, dim_size=self.num_components
+        )
 
-    def _max(self, values: Tensor, part: Tensor) -> Tensor:
-        if self.num_parts == 1 and values.shape[0] > 0:
+    def _max(self, values: Tensor, component: Tensor) -> Tensor:
+        if self.num_components == 1 and values.shape[0] > 0:
             return values.amax(0, keepdim=True)
-        return values.new_zeros(self.num_parts).scatter_reduce(0, part, values, "amax")
+        return values.new_zeros(self.num_components).scatter_reduce(0, component, values, "amax")
 
 
 @dataclass
-class LatticeLayout:
-    """Open lattices, one a part. All horizontal edges come first, then all vertical ones."""
+class LatticeLayout(ComponentFields):
+    """Open lattices, one a component. All horizontal edges come first, then all vertical ones."""
 
     num_ends: ClassVar[int] = 2
 
-    num_parts: int
+    num_components: int
     height: int
     width: int
     device: torch.device
 
     @property
     def num_nodes(self) -> int:
-        return self.num_parts * self.height * self.width
+        return self.num_components * self.height * self.width
 
     @property
     def num_edges(self) -> int:
-        return 2 * self.num_nodes - self.num_parts * (self.height + self.width)
+        return 2 * self.num_nodes - self.num_components * (self.height + self.width)
 
     def pixels(self, values: Tensor) -> Tensor:
         """View [..., N] as [..., B, H, W]."""
-        return values.unflatten(-1, (self.num_parts, self.height, self.width))
+        return values.unflatten(-1, (self.num_components, self.height, self.width))
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """View [..., E] as [..., B, H, W − 1] and [..., B, H − 1, W]."""
-        batch, height, width = self.num_parts, self.height, self.width
+        batch, height, width = self.num_components, self.height, self.width
         across = batch * height * (width - 1)
         return (
             values[..., :across].unflatten(-1, (batch, height, width - 1)),
@@ -178,7 +187,7 @@ class LatticeLayout:
         return self.pixels(values).amax((1, 2))
 
     def max_edges(self, values: Tensor) -> Tensor:
-        largest = values.new_zeros(self.num_parts)
+        largest = values.new_zeros(self.num_components)
         for family in self.split(values):
             if family.numel() > 0:
                 largest = torch.maximum(largest, family.amax((1, 2)))
@@ -195,12 +204,16 @@ class LatticeLayout:
         )
 
     def edge_counts(self) -> Tensor:
-        return torch.full((self.num_parts,), self.num_edges // self.num_parts, device=self.device)
+        return torch.full(
+            (self.num_components,), self.num_edges // self.num_components, device=self.device
+        )
 
     def as_edges(self) -> EdgeLayout:
-        ends = lattice_edges(self.height, self.width, self.num_parts, self.device)
-        parts = torch.arange(self.num_parts, device=self.device)
-        return EdgeLayout(ends, self.on_nodes(parts), self.on_edges(parts), self.num_parts)
+        ends = lattice_edges(self.height, self.width, self.num_components, self.device)
+        components = torch.arange(self.num_components, device=self.device)
+        return EdgeLayout(
+            ends, self.on_nodes(components), self.on_edges(components), self.num_components
+        )
 
 
 # Each is the other's transpose. In the plain forms, which `torch.func` needs, autograd zero-fills

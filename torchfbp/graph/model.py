@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp.graph.compatibility import Compatibility, tables_of
-from torchfbp.graph.host import HostGraph
+from torchfbp.graph.host_graph import HostGraph
 from torchfbp.graph.potentials import (
     as_log_potentials,
     is_ising,
@@ -18,7 +19,6 @@ from torchfbp.graph.potentials import (
 )
 from torchfbp.graph.scores import score
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.tensors import to_device, to_numpy
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Model:
         return not bool(values.isfinite().all())
 
     def score(self, states: Tensor) -> Tensor:
-        """The unnormalised log-probability of an assignment [N], for each part."""
+        """The unnormalised log-probability of an assignment [N], for each component."""
         return score(self.topology.layout, self.field, self.coupling, states, self.compatibility)
 
     def entropy(self, log_z: Tensor, nodes: Tensor, pairs: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Model:
         return (log_z - self.per_graph(layout.sum_nodes(node_terms) + table_terms)).clamp(min=0)
 
     def sum_tables(self, values: Tensor) -> Tensor:
-        """Values in the shape of `log_tables`, summed in each part."""
+        """Values in the shape of `log_tables`, summed in each component."""
         return self.topology.layout.sum_edges(values.sum((0, 1)))
 
     def colour_classes(self) -> list[Tensor]:
@@ -72,8 +72,8 @@ class Model:
         return [on_device == colour for colour in range(colours.max(initial=-1) + 1)]
 
     def per_graph(self, values: Tensor) -> Tensor:
-        """log Z or a score [G], from those of the parts."""
-        return self.topology.sum_parts(values) + self.offset
+        """log Z or a score [G], from those of the components."""
+        return self.topology.sum_components(values) + self.offset
 
     def in_float64(self) -> Self:
         return self._with(lambda tensor: tensor.to(self.offset.dtype))
@@ -90,8 +90,8 @@ class Model:
         """Each graph as a model of its own, with the indices of its nodes and edges."""
         topology, layout = self.topology, self.topology.layout
         nodes = split_by(topology.batch, topology.num_graphs)
-        edges = split_by(topology.part_graph[layout.edge_part], topology.num_graphs)
-        position, graphs = torch.empty_like(layout.node_part), []
+        edges = split_by(topology.component_graph[layout.edge_component], topology.num_graphs)
+        position, graphs = torch.empty_like(layout.node_component), []
         for number, (own, links) in enumerate(zip(nodes, edges)):
             position[own] = torch.arange(len(own), device=own.device)
             alone = prepare(position[layout.ends[:, links]], len(own), rho_name="degree")

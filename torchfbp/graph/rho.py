@@ -7,7 +7,7 @@ over spanning forests.
 import numpy as np
 import torch
 
-from torchfbp.graph.host import HostGraph
+from torchfbp.graph.host_graph import HostGraph
 from torchfbp.graph.lattice import find_lattices
 
 RHO_NAMES = ("auto", "uniform", "resistance", "degree")
@@ -20,7 +20,7 @@ _ENTRIES_AT_ONCE = 1 << 22  # it only limits memory
 def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:
     if name == "degree":
         return _degree(graph)
-    uniform = ((graph.node_counts - 1) / np.maximum(graph.edge_counts, 1))[graph.edge_part]
+    uniform = ((graph.node_counts - 1) / np.maximum(graph.edge_counts, 1))[graph.edge_component]
     if name == "uniform":
         return uniform
 
@@ -38,7 +38,7 @@ def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:
                 f'rho="resistance" takes components of up to {MAX_RESISTANCE_NODES:,} nodes, '
                 f'and this graph has one of {nodes[solved].max():,}; use rho="auto"'
             )
-    rho = np.where(settled[graph.edge_part], uniform, _degree(graph))
+    rho = np.where(settled[graph.edge_component], uniform, _degree(graph))
     if solved.any():
         _fill_resistances(graph, solved, rho)
     return rho
@@ -48,18 +48,18 @@ def _degree(graph: HostGraph) -> np.ndarray:
     return (1 / (graph.degree + 1))[graph.ends].sum(0)
 
 
-def _fill_resistances(graph: HostGraph, parts: np.ndarray, rho: np.ndarray) -> None:
+def _fill_resistances(graph: HostGraph, components: np.ndarray, rho: np.ndarray) -> None:
     """Effective resistances, by dense inverses of the Laplacians of equal size together."""
     counts = graph.node_counts
     position = np.empty(graph.num_nodes, dtype=np.int64)
-    position[np.argsort(graph.node_part, kind="stable")] = np.arange(graph.num_nodes)
-    position -= (np.cumsum(counts) - counts)[graph.node_part]
+    position[np.argsort(graph.node_component, kind="stable")] = np.arange(graph.num_nodes)
+    position -= (np.cumsum(counts) - counts)[graph.node_component]
 
-    chosen = np.flatnonzero(parts)
+    chosen = np.flatnonzero(components)
     chosen = chosen[np.argsort(counts[chosen], kind="stable")]
-    rank = np.full(graph.num_parts, len(chosen))
+    rank = np.full(graph.num_components, len(chosen))
     rank[chosen] = np.arange(len(chosen))
-    by_rank = np.argsort(rank[graph.edge_part], kind="stable")
+    by_rank = np.argsort(rank[graph.edge_component], kind="stable")
     offsets = np.concatenate([[0], np.cumsum(graph.edge_counts[chosen])])
     sizes, first = counts[chosen], 0
     while first < len(chosen):
@@ -67,7 +67,7 @@ def _fill_resistances(graph: HostGraph, parts: np.ndarray, rho: np.ndarray) -> N
         same_size = int(np.searchsorted(sizes, size, "right"))
         last = min(same_size, first + _ENTRIES_AT_ONCE // size**2 + 1)
         edges = by_rank[offsets[first] : offsets[last]]
-        slot, (a, b) = rank[graph.edge_part[edges]] - first, position[graph.ends[:, edges]]
+        slot, (a, b) = rank[graph.edge_component[edges]] - first, position[graph.ends[:, edges]]
         laplacian = np.zeros((last - first, size, size))
         laplacian[slot, a, b] = laplacian[slot, b, a] = -1
         laplacian[:, range(size), range(size)] = -laplacian.sum(2)

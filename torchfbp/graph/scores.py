@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfbp._core.tensors import precise_dtype
 from torchfbp.graph.compatibility import Compatibility, weigh
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.potentials import (
@@ -14,7 +15,6 @@ from torchfbp.graph.potentials import (
     is_ising,
     weighted,
 )
-from torchfbp.tensors import precise_dtype
 
 
 def score(
@@ -24,7 +24,7 @@ def score(
     states: Tensor,
     compatibility: Compatibility | None = None,
 ) -> Tensor:
-    """Of the assignment `states` [N], for each part."""
+    """Of the assignment `states` [N], for each component."""
     first, second = layout.spread(states[None])[0]
     if compatibility is not None:
         edge_terms = weigh(compatibility.tables[:, first, second], coupling)
@@ -72,7 +72,7 @@ def expected_score(
     shares: Tensor,
     compatibility: Compatibility | None = None,
 ) -> Tensor:
-    """The mean `score` of independent nodes with the probabilities [K, N], for each part."""
+    """The mean `score` of independent nodes with the probabilities [K, N], for each component."""
     first, second = layout.spread(shares).unbind(1)
     if compatibility is not None:
         edge_terms = weigh(_expected_entries(compatibility.tables, first, second), coupling)

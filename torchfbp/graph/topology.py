@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchfbp.checks import check_indices
-from torchfbp.graph.host import HostGraph
-from torchfbp.graph.layouts import EdgeLayout
+from torchfbp._core.checks import check_indices
+from torchfbp._core.late import scatter
+from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
+from torchfbp._core.tracing import constant, in_transform, is_traced, outside_transforms
+from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.layouts import ComponentFields, EdgeLayout
 from torchfbp.graph.rho import edge_probabilities
-from torchfbp.late import scatter
-from torchfbp.tensors import fields_to, precise_dtype, to_numpy
-from torchfbp.tracing import constant, in_transform, is_traced, outside_transforms
 
 Built = TypeVar("Built")
 
 
 @dataclass(repr=False)
-class Topology:
+class Topology(ComponentFields):
     """A graph from `FBP.prepare`, to pass in place of `edge_index`. Its fields are private."""
 
     # A *column* is one of the caller's C edges. Several columns can share one of the E undirected
@@ -30,7 +30,7 @@ class Topology:
     layout: EdgeLayout
     rho: Tensor  # [E], or [] when all are equal
     rho_name: str
-    part_graph: Tensor  # [P]
+    component_graph: Tensor  # [P]
     num_graphs: int
     column_edge: Tensor  # [C]
     column_flipped: Tensor  # [C] whether it runs against its edge
@@ -45,7 +45,7 @@ class Topology:
 
     @property
     def batch(self) -> Tensor:
-        return self.part_graph[self.layout.node_part]
+        return self.component_graph[self.layout.node_component]
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
@@ -56,11 +56,13 @@ class Topology:
         edges = self.layout.num_edges
         return scatter(values, self.column_edge, 0, dim_size=edges + 1)[:edges]
 
-    def sum_parts(self, values: Tensor) -> Tensor:
-        return scatter(values, self.part_graph, 0, dim_size=self.num_graphs)
+    def sum_components(self, values: Tensor) -> Tensor:
+        return scatter(values, self.component_graph, 0, dim_size=self.num_graphs)
 
-    def max_parts(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.num_graphs).scatter_reduce(0, self.part_graph, values, "amax")
+    def max_components(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.num_graphs).scatter_reduce(
+            0, self.component_graph, values, "amax"
+        )
 
     def on_columns(self, values: Tensor, self_loop: float) -> Tensor:
         """Copy [E, ...] to [C, ...]."""
@@ -131,18 +133,18 @@ def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: s
     ends, column_edge, flipped, share, listing = _merge(columns, len(node_graph))
     graph = HostGraph(ends, len(node_graph))
     rho = edge_probabilities(graph, name)
-    part_graph = np.zeros(graph.num_parts, dtype=np.int64)
-    part_graph[graph.node_part] = node_graph
+    component_graph = np.zeros(graph.num_components, dtype=np.int64)
+    component_graph[graph.node_component] = node_graph
 
     def put(array: Any, dtype: torch.dtype | None = None) -> Tensor:
         return torch.tensor(np.asarray(array, order="C"), dtype=dtype, device=batch.device)
 
-    parts = put(graph.node_part), put(graph.edge_part), graph.num_parts
+    components = put(graph.node_component), put(graph.edge_component), graph.num_components
     return Topology(
-        EdgeLayout(put(ends), *parts, max_degree=int(graph.degree.max(initial=0))),
+        EdgeLayout(put(ends), *components, max_degree=int(graph.degree.max(initial=0))),
         put(rho[0] if len(rho) and (rho == rho[0]).all() else rho, precise_dtype(batch.device)),
         name,
-        put(part_graph),
+        put(component_graph),
         num_graphs,
         put(column_edge),
         put(flipped),

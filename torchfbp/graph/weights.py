@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.checks import as_number, as_real, check_choice, enforce_range
-from torchfbp.graph.factors.topology import FactorTopology
+from torchfbp._core.checks import as_number, as_real, check_choice, enforce_range
+from torchfbp.graph.factors.factor_topology import FactorTopology
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.model import Model
 from torchfbp.graph.rho import RHO_NAMES, RHO_VALID
@@ -61,11 +61,11 @@ def edge_lam(lam: float | Tensor, graphs: Topology | LatticeLayout) -> float | T
         return lam
     if lam.numel() == 1:
         return lam.reshape(())
-    count = graphs.num_graphs if isinstance(graphs, Topology) else graphs.num_parts
+    count = graphs.num_graphs if isinstance(graphs, Topology) else graphs.num_components
     if lam.numel() != count:
         raise ValueError(f"lam has {lam.numel()} values, but the batch has {count} graphs")
     if isinstance(graphs, Topology):
-        return graphs.layout.on_edges(lam.reshape(-1)[graphs.part_graph])
+        return graphs.layout.on_edges(lam.reshape(-1)[graphs.component_graph])
     return graphs.on_edges(lam.reshape(-1))
 
 
@@ -107,7 +107,7 @@ def fractional_weight(rho: Tensor, lam: Tensor | float) -> Tensor:
 
 
 def is_convex(model: Model, rho: Rho, lam: Tensor | float) -> Tensor | bool:
-    """Which parts have a convex free energy, and so one fixed point, as long as r ≤ 1."""
+    """Which components have a convex free energy, and so one fixed point, as long as r ≤ 1."""
     valid = isinstance(rho, str) and rho in RHO_VALID
     if valid and not isinstance(lam, Tensor) and lam == 0:
         return True

@@ -16,23 +16,23 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchfbp.checks import check_choice, check_count
-from torchfbp.containers import Container
-from torchfbp.graph.data import unpack
+from torchfbp._core.checks import check_choice, check_count
+from torchfbp._core.containers import Container
+from torchfbp._core.tensors import rounded_towards, to_numpy
+from torchfbp.graph.factors.factor_rho import factor_probabilities, heaviest_forest
 from torchfbp.graph.factors.model import FactorModel
-from torchfbp.graph.factors.rho import factor_probabilities, heaviest_forest
-from torchfbp.graph.host import HostGraph
+from torchfbp.graph.host_graph import HostGraph
 from torchfbp.graph.model import Model
-from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
 from torchfbp.graph.weights import Rho, edge_rho
-from torchfbp.inference.buckets.bounds import bucket_bounds
+from torchfbp.inference.elimination.bucket_bounds import bucket_bounds
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.variational import TOL, is_attractive, solve_at
+from torchfbp.inputs.edge_lists import read_model
+from torchfbp.inputs.pyg_data import unpack
 from torchfbp.messages.entropy import mutual_information
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
-from torchfbp.tensors import rounded_towards, to_numpy
 
 _ROUNDING = 1e-12  # of a long float64 sum, relative to the size of its terms
 _FLOAT32_ROUNDING = 1e-6  # of a stored ρ
@@ -107,7 +107,9 @@ def _pairwise(model: Model, rho: Tensor, steps: int) -> Bounds:
     proved = (is_tree | is_attractive(model)) & (bethe.residual() <= TOL)
     by_bethe = proved & (bethe.log_z() >= field_bound - _TIE)
     lower = torch.where(by_bethe, bethe.log_z(), field_bound)
-    all_bethe, all_settled = (topology.sum_parts((~m).long()) == 0 for m in (by_bethe, settled))
+    all_bethe, all_settled = (
+        topology.sum_components((~m).long()) == 0 for m in (by_bethe, settled)
+    )
     return Bounds(
         model.per_graph(lower),
         model.per_graph(upper),
@@ -143,7 +145,7 @@ def _of_factors(graph: FactorModel, rho_name: str, steps: int) -> tuple[_Named, 
     upper, settled = _tighten(graph, trw, steps, _FACTOR_ITERATIONS)
     lower = float(graph.per_graph(mean_field(graph, [trw.log_beliefs()])))
     lowers = [(below + offset, "conditioning"), (lower, "mean-field")]
-    if not host.part_cycles.any() and bool((trw.residual() <= TOL).all()):
+    if not host.component_cycles.any() and bool((trw.residual() <= TOL).all()):
         lowers.append((float(graph.per_graph(trw.log_z())), "bethe"))
     by_trw = float(graph.per_graph(upper)), "trw" if bool(settled.all()) else "trw-dual"
     return max(lowers), min((above + offset, "mini-bucket"), by_trw)
@@ -192,7 +194,7 @@ def _certified(point: FixedPoint) -> Tensor:
 def _tighten(
     model: Model, trw: FixedPoint, steps: int, max_iter: int = Options.max_iter
 ) -> tuple[Tensor, Tensor]:
-    """Each part's bound after Frank–Wolfe steps on ρ, and whether its solve converged.
+    """Each component's bound after Frank–Wolfe steps on ρ, and whether its solve converged.
 
     The bound's gradient in ρ is −I, so a step goes towards the forest with the most information.
     """

@@ -15,15 +15,15 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 
-from torchfbp.checks import as_real, check_choice, check_range
-from torchfbp.containers import Container
+from torchfbp._core.checks import as_real, check_choice, check_range
+from torchfbp._core.containers import Container
 from torchfbp.errors import ReliabilityWarning, report_nonconvergence, warn
-from torchfbp.graph.data import unpack
-from torchfbp.graph.reading import read_model
 from torchfbp.graph.weights import checked_max_lam, edge_lam, edge_rho, is_convex
-from torchfbp.inference.exact.solve import known_log_z
+from torchfbp.inference.exact import known_log_z
 from torchfbp.inference.sampling.estimate import estimate
 from torchfbp.inference.variational import TOL, solve_at
+from torchfbp.inputs.edge_lists import read_model
+from torchfbp.inputs.pyg_data import unpack
 from torchfbp.messages.entropy import mutual_information
 
 _CURVE_STEPS = 20  # the paper's step of 0.05
@@ -102,8 +102,8 @@ class _Curve:
         self.messages = point.messages()
         information = mutual_information(point.equations, self.messages)
         falls = topology.layout.sum_edges((1 - self.rho) * information)
-        converged = topology.max_parts(point.residual()) <= TOL
-        return model.per_graph(point.log_z()), -topology.sum_parts(falls), converged
+        converged = topology.max_components(point.residual()) <= TOL
+        return model.per_graph(point.log_z()), -topology.sum_components(falls), converged
 
 
 @torch.no_grad()

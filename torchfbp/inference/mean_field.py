@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.factors.scores import expected_score
 from torchfbp.graph.model import Model
-from torchfbp.inference.mode.max_product import best_assignment
+from torchfbp.inference.decode.max_product import best_assignment
 from torchfbp.messages.entropy import shannon
 from torchfbp.messages.logspace import finite_or_zero, log_normalise
 
@@ -22,7 +22,7 @@ _DECODING_SWEEPS, _PARALLEL_STEPS = 30, 20
 
 
 def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
-    """The best bound that ascent finds, for each part.
+    """The best bound that ascent finds, for each component.
 
     Each start is log-beliefs [K, N]. A likely assignment is one more, so that hard constraints
     leave a finite bound.

@@ -6,14 +6,12 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchfbp.checks import check_choice, check_count
-from torchfbp.containers import Container
+from torchfbp._core.checks import check_choice, check_count
+from torchfbp._core.containers import Container
 from torchfbp.errors import TooWideError
-from torchfbp.graph.data import unpack
 from torchfbp.graph.model import Model
-from torchfbp.graph.reading import read_model
-from torchfbp.inference.buckets.ordering import MAX_TABLE
-from torchfbp.inference.exact.elimination import Elimination
+from torchfbp.inference.elimination.ordering import MAX_TABLE
+from torchfbp.inference.elimination.variable_elimination import Elimination
 from torchfbp.inference.sampling.annealed import annealed_draws
 from torchfbp.inference.sampling.estimate import (
     MAX_ENTRIES,
@@ -21,6 +19,8 @@ from torchfbp.inference.sampling.estimate import (
     check_size,
     report_doubts,
 )
+from torchfbp.inputs.edge_lists import read_model
+from torchfbp.inputs.pyg_data import unpack
 
 
 @dataclass(frozen=True)

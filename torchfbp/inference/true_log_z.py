@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.model import Model
-from torchfbp.inference.exact.solve import known_log_z
+from torchfbp.inference.exact import known_log_z
 from torchfbp.inference.sampling.estimate import check_size, report_doubts, sampled_graph
 from torchfbp.messages.logspace import log_normalise
 

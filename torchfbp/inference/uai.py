@@ -10,15 +10,15 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.errors import TooWideError
-from torchfbp.graph.data import unpack
 from torchfbp.graph.factors.model import FactorModel
-from torchfbp.graph.factors.stored import stored_in
 from torchfbp.graph.model import Model
-from torchfbp.graph.reading import model_of, read_model
 from torchfbp.inference.bounds import bounds
-from torchfbp.inference.exact.solve import ExactResult, exact
-from torchfbp.inference.mode.decode import decode
+from torchfbp.inference.decode.decoder import decode
+from torchfbp.inference.exact import ExactResult, exact
 from torchfbp.inference.sampling.estimate import estimate
+from torchfbp.inputs.edge_lists import model_of, read_model
+from torchfbp.inputs.pyg_data import unpack
+from torchfbp.inputs.stored_factors import stored_in
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.solve import report, solve_model
@@ -86,7 +86,10 @@ def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:
 
 def _by_fbp(data: Data, lam: float) -> Answer:
     model, point = _fixed_point(data, lam)
-    residual, log_z = model.topology.max_parts(point.residual()), model.per_graph(point.log_z())
+    residual, log_z = (
+        model.topology.max_components(point.residual()),
+        model.per_graph(point.log_z()),
+    )
     report(point, Options(), lambda: residual)
     converged = residual.item() <= Options().tolerance(residual.dtype)
     return {"lam": lam, "converged": converged, "log_z": log_z.item()}, point.beliefs().T

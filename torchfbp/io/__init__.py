@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchfbp import late
+from torchfbp._core import late
 from torchfbp.io.image_writer import write_image
 from torchfbp.io.images import read_grey, read_image, read_pages
 from torchfbp.io.scan import Page
 
 if TYPE_CHECKING:
-    from torchfbp.io.uai_reader import read_evidence, read_uai
-    from torchfbp.io.uai_writer import write_evidence, write_map, write_mar, write_pr, write_uai
+    from torchfbp.io.uai.reader import read_evidence, read_uai
+    from torchfbp.io.uai.writer import write_evidence, write_map, write_mar, write_pr, write_uai
 
 _LATE = {
-    "uai_reader": ("read_evidence", "read_uai"),
-    "uai_writer": ("write_evidence", "write_map", "write_mar", "write_pr", "write_uai"),
+    "uai.reader": ("read_evidence", "read_uai"),
+    "uai.writer": ("write_evidence", "write_map", "write_mar", "write_pr", "write_uai"),
 }
 
 __all__ = [

@@ -13,28 +13,28 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchfbp._core.syncing import value_range
+from torchfbp._core.tracing import has_plain_memory, is_traced_or_transformed
 from torchfbp.errors import warn
 from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.kernels.eager.moderate import ModerateRule, Span
+from torchfbp.kernels.eager.products import CutOffTableRule, ModeratePottsRule, ModerateTableRule
+from torchfbp.kernels.eager.recomputed import RecomputedSweeps
+from torchfbp.kernels.eager.stacked import StackedLatticeSweeps, StackedSweeps
 from torchfbp.kernels.iterations import FusedAdjoint, FusedIteration
-from torchfbp.kernels.moderate import ModerateRule, Span
-from torchfbp.kernels.products import CutOffTableRule, ModeratePottsRule, ModerateTableRule
-from torchfbp.kernels.recomputed import RecomputedSweeps
 from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
-from torchfbp.kernels.stacked import BoardSweeps, StackedSweeps
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration
-from torchfbp.messages.compatible import CompatibilityRule
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Iterate, Iteration, PlainIteration, Start
 from torchfbp.messages.logspace import needs_grad
-from torchfbp.messages.potts import PottsRule
-from torchfbp.messages.rule import Rule
-from torchfbp.messages.table import ScaledTableRule, TableRule
-from torchfbp.syncing import value_range
-from torchfbp.tracing import has_plain_memory, is_followed
+from torchfbp.messages.rules.compatibility import CompatibilityRule
+from torchfbp.messages.rules.factors import FactorRule
+from torchfbp.messages.rules.potts import PottsRule
+from torchfbp.messages.rules.rule import Rule
+from torchfbp.messages.rules.table import ScaledTableRule, TableRule
 
 Outcome = TypeVar("Outcome")
 _LARGEST_ALTERNATING_KAPPA = 10.0  # as far as the CPU's lattice goes
@@ -65,7 +65,7 @@ def accelerated(equations: MessageEquations) -> MessageEquations:
 
 
 def _looped(rule: FactorRule) -> Rule | None:
-    from torchfbp.kernels.cpu.factors import LoopedFactorRule
+    from torchfbp.kernels.cpu.factor_loop import LoopedFactorRule
 
     return LoopedFactorRule(rule) if LoopedFactorRule.suits(rule) else None
 
@@ -105,7 +105,7 @@ def _span(rule: Rule) -> Span | None:
 
 def _can_loop(equations: MessageEquations) -> bool:
     parameters = equations.parameters
-    if is_followed(*parameters) or not has_plain_memory(*parameters):
+    if is_traced_or_transformed(*parameters) or not has_plain_memory(*parameters):
         return False
     return equations.layout.num_edges > 0 and _has_numba()
 
@@ -117,10 +117,10 @@ def _dtype_on_cpu(equations: MessageEquations) -> torch.dtype | None:
         return None
     if equations.is_ising:
         return dtype
-    from torchfbp.kernels.cpu.compatible import CompatibilitySweeps
-    from torchfbp.kernels.cpu.potts import PottsSweeps
-    from torchfbp.kernels.cpu.states import MOST_STATES
-    from torchfbp.kernels.cpu.tables import TableSweeps
+    from torchfbp.kernels.cpu.states.compatibility_rows import CompatibilitySweeps
+    from torchfbp.kernels.cpu.states.potts_rows import PottsSweeps
+    from torchfbp.kernels.cpu.states.state_sweeps import MOST_STATES
+    from torchfbp.kernels.cpu.states.table_rows import TableSweeps
 
     span = _span(equations.rule)
     if span is None or len(equations.field) > MOST_STATES:
@@ -135,7 +135,7 @@ def _has_tables(rule: Rule) -> bool:
     return isinstance(rule, (TableRule, CompatibilityRule, FactorRule))
 
 
-def _fits_board(equations: MessageEquations) -> bool:
+def _fits_padded_lattice(equations: MessageEquations) -> bool:
     layout, has_one_weight = equations.layout, equations.weight.dim() == 0
     return isinstance(layout, LatticeLayout) and layout.num_edges > 0 and has_one_weight
 
@@ -145,7 +145,7 @@ class _Chooser:
 
     def __init__(self, equations: MessageEquations, compile: bool, by_colour: bool) -> None:
         self.equations, self.compile = equations, compile
-        self.on_board = _fits_board(equations)
+        self.on_lattice = _fits_padded_lattice(equations)
         self.dtype = _dtype_on_cpu(equations)
         self.span = None if _has_tables(equations.rule) else _span(equations.rule)
         self.colours = 2 if by_colour and alternates(equations) else 1
@@ -161,46 +161,49 @@ class _Chooser:
 
     def _fits_ratios(self, start: Start) -> bool:
         equations = self.equations
-        if not self.on_board or _has_tables(equations.rule):
+        if not self.on_lattice or _has_tables(equations.rule):
             return False
         if self.dtype != equations.field.dtype:
             return False
-        from torchfbp.kernels.cpu.ratios import LARGEST_KAPPA
+        from torchfbp.kernels.cpu.pixels.ratios import LARGEST_KAPPA
 
         spans = self.span, value_range(start) if isinstance(start, Tensor) else (0.0, 0.0)
         return all(span is not None and max(-span[0], span[1]) <= LARGEST_KAPPA for span in spans)
 
     def _on_cpu(self, dtype: torch.dtype, in_ratios: bool) -> Sweeps:
-        from torchfbp.kernels.cpu import (
-            compatible,
-            lattice,
-            potts,
-            potts_lattice,
-            scaled,
-            spins,
-            tables,
+        from torchfbp.kernels.cpu import ising_edges
+        from torchfbp.kernels.cpu.pixels import ising_lattice, potts_lattice
+        from torchfbp.kernels.cpu.states import (
+            compatibility_rows,
+            potts_rows,
+            scaled_rows,
+            table_rows,
         )
 
         equations = self.equations
         if in_ratios and equations.is_ising:
-            return lattice.LatticeSweeps(equations, self.colours)
+            return ising_lattice.IsingLatticeSweeps(equations, self.colours)
         if in_ratios:
             return potts_lattice.PottsLatticeSweeps(equations, self.colours)
         if equations.is_ising:
-            return spins.SpinSweeps(equations)
+            return ising_edges.IsingEdgeSweeps(equations)
         if isinstance(equations.rule, CompatibilityRule):
-            return compatible.CompatibilitySweeps(equations, self.colours, dtype)
+            return compatibility_rows.CompatibilitySweeps(equations, self.colours, dtype)
         if isinstance(equations.rule, ScaledTableRule):
-            return scaled.ScaledSweeps(equations, self.colours, dtype)
-        kind = potts.PottsSweeps if isinstance(equations.rule, PottsRule) else tables.TableSweeps
+            return scaled_rows.ScaledSweeps(equations, self.colours, dtype)
+        kind = (
+            potts_rows.PottsSweeps
+            if isinstance(equations.rule, PottsRule)
+            else table_rows.TableSweeps
+        )
         return kind(equations, self.colours, dtype)
 
     def _in_torch(self) -> Sweeps:
         equations = self.equations
         if not StackedSweeps.suits(equations.rule) or equations.layout.num_edges == 0:
             return RecomputedSweeps(equations, self.compile)
-        if self.on_board:
-            return BoardSweeps(equations, self.colours, self.span, self.compile)
+        if self.on_lattice:
+            return StackedLatticeSweeps(equations, self.colours, self.span, self.compile)
         return StackedSweeps(equations, self.span, self.compile)
 
 
@@ -211,7 +214,7 @@ def fastest_iterations(
 
     Iterations that only `run` gain nothing from going `by_colour`.
     """
-    if is_followed(*equations.parameters):
+    if is_traced_or_transformed(*equations.parameters):
         return lambda start, damping: PlainIteration(equations, start, damping)
     chooser = _Chooser(equations, compile, by_colour)
     return lambda start, damping: FusedIteration(chooser.sweeps(start, damping), start, damping)
@@ -222,7 +225,7 @@ def alternates(equations: MessageEquations) -> bool:
 
     It decides which of several fixed points is reached, so it is the same on every device.
     """
-    if not _fits_board(equations) or _has_tables(equations.rule):
+    if not _fits_padded_lattice(equations) or _has_tables(equations.rule):
         return False
     span = _span(equations.rule)
     if span is None or max(-span[0], span[1]) > _LARGEST_ALTERNATING_KAPPA:
@@ -238,7 +241,7 @@ def unrolled(
     sweep: Callable[[Iteration], Outcome],
 ) -> tuple[Iteration, Outcome]:
     """An iteration of parallel sweeps that autograd can follow, once `sweep` has taken it on."""
-    if is_followed(*equations.parameters):
+    if is_traced_or_transformed(*equations.parameters):
         plain = PlainIteration(accelerated(equations), start, damping)
         return plain, sweep(plain)
     record = needs_grad(*equations.parameters)
@@ -253,7 +256,7 @@ def adjoint_iterations(
     adjoint: AdjointEquations, forward: Iteration | Tensor, compile: bool
 ) -> Iterate:
     """`forward` holds the fixed point: the iteration that reached it, or its messages."""
-    fused = None if is_followed(adjoint.grad) else _fused_at(adjoint, forward, compile)
+    fused = None if is_traced_or_transformed(adjoint.grad) else _fused_at(adjoint, forward, compile)
     if fused is None or isinstance(fused.sweeps, RecomputedSweeps):
         return lambda start, damping: AdjointIteration(adjoint, start, damping)
     return lambda start, damping: FusedAdjoint(fused.sweeps, fused.state, adjoint, start, damping)
@@ -280,9 +283,9 @@ def spin_annealing(
     spins: Tensor,
 ) -> Callable[[SpinSystem, Tensor, AnnealingPlan, Any], Tensor] | None:
     """`cpu.annealing.anneal`, if it can take these spins."""
-    if is_followed(spins) or not has_plain_memory(spins) or not _has_numba():
+    if is_traced_or_transformed(spins) or not has_plain_memory(spins) or not _has_numba():
         return None
-    from torchfbp.kernels.cpu.annealing import anneal
+    from torchfbp.kernels.cpu.spin_annealing import anneal
 
     return anneal
 
@@ -291,7 +294,7 @@ def host_loop(function: Callable) -> Callable:
     """A sequential loop over NumPy's arrays that allocates nothing, compiled if Numba is there."""
     if not _has_numba():
         return function
-    from torchfbp.kernels.cpu.jit import kernel
+    from torchfbp.kernels.cpu.tools.jit import kernel
 
     return kernel(function)
 
@@ -300,6 +303,6 @@ def host_helper(function: Callable) -> Callable:
     """`host_loop`, for a few lines that only such loops call."""
     if not _has_numba():
         return function
-    from torchfbp.kernels.cpu.jit import helper
+    from torchfbp.kernels.cpu.tools.jit import helper
 
     return helper(function)

@@ -10,7 +10,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchfbp.kernels.sweeps import Sums, Sweeps
+from torchfbp.kernels.sweeps import GradientSums, Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Iteration, Start, damp
@@ -27,7 +27,7 @@ class FusedIteration(Iteration):
             self.first_check = _FIRST_CHECK_BY_COLOUR
         # A start has no messages into a board's padding, which would count as a change.
         self._lacks_padding = isinstance(start, Tensor)
-        self._spare: Tensor | None = None
+        self._buffer: Tensor | None = None
 
     def _load(self, start: Start) -> Tensor:
         return self.sweeps.load(start)
@@ -35,17 +35,17 @@ class FusedIteration(Iteration):
     def _can_alternate(self) -> bool:
         return self.sweeps.alternates and self.damping == 0
 
-    def _take_spare(self) -> Tensor | None:
-        return self.sweeps.spares(1)[0] if self._spare is None else self._spare
+    def _take_buffer(self) -> Tensor | None:
+        return self.sweeps.state_buffers(1)[0] if self._buffer is None else self._buffer
 
-    def _swept(self, spare: Tensor | None, colour: int | None = None) -> Tensor:
-        return self.sweeps.sweep(self.state, spare, colour)
+    def _swept(self, buffer: Tensor | None, colour: int | None = None) -> Tensor:
+        return self.sweeps.sweep(self.state, buffer, colour)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return self.sweeps.change(new, old)
 
     def _move_to(self, new: Tensor) -> None:
-        self.state, self._spare = damp(new, self.state, self.damping), self.state
+        self.state, self._buffer = damp(new, self.state, self.damping), self.state
 
     def _repeat(self, count: int, by_colour: bool) -> None:
         if self.damping == 0:
@@ -58,17 +58,17 @@ class FusedIteration(Iteration):
             if by_colour:
                 self._swept(None, 1), self._swept(None, 0)
             else:
-                self._move_to(self._swept(self._take_spare()))
+                self._move_to(self._swept(self._take_buffer()))
 
     def run(self, sweeps: int) -> Self:
         self._repeat(sweeps, by_colour=False)
-        self._spare = None
+        self._buffer = None
         return self
 
     def advance(self, sweeps: int) -> Tensor:
         if not self.by_colour:
             self._repeat(sweeps - 1, by_colour=False)
-            new = self._swept(self._take_spare())
+            new = self._swept(self._take_buffer())
             change = self._change(new, self.state)
             self._move_to(new)
             return change
@@ -78,9 +78,9 @@ class FusedIteration(Iteration):
         self._repeat(sweeps - 1, by_colour=True)
         # Colour 1 is up to date after this, so the change in colour 0 is the whole residual.
         self._swept(None, 1)
-        spare = self._take_spare()
-        self._spare = self.state.clone() if spare is None else spare.copy_(self.state)
-        return self._change(self._swept(None, 0), self._spare)
+        buffer = self._take_buffer()
+        self._buffer = self.state.clone() if buffer is None else buffer.copy_(self.state)
+        return self._change(self._swept(None, 0), self._buffer)
 
     def messages(self) -> Tensor:
         return self.sweeps.messages(self.state)
@@ -107,14 +107,14 @@ class FusedAdjoint(FusedIteration):
     def _can_alternate(self) -> bool:
         return super()._can_alternate() and self.constant is None
 
-    def _take_spare(self) -> Tensor | None:
-        return self.sweeps.spares(1, True)[0] if self._spare is None else self._spare
+    def _take_buffer(self) -> Tensor | None:
+        return self.sweeps.state_buffers(1, True)[0] if self._buffer is None else self._buffer
 
     def _swept(
-        self, spare: Tensor | None, colour: int | None = None, sums: Sums | None = None
+        self, buffer: Tensor | None, colour: int | None = None, sums: GradientSums | None = None
     ) -> Tensor:
-        pulled = self.sweeps.pull(self.at, self.state, self.source, sums, spare, colour)
-        return pulled if self.constant is None else pulled.add_(self.constant)
+        grad_cavities = self.sweeps.vjp(self.at, self.state, self.source, sums, buffer, colour)
+        return grad_cavities if self.constant is None else grad_cavities.add_(self.constant)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return self.sweeps.change(new, old, of_cotangents=True)
@@ -127,6 +127,6 @@ class FusedAdjoint(FusedIteration):
 
     def gradients(self, needed: Sequence[bool]) -> Gradients:
         """`AdjointEquations.gradients` of its cotangents."""
-        sums = self.sweeps.new_sums(needed)
-        self._swept(self._take_spare(), sums=sums)
+        sums = self.sweeps.new_gradient_sums(needed)
+        self._swept(self._take_buffer(), sums=sums)
         return self.sweeps.gradients(sums, needed)

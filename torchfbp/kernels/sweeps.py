@@ -21,19 +21,19 @@ from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
 
 
-class Sums(NamedTuple):
-    """Where `pull` adds up the gradients of θ_a, of κ, of r at fixed κ, and of any μ."""
+class GradientSums(NamedTuple):
+    """Where `vjp` adds up the gradients of θ_a, of κ, of r at fixed κ, and of any μ."""
 
-    by_field: Tensor
-    by_kappa: Tensor
-    by_weight: Tensor
-    by_compatibility: Tensor | None = None
+    grad_field: Tensor
+    grad_kappa: Tensor
+    grad_weight: Tensor
+    grad_compatibility: Tensor | None = None
 
 
 class Sweeps:
     """For `equations` without gradients. A *state* is all messages, or all their cotangents.
 
-    `sweep` and `pull` may write into a `spare` state, and leave their inputs as they are. Given a
+    `sweep` and `vjp` may write into a `buffer` state, and leave their inputs as they are. Given a
     `colour`, they update in place only what that colour of a checkerboard sends.
     """
 
@@ -59,23 +59,23 @@ class Sweeps:
         """A state of cotangents."""
         return self.pack(self.equations.zero_messages())
 
-    def spares(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor | None]:
+    def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor | None]:
         return [None] * count
 
     def fields(self, state: Tensor) -> Tensor:
         return self.equations.fields(self.messages(state))
 
-    def sweep(self, state: Tensor, spare: Tensor | None, colour: int | None = None) -> Tensor:
+    def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
         raise NotImplementedError
 
     def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
         """So many undamped sweeps, or turns of colours 1 and 0. It may overwrite the state."""
-        (spare,) = (None,) if alternating or not count else self.spares(1)
+        (buffer,) = (None,) if alternating or not count else self.state_buffers(1)
         for _ in range(count):
             if alternating:
                 state = self.sweep(self.sweep(state, None, 1), None, 0)
             else:
-                state, spare = self.sweep(state, spare), state
+                state, buffer = self.sweep(state, buffer), state
         return state
 
     def record(self, states: Sequence[Tensor | None]) -> list[Tensor]:
@@ -87,41 +87,45 @@ class Sweeps:
         raise NotImplementedError
 
     def linearised(self, state: Tensor) -> Any:
-        """What `pull` needs of the messages that a sweep began from."""
+        """What `vjp` needs of the messages that a sweep began from."""
         return state
 
-    def pack_source(self, by_fields: Tensor | None) -> Any:
-        """A gradient of the fields [D, N], for `pull`."""
-        return by_fields
+    def pack_source(self, grad_fields: Tensor | None) -> Any:
+        """A gradient of the fields [D, N], for `vjp`."""
+        return grad_fields
 
-    def pull(
+    def vjp(
         self,
         at: Any,
         cotangents: Tensor,
         source: Any,
-        sums: Sums | None,
-        spare: Tensor | None,
+        sums: GradientSums | None,
+        buffer: Tensor | None,
         colour: int | None = None,
     ) -> Tensor:
         raise NotImplementedError
 
-    def pull_fields(self, state: Tensor, by_fields: Tensor, sums: Sums) -> Tensor:
-        """The transpose of `fields`: `pull` with a source and no cotangents."""
-        source = self.pack_source(by_fields)
-        return self.pull(self.linearised(state), self.zeros(), source, sums, None)
+    def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: GradientSums) -> Tensor:
+        """The transpose of `fields`: `vjp` with a source and no cotangents."""
+        source = self.pack_source(grad_fields)
+        return self.vjp(self.linearised(state), self.zeros(), source, sums, None)
 
-    def pull_back(
-        self, history: Sequence[Tensor], cotangents: Tensor, sums: Sums, spare: Tensor | None
+    def vjp_sweeps(
+        self,
+        history: Sequence[Tensor],
+        cotangents: Tensor,
+        sums: GradientSums,
+        buffer: Tensor | None,
     ) -> None:
-        """`pull` through the undamped sweeps from these states. It uses up the cotangents."""
+        """`vjp` through the undamped sweeps from these states. It uses up the cotangents."""
         no_source = self.pack_source(None)
         for state in reversed(history):
-            pulled = self.pull(self.linearised(state), cotangents, no_source, sums, spare)
-            cotangents, spare = pulled, cotangents
+            grad_cavities = self.vjp(self.linearised(state), cotangents, no_source, sums, buffer)
+            cotangents, buffer = grad_cavities, cotangents
 
-    def new_sums(self, needed: Sequence[bool]) -> Sums:
+    def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
         """For the gradients of the equations' parameters, where they are `needed`."""
         raise NotImplementedError
 
-    def gradients(self, sums: Sums, needed: Sequence[bool]) -> Gradients:
+    def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
         raise NotImplementedError

@@ -1,6 +1,6 @@
 """Backpropagation through fused sweeps, which keeps one array of messages a sweep and no more.
 
-Its backward pass is `Sweeps.pull` at each of them, from the last to the first. Where that pass
+Its backward pass is `Sweeps.vjp` at each of them, from the last to the first. Where that pass
 must itself be differentiated or vectorised, the definition repeats the sweeps under autograd.
 """
 
@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfbp._core.tracing import is_batched
 from torchfbp.kernels.iterations import FusedIteration
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Iteration, PlainIteration, Start, damp
-from torchfbp.tracing import is_batched
 
 
 class RecordingIteration(FusedIteration):
@@ -39,8 +39,8 @@ class RecordingIteration(FusedIteration):
         if not self.record or self.damping > 0 or count == 0:
             return super()._repeat(count, by_colour)
         # One allocation is the quickest. The last state outlives the others, so it has its own.
-        spares = *self.sweeps.spares(count - 1), *self.sweeps.spares(1)
-        *earlier, self.state = self.sweeps.record([self.state, *spares])
+        state_buffers = *self.sweeps.state_buffers(count - 1), *self.sweeps.state_buffers(1)
+        *earlier, self.state = self.sweeps.record([self.state, *state_buffers])
         self.history += earlier
 
 
@@ -73,33 +73,35 @@ class _Unrolled(torch.autograd.Function):
 
     @staticmethod
     def backward(
-        ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None
+        ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | None
     ) -> tuple[Tensor | None, ...]:
-        given = [grad for grad in (by_fields, by_messages) if grad is not None]
+        given = [grad for grad in (grad_fields, grad_messages) if grad is not None]
         if not given:
             return (None,) * len(ctx.needs_input_grad)
-        follow = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_pulling
-        return None, *follow(ctx, by_fields, by_messages)
+        follow = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_kernel
+        return None, *follow(ctx, grad_fields, grad_messages)
 
 
-def _by_pulling(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
+def _by_kernel(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | None) -> Gradients:
     sweeps, damping, needed = ctx.sweeps, ctx.damping, ctx.needs_input_grad[1:]
     *history, last = ctx.saved_tensors[len(needed) :]
-    sums, (spare,) = sweeps.new_sums(needed), sweeps.spares(1, of_cotangents=True)
-    cotangents = sweeps.zeros() if by_fields is None else sweeps.pull_fields(last, by_fields, sums)
-    if by_messages is not None:
-        cotangents = cotangents.add_(sweeps.pack(by_messages))
+    sums, (buffer,) = sweeps.new_gradient_sums(needed), sweeps.state_buffers(1, of_cotangents=True)
+    cotangents = (
+        sweeps.zeros() if grad_fields is None else sweeps.vjp_fields(last, grad_fields, sums)
+    )
+    if grad_messages is not None:
+        cotangents = cotangents.add_(sweeps.pack(grad_messages))
     if damping == 0:
-        sweeps.pull_back(history, cotangents, sums, spare)
+        sweeps.vjp_sweeps(history, cotangents, sums, buffer)
     else:
         for state in reversed(history):
             at, no_source = sweeps.linearised(state), sweeps.pack_source(None)
-            pulled = sweeps.pull(at, cotangents * (1 - damping), no_source, sums, spare)
-            cotangents, spare = pulled.add_(cotangents, alpha=damping), cotangents
+            grad_cavities = sweeps.vjp(at, cotangents * (1 - damping), no_source, sums, buffer)
+            cotangents, buffer = grad_cavities.add_(cotangents, alpha=damping), cotangents
     return sweeps.gradients(sums, needed)
 
 
-def _by_definition(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | None) -> Gradients:
+def _by_definition(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | None) -> Gradients:
     saved, sweeps, keep_graph = ctx.saved_tensors, ctx.sweeps, torch.is_grad_enabled()
     count = len(sweeps.equations.parameters)
     parameters, states = saved[:count], saved[count:]
@@ -109,6 +111,6 @@ def _by_definition(ctx: Any, by_fields: Tensor | None, by_messages: Tensor | Non
         equations = sweeps.equations.rebuilt_on(*inputs)
         iteration = PlainIteration(equations, sweeps.messages(states[0]), ctx.damping)
         iteration.run(len(states) - 1)
-        pairs = (iteration.fields(), by_fields), (iteration.messages(), by_messages)
+        pairs = (iteration.fields(), grad_fields), (iteration.messages(), grad_messages)
         outputs, grads = zip(*(pair for pair in pairs if pair[1] is not None))
         return gradients_of(outputs, inputs, grads, keep_graph)

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients, gradients_of
-from torchfbp.messages.ising import derivatives
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.messages.rules.ising import derivatives
 
 
 class AdjointEquations:
@@ -64,11 +64,13 @@ class AdjointEquations:
         """s + (∂g/∂u)ᵀ v: back through the rule, then through c_{a→b} = H_a − u_{b→a}."""
         sent, layout = cotangents.flip(1), self.forward.layout
         if self.forward.is_ising:
-            pulled = sent.mul_(self._derivatives[0])
+            grad_cavities = sent.mul_(self._derivatives[0])
         else:  # autograd applies the K × K slopes without forming them
-            pulled = torch.autograd.grad(self._sent, self._cavities, sent, retain_graph=True)[0]
-        by_field = layout.spread(layout.collect(pulled))
-        return by_field.mul_(self.forward.weight).add_(self.source).sub_(pulled)
+            grad_cavities = torch.autograd.grad(
+                self._sent, self._cavities, sent, retain_graph=True
+            )[0]
+        grad_field = layout.spread(layout.collect(grad_cavities))
+        return grad_field.mul_(self.forward.weight).add_(self.source).sub_(grad_cavities)
 
     def gradients(self, cotangents: Tensor, needed: Sequence[bool]) -> Gradients:
         """(∂g/∂θ)ᵀ v for the equations' parameters, where they are `needed`."""
@@ -86,10 +88,10 @@ class AdjointEquations:
                 return gradients_of(outputs, inputs, grads)
         # By hand, since autograd would first repeat the sweep.
         sent = cotangents.flip(1)
-        by_field = layout.collect(self._derivatives[0] * sent)
-        by_field = by_field.add_(self.grad) if self.of_fields else by_field
-        by_weight = layout.spread(by_field).mul_(self.messages) if needed[2] else None
-        return through_kappa(forward, by_field, sent.mul_(self._derivatives[1]), by_weight)
+        grad_field = layout.collect(self._derivatives[0] * sent)
+        grad_field = grad_field.add_(self.grad) if self.of_fields else grad_field
+        grad_weight = layout.spread(grad_field).mul_(self.messages) if needed[2] else None
+        return through_kappa(forward, grad_field, sent.mul_(self._derivatives[1]), grad_weight)
 
 
 class AdjointIteration(PlainIteration):
@@ -104,15 +106,15 @@ class AdjointIteration(PlainIteration):
 
 
 def through_kappa(
-    equations: MessageEquations, by_field: Tensor, by_kappa: Tensor, by_weight: Tensor | None
+    equations: MessageEquations, grad_field: Tensor, grad_kappa: Tensor, grad_weight: Tensor | None
 ) -> Gradients:
     """The gradients of the field, the coupling θ and r, by the chain rule through κ = θ / r.
 
-    `by_kappa` holds terms that sum to the gradient of κ, and `by_weight` to that of r at fixed κ.
+    `grad_kappa` holds terms that sum to the gradient of κ, and `grad_weight` to that of r at fixed κ.
     """
     kappa, weight = equations.rule.kappa, equations.weight
-    by_coupling = by_kappa.sum_to_size(kappa.shape) / weight
-    if by_weight is not None:
-        by_scaling = (by_coupling * finite_or_zero(kappa)).sum_to_size(weight.shape)
-        by_weight = by_weight.sum_to_size(weight.shape) - by_scaling
-    return [by_field, by_coupling.sum_to_size(equations.coupling.shape), by_weight]
+    grad_coupling = grad_kappa.sum_to_size(kappa.shape) / weight
+    if grad_weight is not None:
+        grad_scaling = (grad_coupling * finite_or_zero(kappa)).sum_to_size(weight.shape)
+        grad_weight = grad_weight.sum_to_size(weight.shape) - grad_scaling
+    return [grad_field, grad_coupling.sum_to_size(equations.coupling.shape), grad_weight]

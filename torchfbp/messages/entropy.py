@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.factors import FactorRule
+from torchfbp.messages.rules.factors import FactorRule
 
 
 def shannon(probabilities: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def mutual_information(equations: MessageEquations, messages: Tensor) -> Tensor:
 
 
 def fractional_entropy(equations: MessageEquations, messages: Tensor) -> Tensor:
-    """H^(λ) of each part, summed in float64."""
+    """H^(λ) of each component, summed in float64."""
     layout, beliefs = equations.layout, equations.rule.beliefs(equations.fields(messages))
     shared = equations.weight * mutual_information(equations, messages)
     return layout.sum_nodes(shannon(beliefs)) - layout.sum_edges(shared)

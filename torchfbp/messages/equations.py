@@ -13,17 +13,17 @@ import math
 from torch import Tensor
 
 from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.factors.layout import FactorLayout
+from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states, holds_tables, is_ising
-from torchfbp.messages.compatible import CompatibilityRule
-from torchfbp.messages.factors import FactorRule
-from torchfbp.messages.ising import IsingRule
 from torchfbp.messages.logspace import floored, logsumexp, scale
-from torchfbp.messages.potts import PottsRule
-from torchfbp.messages.rule import Rule
-from torchfbp.messages.table import ScaledTableRule, TableRule
+from torchfbp.messages.rules.compatibility import CompatibilityRule
+from torchfbp.messages.rules.factors import FactorRule
+from torchfbp.messages.rules.ising import IsingRule
+from torchfbp.messages.rules.potts import PottsRule
+from torchfbp.messages.rules.rule import Rule
+from torchfbp.messages.rules.table import ScaledTableRule, TableRule
 
 # Larger messages are compared in relative terms, since float32 cannot resolve 1e-5 in them.
 ABSOLUTE_UP_TO = 10.0
@@ -123,12 +123,12 @@ class MessageEquations:
         return self.rule.send(self.cavities(messages)).flip(1)
 
     def residual(self, messages: Tensor) -> Tensor:
-        """How far each part is from u = g(u)."""
+        """How far each component is from u = g(u)."""
         exact = self if self.rule.is_exact else self.at_weight(self.weight)
         return largest_change(self.layout, exact.sweep(messages), messages)
 
     def log_z(self, messages: Tensor, upper_bound: bool = False) -> Tensor:
-        """log Z^(λ) of each part: Σ_a log z_a + Σ_ab r_ab log(z_ab / z_a z_b).
+        """log Z^(λ) of each component: Σ_a log z_a + Σ_ab r_ab log(z_ab / z_a z_b).
 
         An edge's term is the mean, under one end's belief, of the ratio of the updated message
         to the present one. With `upper_bound` it is the largest such ratio instead. For valid r
@@ -146,7 +146,10 @@ class MessageEquations:
             edge_terms = ratios.amax((0, 1))
         else:
             edge_terms = logsumexp(log_cavities[:, 0] + updated[:, 0], 0)
-        node_terms, edge_terms = rule.node_terms(self.field, incoming), rule.once_a_term(edge_terms)
+        node_terms, edge_terms = (
+            rule.node_terms(self.field, incoming),
+            rule.count_each_factor_once(edge_terms),
+        )
         return layout.sum_nodes(node_terms) + layout.sum_edges(scale(edge_terms, self.weight))
 
     def edge_beliefs(self, messages: Tensor) -> Tensor:
@@ -172,5 +175,5 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
 
 
 def largest_change(layout: Layout, new: Tensor, old: Tensor) -> Tensor:
-    """Of a message, in each part."""
+    """Of a message, in each component."""
     return layout.max_edges(relative_change(new, old).amax((0, 1)).nan_to_num_(math.inf, math.inf))

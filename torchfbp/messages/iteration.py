@@ -27,7 +27,7 @@ class Iteration:
         raise NotImplementedError
 
     def advance(self, sweeps: int) -> Tensor:
-        """Sweep, in any order; return each part's residual in the last sweep, before damping."""
+        """Sweep, in any order; return each component's residual in the last sweep, before damping."""
         raise NotImplementedError
 
     def messages(self) -> Tensor:

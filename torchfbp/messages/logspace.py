@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.tracing import is_transformed
+from torchfbp._core.tracing import is_transformed
 
 
 def needs_grad(*tensors: Tensor) -> bool:

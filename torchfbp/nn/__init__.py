@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchfbp import late
+from torchfbp._core import late
 from torchfbp.graph.topology import Topology
 from torchfbp.nn.grid import GridFBP
 from torchfbp.nn.losses import belief_loss, surrogate_nll

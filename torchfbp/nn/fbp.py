@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchfbp.graph.adjacency import is_sparse
-from torchfbp.graph.data import Inputs, from_adjacency, unpack
+from torchfbp._core.syncing import without_sync
 from torchfbp.graph.model import Model
-from torchfbp.graph.reading import read_model
 from torchfbp.graph.rho import RHO_NAMES
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.graph.weights import edge_lam, rho_name
-from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode
-from torchfbp.inference.mode.decoding import Decoding
+from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode
+from torchfbp.inference.decode.decoding import Decoding
 from torchfbp.inference.sampling.estimate import Estimate, estimate
+from torchfbp.inputs.adjacency import is_sparse
+from torchfbp.inputs.edge_lists import read_model
+from torchfbp.inputs.pyg_data import Inputs, from_adjacency, unpack
 from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import FBPResult
 from torchfbp.solver.solve import solve_model
-from torchfbp.syncing import without_sync
 
 
 class FBP(FractionalLayer):

@@ -1,6 +1,6 @@
 """From the solver's arrays to the shapes that the caller of a layer expects.
 
-A frame sums the solver's parts into graphs, and lays out node values [K, N] and edge beliefs.
+A frame sums the solver's components into graphs, and lays out node values [K, N] and edge beliefs.
 """
 
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.topology import FactorTopology
+from torchfbp.graph.factors.factor_topology import FactorTopology
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.graph.topology import Topology, prepare
 from torchfbp.messages.equations import MessageEquations
@@ -28,11 +28,11 @@ class Graphs:
     def as_topology(self) -> Topology:
         return self.topology
 
-    def sum_parts(self, values: Tensor) -> Tensor:
-        return self.topology.sum_parts(values)
+    def sum_components(self, values: Tensor) -> Tensor:
+        return self.topology.sum_components(values)
 
-    def max_parts(self, values: Tensor) -> Tensor:
-        return self.topology.max_parts(values)
+    def max_components(self, values: Tensor) -> Tensor:
+        return self.topology.max_components(values)
 
     def nodes(self, values: Tensor) -> Tensor:
         return values.T.contiguous()
@@ -54,12 +54,14 @@ class Images:
     def as_topology(self) -> Topology:
         """A graph for each image, with the nodes and edges in the same order."""
         edges = self.layout.as_edges()
-        return prepare(edges.ends, edges.num_nodes, edges.node_part, edges.num_parts, "degree")
+        return prepare(
+            edges.ends, edges.num_nodes, edges.node_component, edges.num_components, "degree"
+        )
 
-    def sum_parts(self, values: Tensor) -> Tensor:
+    def sum_components(self, values: Tensor) -> Tensor:
         return values
 
-    def max_parts(self, values: Tensor) -> Tensor:
+    def max_components(self, values: Tensor) -> Tensor:
         return values.clone()
 
     def nodes(self, values: Tensor) -> Tensor:

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchfbp.checks import as_real
-from torchfbp.graph.grid_reading import Coupling, padding_log_z, read_grid
+from torchfbp._core.checks import as_real
+from torchfbp._core.syncing import without_sync
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.weights import edge_lam, fractional_weight
-from torchfbp.inference.mode.decode import DEFAULT_SWEEPS, decode_grid
-from torchfbp.inference.mode.decoding import Decoding
+from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode_grid
+from torchfbp.inference.decode.decoding import Decoding
+from torchfbp.inputs.grids import Coupling, padding_log_z, read_grid
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Images
 from torchfbp.nn.layer import FractionalLayer
 from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import GridResult
 from torchfbp.solver.solve import solve
-from torchfbp.syncing import without_sync
 
 
 class GridFBP(FractionalLayer):
@@ -94,7 +94,7 @@ class GridFBP(FractionalLayer):
 
     def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):
-            forest_edges = layout.num_nodes - layout.num_parts
+            forest_edges = layout.num_nodes - layout.num_components
             return like.new_full((), forest_edges / layout.num_edges if layout.num_edges else 1.0)
         if isinstance(self.rho, Tensor) and self.rho.dim() > 0:
             raise ValueError("rho must be one number on a grid; FBP takes one an edge")

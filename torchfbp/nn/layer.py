@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfbp.checks import as_number, as_real, check_choice
+from torchfbp._core.checks import as_number, as_real, check_choice
+from torchfbp._core.syncing import value_range
+from torchfbp._core.tracing import in_transform
 from torchfbp.errors import warn
 from torchfbp.graph.topology import TopologyCache
 from torchfbp.graph.weights import Rho, check_rho, checked_lam, checked_max_lam
 from torchfbp.solver.options import Options
-from torchfbp.syncing import value_range
-from torchfbp.tracing import in_transform
 
 _LONGEST_STEP = 0.25  # by which an optimiser may have left a stored λ past its end
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfbp.checks import enforce_range, refuse_any
+from torchfbp._core.checks import enforce_range, refuse_any
+from torchfbp._core.syncing import read_any, without_sync
 from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.factors import scores as factor_scores
-from torchfbp.graph.factors.layout import FactorLayout
-from torchfbp.graph.grid_reading import padding_log_z
-from torchfbp.graph.reading import observe
+from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.graph.scores import expected_score, mean_score, score
+from torchfbp.inputs.edge_lists import observe
+from torchfbp.inputs.grids import padding_log_z
 from torchfbp.nn.frames import Frame
 from torchfbp.nn.results import Prediction
 from torchfbp.nn.targets import Targets, is_stack, read_stack, read_targets
-from torchfbp.syncing import read_any, without_sync
 
 REDUCTIONS = "mean", "sum", "none"
 _SUM_TOLERANCE = 0.01  # half precision misses 1 by nearly so much
@@ -49,18 +49,18 @@ class Likelihood:
 
             if targets.soft:
                 shares = _shares(targets, unlabelled).to(self.field.dtype)
-                parts = self._expected_score(shares)
+                components = self._expected_score(shares)
             elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
                 states = targets.values.flatten(1 if stacked else 0)
-                parts = self._score(states)
+                components = self._score(states)
             else:
                 states = targets.values.masked_fill(unlabelled, -1)
                 rows = states.flatten(1) if stacked else [states.flatten()]
                 return torch.stack([self._clamped_log_z(row) for row in rows]).mean(0)
-        return self.frame.sum_parts(parts)
+        return self.frame.sum_components(components)
 
     def _score(self, states: Tensor) -> Tensor:
-        """Of an assignment [N], or the mean of those of [S, N], for each part."""
+        """Of an assignment [N], or the mean of those of [S, N], for each component."""
         layout, parameters = self.frame.layout, (self.field, self.coupling)
         if isinstance(layout, FactorLayout):
             return factor_scores.mean_score(layout, *parameters, torch.atleast_2d(states))
@@ -75,7 +75,9 @@ class Likelihood:
 
     def _clamped_log_z(self, evidence: Tensor) -> Tensor:
         clamped, gain = observe(self.field, evidence)
-        return self.log_z_with(clamped) + self.frame.sum_parts(self.frame.layout.sum_nodes(gain))
+        return self.log_z_with(clamped) + self.frame.sum_components(
+            self.frame.layout.sum_nodes(gain)
+        )
 
     def loss(self, log_z: Tensor, target_score: Tensor, reduction: str) -> Tensor:
         if self.prediction.padding is not None:

@@ -8,12 +8,12 @@ A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its
 
 from torch import Tensor
 
-from torchfbp.checks import check_choice
+from torchfbp._core.checks import check_choice
+from torchfbp._core.syncing import without_sync
 from torchfbp.graph.potentials import weighted
 from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Result, prediction_of, solved_model_of
 from torchfbp.nn.targets import read_class_weights, read_targets
-from torchfbp.syncing import without_sync
 
 _ERROR_SHARPNESS = 4.0  # near a count of mistakes, and still with a gradient on the wrong side
 
@@ -93,4 +93,4 @@ def surrogate_nll(
     parameters = solved.field, solved.coupling, solved.compatibility
     likelihood = Likelihood(frame, *parameters, prediction, solved.log_z_with)
     target_score = likelihood.target_score(target, mask, ignore_index)
-    return likelihood.loss(frame.sum_parts(solved.part_log_z), target_score, reduction)
+    return likelihood.loss(frame.sum_components(solved.component_log_z), target_score, reduction)

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
+from torchfbp._core.tracing import is_exporting
 from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.nn.frames import Frame, with_factors
 from torchfbp.nn.solved import SolvedModel, entropy_of
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 from torchfbp.solver.solve import report
-from torchfbp.tracing import is_exporting
 
 
 class Outputs:
@@ -30,16 +30,16 @@ class Outputs:
         self.point, self.frame, self.offset = point, frame, offset
         self.options, self.rho, self.unique, self.padding = options, rho, unique, padding
         self.dtype = point.equations.field.dtype
-        self._part_log_z: Tensor | None = None
+        self._component_log_z: Tensor | None = None
         report(point, options, self.residual)
 
-    def part_log_z(self) -> Tensor:
-        if self._part_log_z is None:
-            self._part_log_z = self.point.log_z()
-        return self._part_log_z
+    def component_log_z(self) -> Tensor:
+        if self._component_log_z is None:
+            self._component_log_z = self.point.log_z()
+        return self._component_log_z
 
     def log_z(self) -> Tensor:
-        return (self.frame.sum_parts(self.part_log_z()) + self.offset).to(self.dtype)
+        return (self.frame.sum_components(self.component_log_z()) + self.offset).to(self.dtype)
 
     def node_beliefs(self) -> Tensor:
         return self.frame.nodes(self.point.beliefs())
@@ -60,7 +60,7 @@ class Outputs:
         return entropy_of(point.equations, point.messages(), self.frame, self.padding)
 
     def residual(self) -> Tensor:
-        return self.frame.max_parts(self.point.residual())
+        return self.frame.max_components(self.point.residual())
 
     def converged(self) -> Tensor:
         return self.residual() <= self.options.tolerance(self.dtype)
@@ -78,7 +78,7 @@ class Outputs:
             equations.weight,
             self.rho,
             self.point.messages(),
-            self.part_log_z(),
+            self.component_log_z(),
             self.frame,
             self.options,
             self.unique,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfbp.containers import Deferring, deferred
+from torchfbp._core.containers import Deferring, deferred
 from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.nn.outputs import Outputs
@@ -51,7 +51,7 @@ class Result(Deferring):
         super().__init__(source, **given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solution" in state:  # from the first release: see `torchfbp.migration`
+        if "_solution" in state:  # from the first release: see `torchfbp._compat.first_release`
             Result.__init__(self, state["_solution"].as_outputs(state))
             state = {name: state[name] for name in _PER_ROW if name in state}
         elif "entropy" not in state:  # stored before there was one

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torchfbp.containers import Container
+from torchfbp._core.containers import Container
+from torchfbp._core.tensors import working_dtype
 from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.factors.beliefs import FactorBeliefs
-from torchfbp.graph.grid_reading import padding_log_z
+from torchfbp.inputs.grids import padding_log_z
 from torchfbp.messages.entropy import fractional_entropy
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.nn.frames import Frame, with_factors
 from torchfbp.solver.options import Options
 from torchfbp.solver.solve import report, solve
-from torchfbp.tensors import working_dtype
 
 
 @dataclass(eq=False, repr=False)
@@ -28,7 +28,7 @@ class SolvedModel(Container):
     weight: Tensor
     rho: Tensor
     messages: Tensor
-    part_log_z: Tensor  # [P], in float64 and without offsets
+    component_log_z: Tensor  # [P], in float64 and without offsets
     frame: Frame
     options: Options
     unique: Tensor | bool
@@ -41,7 +41,7 @@ class SolvedModel(Container):
         tensors = self.field, self.coupling, self.weight, self.rho, self.messages
         field, coupling, weight, rho, messages = (tensor.to(dtype) for tensor in tensors)
         unique = self.unique.to(device) if isinstance(self.unique, Tensor) else self.unique
-        frame, log_z = self.frame.to(device), self.part_log_z
+        frame, log_z = self.frame.to(device), self.component_log_z
         tables = None if self.compatibility is None else self.compatibility.to(dtype)
         rest = frame, self.options, unique, self.padding, tables
         return SolvedModel(field, coupling, weight, rho, messages, log_z, *rest)
@@ -51,7 +51,7 @@ class SolvedModel(Container):
         equations = replace(self, field=field)._equations()
         point = solve(equations, self.options, self.rho, self.unique)
         report(point, self.options, point.residual)
-        return self.frame.sum_parts(point.log_z())
+        return self.frame.sum_components(point.log_z())
 
     def edge_beliefs(self) -> Tensor | tuple[Tensor, Tensor]:
         ready = self.ready()
@@ -82,7 +82,7 @@ def entropy_of(
     equations: MessageEquations, messages: Tensor, frame: Frame, padding: Tensor | None
 ) -> Tensor:
     """H^(λ) of each graph or image, without its padding."""
-    entropy = frame.sum_parts(fractional_entropy(equations, messages))
+    entropy = frame.sum_components(fractional_entropy(equations, messages))
     if padding is not None:
         entropy = entropy - padding_log_z(padding, equations.field)
     return entropy.to(equations.field.dtype)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfbp.checks import check_tensor, enforce_range, without_channel
+from torchfbp._core.checks import check_tensor, enforce_range, without_channel
 from torchfbp.nn.results import Prediction
 
 

@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchfbp.checks import check_choice
+from torchfbp._core.checks import check_choice
+from torchfbp._core.tensors import precise_dtype
 from torchfbp.graph.compatibility import Compatibility
 from torchfbp.graph.factors.model import model_on
 from torchfbp.graph.potentials import count_states
-from torchfbp.graph.reading import model_of
 from torchfbp.inference.sampling.estimate import check_effort
 from torchfbp.inference.true_log_z import true_log_z
+from torchfbp.inputs.edge_lists import model_of
 from torchfbp.nn.frames import Frame, Graphs
 from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Prediction, Result, prediction_of, solved_model_of
-from torchfbp.tensors import precise_dtype
 
 
 def true_nll(

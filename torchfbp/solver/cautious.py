@@ -13,18 +13,18 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.layout import FactorLayout
+from torchfbp._core.syncing import value_range
+from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero, peak_at_zero
-from torchfbp.syncing import value_range
 
 _SWEEPS_TO_FALL = 30  # about, as far as the model's largest finite term
 
 
 def needs_caution(equations: MessageEquations) -> bool:
     layout = equations.layout
-    if not isinstance(layout, FactorLayout) or not layout.host.part_cycles.any():
+    if not isinstance(layout, FactorLayout) or not layout.host.component_cycles.any():
         return False
     return (value_range(equations.coupling) or (0, 0))[0] == -math.inf
 

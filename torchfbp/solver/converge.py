@@ -1,6 +1,6 @@
 """Reaching one fixed point, of the message equations or of their adjoint, by the cheapest means.
 
-Plain sweeps come first. The parts on which they stall get damped sweeps, then Newton steps, then
+Plain sweeps come first. The components on which they stall get damped sweeps, then Newton steps, then
 damped sweeps that do not give up. See "What the solver does" in docs/convergence.md.
 """
 
@@ -9,21 +9,21 @@ import math
 import numpy as np
 from torch import Tensor
 
+from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Iterate, Iteration, Start
 from torchfbp.solver import newton
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
-from torchfbp.tensors import to_device, to_numpy
 
 CHECK_EVERY = 16  # the most sweeps between two looks at the residual, each of which stalls a GPU
 SAFE_DAMPING = 0.5  # it cancels an oscillation of period two
 _NEWTON_STEPS = 80  # several times what the strongest UAI 2014 grids need
-# Progress is judged over a window of checks. A change takes about √E sweeps to cross a part, so a
+# Progress is judged over a window of checks. A change takes about √E sweeps to cross a component, so a
 # large one needs longer before a pause in its residual means anything.
 _SIDE_PER_CHECK = 32
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 2, 16
-_PATIENCE = 4  # windows that a part may still need before its sweeps count as stalled
+_PATIENCE = 4  # windows that a component may still need before its sweeps count as stalled
 _WINDOWS_PER_STAGE = 16  # so that damped sweeps leave some of the budget to Newton and other starts
 
 
@@ -36,7 +36,7 @@ def converge(
     budget: int,
     wanted: np.ndarray,
 ) -> FixedPoint:
-    """Solve the `wanted` parts from one start, in at most `budget` sweeps and Newton steps."""
+    """Solve the `wanted` components from one start, in at most `budget` sweeps and Newton steps."""
     tol = options.tolerance(equations.field.dtype)
     sides = np.sqrt(to_numpy(equations.layout.edge_counts()))
     checks = np.clip(sides // _SIDE_PER_CHECK, _SHORTEST_WINDOW, _LONGEST_WINDOW)
@@ -45,11 +45,11 @@ def converge(
     first = iterate(start, options.damping)
     best = _sweep(first, tol, budget, wanted, window, _PATIENCE, warm=isinstance(start, Tensor))
     for stage in ("damped", "newton", "patient"):
-        open_parts, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
-        if left <= 0 or not open_parts.any():
+        open_components, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
+        if left <= 0 or not open_components.any():
             break
         if stage == "newton":
-            reached = by_newton(newton_steps, best, open_parts, tol, min(left, _NEWTON_STEPS))
+            reached = by_newton(newton_steps, best, open_components, tol, min(left, _NEWTON_STEPS))
         else:
             # A diverged adjoint restarts; −inf in a message is meant.
             restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
@@ -58,9 +58,11 @@ def converge(
             iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
             patience = _PATIENCE if stage == "damped" else math.inf
             left = min(left, _WINDOWS_PER_STAGE * int(window.max()))
-            reached = _sweep(iteration, tol, left, open_parts, window, patience, warm=False)
-        better = open_parts if stage == "damped" else reached.host_residual < best.host_residual
-        best.adopt(reached, open_parts & better)
+            reached = _sweep(iteration, tol, left, open_components, window, patience, warm=False)
+        better = (
+            open_components if stage == "damped" else reached.host_residual < best.host_residual
+        )
+        best.adopt(reached, open_components & better)
         best.iterations += reached.iterations
     return best
 
@@ -74,7 +76,7 @@ def _sweep(
     patience: float,
     warm: bool,
 ) -> FixedPoint:
-    """Sweep until each wanted part has converged or stalled.
+    """Sweep until each wanted component has converged or stalled.
 
     It has stalled if, at the rate of its last window, it would need more than `patience` others.
     It is set aside then, so that its fate does not depend on its batch.
@@ -110,14 +112,18 @@ def _sweep(
 
 
 def by_newton(
-    newton_steps: newton.Steps, best: FixedPoint, parts: np.ndarray, tol: float, most_steps: int
+    newton_steps: newton.Steps,
+    best: FixedPoint,
+    components: np.ndarray,
+    tol: float,
+    most_steps: int,
 ) -> FixedPoint:
-    """Where Newton steps from `best` take the `parts`."""
-    equations, mask = best.equations, to_device(parts, best.equations.field)
+    """Where Newton steps from `best` take the `components`."""
+    equations, mask = best.equations, to_device(components, best.equations.field)
     if not newton.affordable(equations, mask):
         return FixedPoint(equations, best.source, 0, best.host_residual)
     solved, error, taken = newton_steps(best.messages(), mask, tol, most_steps)
     messages, residual = best.messages().clone(), best.host_residual.copy()
     messages[..., equations.layout.on_edges(mask)] = solved.to(messages)
-    residual[parts] = error.numpy()
+    residual[components] = error.numpy()
     return FixedPoint(equations, messages, taken, residual)

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Iteration
-from torchfbp.tensors import to_device, to_numpy
 
 
 class FixedPoint:
@@ -57,11 +57,11 @@ class FixedPoint:
         return self.equations.rule.log_beliefs(self.fields())
 
     def log_z(self) -> Tensor:
-        """log Z^(λ) of each part, summed in float64."""
+        """log Z^(λ) of each component, summed in float64."""
         return self.equations.log_z(self.messages())
 
     def residual(self) -> Tensor:
-        """Of each part."""
+        """Of each component."""
         if self._residual is None:
             with torch.no_grad():
                 self._residual = self.equations.residual(self.messages().detach()).detach()
@@ -76,12 +76,12 @@ class FixedPoint:
         known = self._residual
         return known if isinstance(known, np.ndarray) else to_numpy(self.residual())
 
-    def adopt(self, other: "FixedPoint", parts: np.ndarray) -> None:
-        """Take over the other's messages in the parts of a mask."""
-        self._residual = np.where(parts, other.host_residual, self.host_residual)
-        if parts.all():
+    def adopt(self, other: "FixedPoint", components: np.ndarray) -> None:
+        """Take over the other's messages in the components of a mask."""
+        self._residual = np.where(components, other.host_residual, self.host_residual)
+        if components.all():
             self.source, self._messages, self._fields = other.source, other._messages, other._fields
-        elif parts.any():
-            edges = self.equations.layout.on_edges(to_device(parts, self.equations.field))
+        elif components.any():
+            edges = self.equations.layout.on_edges(to_device(components, self.equations.field))
             self.source = other.messages().where(edges, self.messages())
             self._messages = self._fields = None

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.layout import FactorLayout
+from torchfbp._core.tensors import to_numpy
+from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver import newton
 from torchfbp.solver.converge import by_newton
 from torchfbp.solver.fixed_point import FixedPoint
-from torchfbp.tensors import to_numpy
 
-_MOST_ENTRIES = 1 << 12  # E·(2D)² of a part, up to which a Newton step takes milliseconds
+_MOST_ENTRIES = 1 << 12  # E·(2D)² of a component, up to which a Newton step takes milliseconds
 _GLASSY_GAIN = 0.7  # below 1, since a small graph strays from its mean
 # Steps so long that they ignore the flow of the sweeps. They arrive in a few or never.
 _BOLD_DT, _BOLD_STEPS = 100.0, 12
@@ -26,27 +26,27 @@ _STAGES, _STAGE_TOL = (0.6, 0.8, 0.92), 0.03
 _TINY = 1e-300  # stands for a belief of 0, whose correlations are 0 too
 
 
-def small_glasses(equations: MessageEquations, parts: np.ndarray) -> np.ndarray:
-    """Those of the `parts` that are small, and in which a minimum may repel even damped sweeps.
+def small_glasses(equations: MessageEquations, components: np.ndarray) -> np.ndarray:
+    """Those of the `components` that are small, and in which a minimum may repel even damped sweeps.
 
     That takes frustration, and a mean squared gain Σ_{c ≠ b} (r_ac s_ac)² + ((1 − r_ab) s_ab)² of
     about 1, for the strengths s: the instability of de Almeida and Thouless (1978).
     """
     layout, rule, weight = equations.layout, equations.rule, equations.weight
-    parts = parts & (newton.block_entries(equations) <= _MOST_ENTRIES)
-    if not parts.any():
-        return parts
+    components = components & (newton.block_entries(equations) <= _MOST_ENTRIES)
+    if not components.any():
+        return components
     squares = rule.strength().reshape(-1).square()
     pulls = layout.collect((squares * weight.square()).expand(1, layout.num_ends, layout.num_edges))
     gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
     glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
     if equations.has_signs:
         glassy = glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
-    return parts & to_numpy(glassy)
+    return components & to_numpy(glassy)
 
 
 def continued_by_newton(
-    equations: MessageEquations, rho: Tensor, parts: np.ndarray, tol: float, budget: int
+    equations: MessageEquations, rho: Tensor, components: np.ndarray, tol: float, budget: int
 ) -> FixedPoint:
     """Follows the one fixed point of the weights `rho` to those of the equations."""
     stages = [
@@ -55,30 +55,36 @@ def continued_by_newton(
     ]
     messages, taken = equations.zero_messages(), 0
     for stage, stage_tol in [*stages, (equations, tol)]:
-        start = FixedPoint(stage, messages, 0, np.full(len(parts), np.inf))
+        start = FixedPoint(stage, messages, 0, np.full(len(components), np.inf))
         steps = partial(newton.solve_messages, stage, first_dt=_BOLD_DT)
-        point = by_newton(steps, start, parts, stage_tol, min(budget - taken, _BOLD_STEPS))
+        point = by_newton(steps, start, components, stage_tol, min(budget - taken, _BOLD_STEPS))
         messages, taken = point.messages(), taken + point.iterations
     point.iterations = taken
     return point
 
 
-def is_minimum(point: FixedPoint, parts: np.ndarray) -> np.ndarray:
-    """Those of the `parts` in which the free energy curves upwards in every direction.
+def is_minimum(point: FixedPoint, components: np.ndarray) -> np.ndarray:
+    """Those of the `components` in which the free energy curves upwards in every direction.
 
     In the node beliefs, each scaled by its root, the Hessian is I + Σ_ab r_ab (M_ab⁻¹ − I), with
     M_ab = [[I, C], [Cᵀ, I]] and C(x, y) = (B_ab(x, y) − B_a(x) B_b(y)) / √(B_a(x) B_b(y)).
     """
-    if not parts.any() or isinstance(point.equations.layout, FactorLayout):
-        return np.zeros_like(parts)  # the formula is for edges
+    if not components.any() or isinstance(point.equations.layout, FactorLayout):
+        return np.zeros_like(components)  # the formula is for edges
     equations, layout = point.equations, point.equations.layout.as_edges()
     joints = equations.edge_beliefs(point.messages()).permute(2, 0, 1).cpu().double()
     weights = equations.weight.expand(layout.num_edges).cpu().double()
-    ends, edge_part, minimum = layout.ends.cpu(), layout.edge_part.cpu(), parts.copy()
-    for part in np.flatnonzero(parts).tolist():
-        own = edge_part == part
+    ends, edge_component, minimum = (
+        layout.ends.cpu(),
+        layout.edge_component.cpu(),
+        components.copy(),
+    )
+    for component in np.flatnonzero(components).tolist():
+        own = edge_component == component
         hessian = _hessian(joints[own], weights[own], ends[:, own])
-        minimum[part] = bool(hessian.isfinite().all() & (torch.linalg.cholesky_ex(hessian)[1] == 0))
+        minimum[component] = bool(
+            hessian.isfinite().all() & (torch.linalg.cholesky_ex(hessian)[1] == 0)
+        )
     return minimum
 
 

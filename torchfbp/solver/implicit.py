@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.syncing import value_range
+from torchfbp._core.tracing import untraced
 from torchfbp.errors import report_nonconvergence
 from torchfbp.kernels.choice import adjoint_gradients, adjoint_iterations
 from torchfbp.messages.adjoint import AdjointEquations
@@ -24,8 +26,6 @@ from torchfbp.solver import newton
 from torchfbp.solver.converge import converge
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
-from torchfbp.syncing import value_range
-from torchfbp.tracing import untraced
 
 
 class ImplicitFixedPoint(FixedPoint):
@@ -93,18 +93,18 @@ class _ImplicitAdjoint(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise RuntimeError('second derivatives of beliefs need tol=0 and backward="unrolled"')
         if ctx.options.fixed:
-            return None, None, None, *_pull_back(ctx, grad)
+            return None, None, None, *_parameter_gradients(ctx, grad)
         # The tolerance is relative to the largest incoming gradient.
         low, high = value_range(grad) or (0.0, 0.0)
         size = max(-low, high, torch.finfo(grad.dtype).tiny)
         if not math.isfinite(size):  # a loss scaler is looking for this
             parameters = ctx.point.equations.parameters
             return None, None, None, *(torch.full_like(t, math.nan) for t in parameters)
-        found = _pull_back(ctx, grad / size)
+        found = _parameter_gradients(ctx, grad / size)
         return None, None, None, *(None if t is None else t * size for t in found)
 
 
-def _pull_back(ctx: Any, grad: Tensor) -> Gradients:
+def _parameter_gradients(ctx: Any, grad: Tensor) -> Gradients:
     point, options = ctx.point, ctx.options
     adjoint = AdjointEquations(point.equations, point.messages, grad, ctx.as_fields)
     iterate = adjoint_iterations(adjoint, point.source, options.compile)
@@ -118,7 +118,7 @@ def _solve_adjoint(
     if options.fixed:
         return iterate(0.0, options.damping).run(options.max_iter)
     equations, newton_steps = adjoint.forward, partial(newton.solve_adjoint, adjoint)
-    everywhere = np.ones(equations.layout.num_parts, dtype=bool)
+    everywhere = np.ones(equations.layout.num_components, dtype=bool)
     point = converge(equations, iterate, newton_steps, options, 0.0, options.max_iter, everywhere)
     if (point.host_residual <= options.tolerance(equations.field.dtype)).all():
         return point.source

@@ -1,4 +1,4 @@
-"""Newton steps for the parts on which sweeps stall, in float64 on the host.
+"""Newton steps for the components on which sweeps stall, in float64 on the host.
 
     ((1 + 1/dt)·I − ∂g/∂u) δ = g(u) − u
 
@@ -16,14 +16,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import gmres, splu
 from torch import Tensor
 
-from torchfbp.graph.factors.layout import FactorLayout
+from torchfbp._core.tensors import to_numpy
+from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.graph.potentials import take_edges
 from torchfbp.kernels.choice import accelerated
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import MessageEquations, defined_on, difference, largest_change
-from torchfbp.tensors import to_numpy
 
-# From (messages, a mask of parts, tol, the most steps) to the new messages on those parts' edges,
+# From (messages, a mask of components, tol, the most steps) to the new messages on those components' edges,
 # their residuals, and the steps taken.
 Steps = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor, int]]
 
@@ -44,26 +44,26 @@ _REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
 
 
 def block_entries(equations: MessageEquations) -> np.ndarray:
-    """Of the Jacobian's diagonal blocks, in each part."""
+    """Of the Jacobian's diagonal blocks, in each component."""
     layout, width = equations.layout, len(equations.field)
     if isinstance(layout, FactorLayout):
         sides = layout.host.arity * width
-        return np.bincount(layout.host.factor_part, sides**2, layout.num_parts)
+        return np.bincount(layout.host.factor_component, sides**2, layout.num_components)
     return to_numpy(layout.edge_counts()) * (2 * width) ** 2
 
 
-def affordable(equations: MessageEquations, parts: Tensor) -> bool:
-    layout, chosen = equations.layout, to_numpy(parts)
+def affordable(equations: MessageEquations, components: Tensor) -> bool:
+    layout, chosen = equations.layout, to_numpy(components)
     if isinstance(layout, FactorLayout):
-        arity = layout.host.arity[chosen[layout.host.factor_part]]
+        arity = layout.host.arity[chosen[layout.host.factor_component]]
         if arity.max(initial=0) > _LARGEST_ARITY:
             return False
     return block_entries(equations)[chosen].sum() <= MAX_BLOCK_ENTRIES
 
 
-def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquations, Tensor]:
-    """The chosen parts as an edge list in float64 on the CPU, and a mask of their edges."""
-    layout, nodes, edges = equations.layout.as_edges().restrict(parts)
+def _on_host(equations: MessageEquations, components: Tensor) -> tuple[MessageEquations, Tensor]:
+    """The chosen components as an edge list in float64 on the CPU, and a mask of their edges."""
+    layout, nodes, edges = equations.layout.as_edges().restrict(components)
     field, coupling, weight, *tables = equations.parameters
     if not isinstance(layout, FactorLayout):  # which knows where its tables are
         coupling = take_edges(coupling, edges)
@@ -73,7 +73,7 @@ def _on_host(equations: MessageEquations, parts: Tensor) -> tuple[MessageEquatio
 
 
 class _Jacobian:
-    """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s a part.
+    """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s a component.
 
     The matrix is M − U·V, where M couples the messages of one edge or factor, V sums messages into
     nodes and U sends node values on. Woodbury's identity leaves a system over the nodes alone.
@@ -148,13 +148,13 @@ def _block_diagonal(stacks: list[Tensor]) -> sparse.csr_matrix:
 def solve_messages(
     equations: MessageEquations,
     messages: Tensor,
-    parts: Tensor,
+    components: Tensor,
     tol: float,
     max_steps: int,
     first_dt: float = _FIRST_DT,
 ) -> tuple[Tensor, Tensor, int]:
-    """`Steps` on u = g(u), with one dt a part."""
-    host, edges = _on_host(equations, parts)
+    """`Steps` on u = g(u), with one dt a component."""
+    host, edges = _on_host(equations, components)
     layout, jacobian = host.layout, _Jacobian(host)
 
     def measure(state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -183,13 +183,13 @@ def solve_messages(
 
 
 def solve_adjoint(
-    adjoint: AdjointEquations, _start: Tensor, parts: Tensor, tol: float, max_steps: int
+    adjoint: AdjointEquations, _start: Tensor, components: Tensor, tol: float, max_steps: int
 ) -> tuple[Tensor, Tensor, int]:
     """`Steps` on v = s + (∂g/∂u)ᵀ v. It is linear: one factorisation from zero, then refinement."""
-    host, edges = _on_host(adjoint.forward, parts)
+    host, edges = _on_host(adjoint.forward, components)
     messages, source = (t[..., edges].cpu().double() for t in (adjoint.messages, adjoint.source))
     # Saturated edges make the unshifted blocks singular.
-    shift = source.new_full((host.layout.num_parts,), 1 + 1 / _LONGEST_DT)
+    shift = source.new_full((host.layout.num_components,), 1 + 1 / _LONGEST_DT)
     solve = _Jacobian(host).solver(messages, shift, True)
     with torch.enable_grad():
         swept = host.sweep(messages.requires_grad_())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchfbp.checks import check_choice, check_count
+from torchfbp._core.checks import check_choice, check_count
 
 _FLOAT32_TOL, _FLOAT64_TOL = 1e-5, 1e-10  # clear of the rounding error of a sweep
 

@@ -14,7 +14,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfbp.checks import check_range, check_tensor
+from torchfbp._core.checks import check_range, check_tensor
+from torchfbp._core.tracing import is_exporting, is_traced, is_transformed, untraced
 from torchfbp.errors import report_nonconvergence
 from torchfbp.graph.model import Model
 from torchfbp.graph.weights import Rho, edge_rho, fractional_weight, is_convex
@@ -25,10 +26,9 @@ from torchfbp.messages.logspace import finite_or_zero, needs_grad
 from torchfbp.solver.converge import CHECK_EVERY
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.implicit import ImplicitFixedPoint
+from torchfbp.solver.multistart import search
 from torchfbp.solver.options import Options
-from torchfbp.solver.search import search
 from torchfbp.solver.starts import has_one_fixed_point, is_symmetric, polarised_starts
-from torchfbp.tracing import is_exporting, is_traced, is_transformed, untraced
 
 
 def solve_model(

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.host import HostGraph
+from torchfbp._core.syncing import value_range
+from torchfbp._core.tensors import to_device, to_numpy
+from torchfbp.graph.host_graph import HostGraph
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.potentials import as_log_potentials, take_edges
 from torchfbp.graph.topology import prepare
 from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.factors import FactorRule
 from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.messages.rules.factors import FactorRule
 from torchfbp.solver.converge import SAFE_DAMPING
-from torchfbp.syncing import value_range
-from torchfbp.tensors import to_device, to_numpy
 
 _POLARISATION = 20.0  # a log-weight that holds a node in its state, and is still finite
 _NO_PREFERENCE = 1e-3  # far above what converged sweeps leave of a field that should be 0
@@ -31,7 +31,7 @@ CONTINUATION_COST = len(_CONTINUATION) * _CONTINUATION_SWEEPS
 
 
 def has_one_fixed_point(equations: MessageEquations) -> Tensor:
-    """Whether the sweep provably contracts, for each part (after Mooij and Kappen, 2007).
+    """Whether the sweep provably contracts, for each component (after Mooij and Kappen, 2007).
 
     A cavity depends on each incoming message by r, and on the reverse one by r − 1. So it is
     enough that Σ_{c ≠ b} r_ac s_ac + |1 − r_ab| s_ab < 1 on every edge, for the strengths s.
@@ -42,14 +42,14 @@ def has_one_fixed_point(equations: MessageEquations) -> Tensor:
         equations.layout,
     )
     if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
-        return (slope * (3 * weight + (1 - weight).abs()) < 1).expand(layout.num_parts)
+        return (slope * (3 * weight + (1 - weight).abs()) < 1).expand(layout.num_components)
     pulls = layout.collect((slope * weight).expand(1, layout.num_ends, layout.num_edges))
     gains = layout.spread(pulls) + slope * ((1 - weight).abs() - weight)
     return layout.max_edges(gains.amax((0, 1))) < 1
 
 
 def is_symmetric(equations: MessageEquations, fields: Tensor) -> Tensor:
-    """Whether no node of a part prefers a state."""
+    """Whether no node of a component prefers a state."""
     lean = fields[0].abs() if equations.is_ising else fields.amax(0) - fields.amin(0)
     return equations.layout.max_nodes(lean) < _NO_PREFERENCE
 

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from torch import Tensor
 
-from torchfbp.containers import Container
+from torchfbp._core.containers import Container
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfbp.graph.constraints import Contradiction
-from torchfbp.graph.factors.host import HostFactors
+from torchfbp.graph.factors.host_factors import HostFactors
 
 # The search can take exponential time, so it gives up after about two seconds of dead ends.
 _MOST_REVISIONS, _REVISIONS_PER_LINK = 500_000, 20

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.factors.factor_topology import FactorTopology, prepare_factors
 from torchfbp.graph.factors.scores import mean_score
-from torchfbp.graph.factors.topology import FactorTopology, prepare_factors
 from torchfbp.graph.model import Model, split_by
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.tensors import to_device, to_numpy
 
 
 @dataclass
@@ -43,7 +43,9 @@ class FactorModel(Model):
         if topology.num_graphs == 1:
             entries = torch.arange(topology.layout.num_entries, device=self.field.device)
             return [(self, nodes[0], entries)]
-        factors = split_by(topology.part_graph[topology.layout.factor_part], topology.num_graphs)
+        factors = split_by(
+            topology.component_graph[topology.layout.factor_component], topology.num_graphs
+        )
         tables, states, graphs = self.log_tables(), len(self.field), []
         for number, (own, chosen) in enumerate(zip(nodes, map(to_numpy, factors))):
             alone = host.take(chosen).on_nodes(to_numpy(own))

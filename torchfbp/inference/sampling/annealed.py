@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
+from torchfbp.inference.random_draws import shuffled_draws
 from torchfbp.inference.sampling import schedule
-from torchfbp.inference.sampling.draws import scores, shuffled_draws, state_totals
 from torchfbp.inference.sampling.estimate import MAX_ENTRIES, doubt_from_bound
 from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import Particles
+from torchfbp.inference.sampling.sampled import scores, state_totals
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.sampling.smc import Annealing, Islands
 

@@ -9,17 +9,17 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchfbp.checks import check_choice, check_count
-from torchfbp.containers import Container
+from torchfbp._core.checks import check_choice, check_count
+from torchfbp._core.containers import Container
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import count_states
 from torchfbp.inference.mean_field import mean_field
-from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.guided import guided
 from torchfbp.inference.sampling.importance import DEFAULT_SAMPLES, importance
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.smc import anneal
 from torchfbp.messages.logspace import log_normalise
 

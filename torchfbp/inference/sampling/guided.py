@@ -21,17 +21,10 @@ import torch
 from torch import Tensor
 
 from torchfbp.graph.factors.model import FactorModel
-from torchfbp.inference.buckets.factor_terms import FactorTerms
-from torchfbp.inference.buckets.mini import MiniBuckets
-from torchfbp.inference.sampling.draws import (
-    KEPT_SAMPLES,
-    Sampled,
-    entry_totals,
-    resample,
-    shuffled_draws,
-    state_totals,
-    uniform,
-)
+from torchfbp.inference.elimination.factor_terms import FactorTerms
+from torchfbp.inference.elimination.mini_buckets import MiniBuckets
+from torchfbp.inference.random_draws import resample, shuffled_draws, uniform
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled, entry_totals, state_totals
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.sampling.smc import Islands, island_error
 from torchfbp.messages.logspace import floored

@@ -14,17 +14,16 @@ from torch import Tensor
 
 from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
-from torchfbp.inference.sampling.draws import (
+from torchfbp.inference.random_draws import draw_states, uniform
+from torchfbp.inference.sampling.guided import Guided
+from torchfbp.inference.sampling.particles import particles_for
+from torchfbp.inference.sampling.sampled import (
     KEPT_SAMPLES,
     Sampled,
-    draw_states,
     entry_totals,
     scores,
     state_totals,
-    uniform,
 )
-from torchfbp.inference.sampling.guided import Guided
-from torchfbp.inference.sampling.particles import particles_for
 
 DEFAULT_SAMPLES = 10_000  # an error of 0.01 for each unit of the weights' relative spread
 _CHUNK_ENTRIES, _SMALLEST_CHUNK = 1 << 21, 16  # memory stays flat in the number of samples

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.inference.sampling.draws import uniform
+from torchfbp.inference.random_draws import uniform
 
 _LEVELS = 1 << 22  # so that sums of two draws are exact in float32
 _OFFSETS = 1 << 16  # windows of the pool: they seldom repeat, and the pool stays in the cache

@@ -16,13 +16,13 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchfbp.graph.host import HostGraph
+from torchfbp._core.tensors import product_dtype, to_numpy
+from torchfbp.graph.host_graph import HostGraph
 from torchfbp.graph.model import Model
-from torchfbp.inference.sampling.draws import draw_states
+from torchfbp.inference.random_draws import draw_states
 from torchfbp.inference.sampling.noise import Noise
 from torchfbp.inference.variational import is_attractive
 from torchfbp.messages.logspace import finite_or_zero
-from torchfbp.tensors import product_dtype, to_numpy
 
 _DENSE_ABOVE = 0.1  # the share of entries from which a dense product is the faster
 _PENALTY = 15.0  # beyond all that it could gain, so that a forbidden pair is rare at β = 1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchfbp.inference.sampling.draws import resample
+from torchfbp.inference.random_draws import resample
 from torchfbp.inference.sampling.particles import Particles
 
 ISLANDS = 16  # enough for a spread, and few enough for each to be large

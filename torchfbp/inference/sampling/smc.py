@@ -21,10 +21,11 @@ from torch import Tensor
 
 from torchfbp.graph.model import Model
 from torchfbp.graph.topology import prepare
+from torchfbp.inference.random_draws import draw_states, resample
 from torchfbp.inference.sampling import schedule
-from torchfbp.inference.sampling.draws import KEPT_SAMPLES, Sampled, draw_states, resample, scores
 from torchfbp.inference.sampling.marginals import marginals
 from torchfbp.inference.sampling.particles import Particles, Spins, particles_for
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled, scores
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.variational import solve_at
 from torchfbp.kernels.choice import AnnealingPlan, SpinSystem, spin_annealing

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu import threads
-from torchfbp.kernels.cpu.jit import kernel
-from torchfbp.kernels.cpu.lanes import (
+from torchfbp.kernels.cpu.tools import threads
+from torchfbp.kernels.cpu.tools.jit import kernel
+from torchfbp.kernels.cpu.tools.lanes import (
     BYTES,
     copysign,
     keep,
@@ -48,10 +48,10 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = False) -> 
     return torch.from_numpy(allocate_array(shape, dtype, zeroed))
 
 
-def runs_of(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def runs_of(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The limits [R + 1] of the runs of equal entries, and the entry [R] of each run."""
-    starts = np.flatnonzero(np.diff(parts, prepend=-1))
-    return np.append(starts, len(parts)), parts[starts]
+    starts = np.flatnonzero(np.diff(components, prepend=-1))
+    return np.append(starts, len(components)), components[starts]
 
 
 class CpuSweeps(Sweeps):
@@ -60,7 +60,7 @@ class CpuSweeps(Sweeps):
     shape: tuple[int, ...]
     dtype: torch.dtype
 
-    def spares(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
+    def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
         # Each on its own, or writing to one would count as a change of all that autograd has saved.
         return [torch.from_numpy(one) for one in allocate_array((count, *self.shape), self.dtype)]
 
@@ -68,24 +68,24 @@ class CpuSweeps(Sweeps):
         return allocate(self.shape, self.dtype, zeroed=True)
 
     def _target(
-        self, state: Tensor, spare: Tensor | None, colour: int | None, of_cotangents: bool = False
+        self, state: Tensor, buffer: Tensor | None, colour: int | None, of_cotangents: bool = False
     ) -> Tensor:
         if colour is not None:
             return state
-        return self.spares(1, of_cotangents)[0] if spare is None else spare
+        return self.state_buffers(1, of_cotangents)[0] if buffer is None else buffer
 
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The starts and stops of stretches of a flat state, and the part that each belongs to."""
+        """The starts and stops of stretches of a flat state, and the component that each belongs to."""
         raise NotImplementedError
 
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
         return self._change(new, old, as_ratios=False)
 
     def _change(self, new: Tensor, old: Tensor, as_ratios: bool) -> Tensor:
-        (starts, stops, parts), pieces = self._runs(), threads.count_pieces(new.numel() / 2)
+        (starts, stops, components), pieces = self._runs(), threads.count_pieces(new.numel() / 2)
         limits = threads.split(new.numel(), pieces)
-        found = np.zeros((pieces, self.equations.layout.num_parts))
-        arrays = flat(new), flat(old), starts, stops, parts
+        found = np.zeros((pieces, self.equations.layout.num_components))
+        arrays = flat(new), flat(old), starts, stops, components
         threads.run(
             lambda i: _largest_changes(*arrays, *limits[i : i + 2], as_ratios, found[i]), pieces
         )
@@ -98,14 +98,14 @@ def _largest_changes(
     old: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
-    parts: np.ndarray,
+    components: np.ndarray,
     first: int,
     last: int,
     as_ratios: bool,
     found: np.ndarray,
 ) -> None:
     """Between the entries `first` and `last`. Ratios are compared as shares of the lesser."""
-    for run in range(len(parts)):
+    for run in range(len(components)):
         stop = min(stops[run], last)
         worst = poison = like(new, 0)
         for i in range(max(starts[run], first), stop, width(new)):
@@ -117,5 +117,5 @@ def _largest_changes(
             change = copysign(after - before, 1) / size
             worst, poison = maximum(worst, change), poison + (after - before) * 0
         change = largest(worst) if total(poison) == 0 else math.inf
-        if change > found[parts[run]]:
-            found[parts[run]] = change
+        if change > found[components[run]]:
+            found[components[run]] = change

@@ -1,0 +1,1 @@
+"""Opening what earlier releases pickled. Nothing else depends on it."""

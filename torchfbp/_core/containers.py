@@ -1,0 +1,124 @@
+"""Results as containers of tensors, which torch's own machinery can take apart and rebuild."""
+
+import json
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchfbp._core.tracing import AutogradModes, is_exporting
+
+
+class Container:
+    """The base of a dataclass of tensors. Each subclass is a registered pytree."""
+
+    _STATIC: ClassVar[tuple[str, ...]] = ()  # the fields that are not tensors
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        pytree.register_pytree_node(
+            cls,
+            _flatten,
+            lambda children, rest: cls(**dict(zip(rest.names, children)), **rest.values),
+            flatten_with_keys_fn=_flatten_with_keys,
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            to_dumpable_context=json.dumps,
+            from_dumpable_context=lambda text: _Rest(*json.loads(text)),
+        )
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """A copy on another device or in another dtype. As for a module, only floats are cast."""
+        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
+        return self._map(
+            lambda tensor: tensor.to(
+                device, dtype if tensor.is_floating_point() else None, non_blocking
+            )
+        )
+
+    def detach(self) -> Self:
+        """A copy that is cut from the autograd graph, and does not keep it in memory."""
+        return self._map(Tensor.detach)
+
+    def _contents(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return pytree.tree_map_only(Tensor, function, self)
+
+
+class _Rest(NamedTuple):
+    """What a flattened container keeps beside its tensors.
+
+    Only the names are compared, so that two results with other numbers of iterations, say, are
+    trees of one structure.
+    """
+
+    names: list[str]
+    values: dict[str, Any]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Rest) and self.names == other.names
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.names))
+
+    def __repr__(self) -> str:
+        return repr(self.names)
+
+
+def _flatten(container: Container) -> tuple[list[Any], _Rest]:
+    contents = container._contents()
+    static = {k: v for k, v in contents.items() if k in container._STATIC or v is None}
+    names = [name for name in contents if name not in static]
+    return [contents[name] for name in names], _Rest(names, static)
+
+
+def _flatten_with_keys(container: Container) -> tuple[list[tuple[Any, Any]], _Rest]:
+    children, rest = _flatten(container)
+    return [(pytree.GetAttrKey(name), child) for name, child in zip(rest.names, children)], rest
+
+
+class Deferring(Container):
+    """A container whose `deferred` fields, unless given, are computed when they are first read.
+
+    The method of `source` with the field's name computes it, as it would have at construction.
+    """
+
+    def __init__(self, source: object = None, **given: Any) -> None:
+        self._source, self._modes = source, AutogradModes()
+        for name, value in given.items():
+            setattr(self, name, value)
+        if is_exporting():  # a later read would fall outside the graph
+            for name in self.__dataclass_fields__:
+                getattr(self, name)
+
+    def __reduce__(self) -> tuple:
+        return type(self), (), self._contents()
+
+
+class _Deferred:
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, container: Deferring | None, owner: type | None = None) -> Any:
+        if container is None:
+            return self
+        compute = getattr(container._source, self.name.lstrip("_"))
+        if torch.compiler.is_compiling():
+            with torch.set_grad_enabled(container._modes.grad):
+                value = compute()
+        else:
+            with container._modes.restored():
+                value = compute()
+        setattr(container, self.name, value)
+        return value
+
+
+def deferred() -> Any:
+    return _Deferred()

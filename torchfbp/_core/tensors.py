@@ -1,0 +1,72 @@
+"""Devices, precision and memory formats."""
+
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp._core.tracing import constant, in_transform, outside_transforms
+
+Holder = TypeVar("Holder", bound=Any)
+
+
+def choose_device(name: str | torch.device | None) -> torch.device:
+    """The named device, checked; by default CUDA where there is one."""
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.empty(0, device=name)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"device {name} is not available: {cause}") from None
+    return torch.device(name)
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype for a matrix product that must not be rounded to TF32 or bfloat16."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    rounds = any(backend.fp32_precision not in ("none", "ieee") for backend in backends)
+    return precise_dtype(device) if rounds else dtype
+
+
+def working_dtype(*values: object) -> torch.dtype:
+    """The promoted dtype of the inputs, at least float32. Scalars do not promote, as in torch."""
+    dtype = torch.float32
+    for value in values:
+        if isinstance(value, Tensor) and value.dim() > 0:
+            dtype = torch.promote_types(dtype, value.dtype)
+    return dtype
+
+
+def rounded_towards(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """Bounds in another dtype, and one step further out, so that they still hold."""
+    rounded = values.to(dtype)
+    return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
+
+
+def fields_to(holder: Holder, device: torch.device | str) -> Holder:
+    """A copy of a dataclass, in which every field that has a `to` is on the device."""
+    values = {field.name: getattr(holder, field.name) for field in fields(holder)}
+    return replace(holder, **{k: v.to(device) for k, v in values.items() if hasattr(v, "to")})
+
+
+def channels_last(images: Tensor) -> Tensor:
+    """[B, C, H, W] in that memory format, by steps that `vmap` can follow."""
+    return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    if in_transform():
+        with outside_transforms():
+            return to_numpy(constant(tensor))
+    return tensor.detach().cpu().numpy()
+
+
+def to_device(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.tensor(values, device=like.device)

@@ -1,0 +1,133 @@
+"""Tensors that are not plain arrays: those of a tracer, of `torch.func` and of forward-mode AD.
+
+torch has no public way to ask about these, so its private calls are kept to this file.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+in_transform = torch._C._are_functorch_transforms_active
+outside_transforms = temporarily_clear_interpreter_stack
+_PYTHON = torch._C.DispatchKey.Python  # of tensors whose operations are written in Python
+
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def untraced(function: Function) -> Function:
+    """`torch.compiler.disable`, without the seconds that it takes to import an unused Dynamo."""
+    disabled = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        may_trace = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if may_trace else function)(*arguments)
+
+    return cast(Function, call)
+
+
+def is_exporting() -> bool:
+    # In torch 2.9, torch.compiler.is_exporting() is also True under torch.compile.
+    return torch.compiler._is_exporting_flag
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether the tensor has a shape but no values to read."""
+    return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether `torch.func` or forward-mode AD follows any of them."""
+    if torch.compiler.is_compiling():
+        return in_transform()
+    return any(
+        _functorch.is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )
+
+
+def is_batched(*tensors: Tensor) -> bool:
+    """`is_transformed`, or vectorised by `is_grads_batched`, which has a vmap of its own."""
+    return is_transformed(*tensors) or any(map(_functorch.is_legacy_batchedtensor, tensors))
+
+
+def is_traced_or_transformed(*tensors: Tensor) -> bool:
+    """Whether anything but autograd must see every operation on them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
+        return True
+    return (
+        any(map(is_traced, tensors))
+        or is_batched(*tensors)
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+def has_plain_memory(*tensors: Tensor) -> bool:
+    """Whether NumPy can stand in for torch on them."""
+    return all(
+        tensor.is_cpu and not torch._C._dispatch_keys(tensor).has(_PYTHON) for tensor in tensors
+    )
+
+
+def allows_functions(*tensors: Tensor) -> bool:
+    """Whether an `autograd.Function` may take them. An export would lose its backward pass."""
+    return not (in_transform() or is_exporting() or is_transformed(*tensors))
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The values under `torch.func`'s wrappers. Under `vmap` they are those of the whole batch."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def constant(tensor: Tensor) -> Tensor:
+    """`unwrapped`, for what must be the same throughout a `vmap`."""
+    plain = unwrapped(tensor)
+    if plain.dim() != tensor.dim():
+        raise ValueError(
+            "vmap cannot map over edge_index, batch, or values that steer a solver; "
+            "put the models in a PyG Batch"
+        )
+    return plain
+
+
+class AutogradModes:
+    """How autograd records operations now, so that work which is put off is recorded alike."""
+
+    def __init__(self) -> None:
+        self.grad = torch.is_grad_enabled()
+        self.inference = self.transformed = False
+        self.hooks = None
+        if not torch.compiler.is_compiling():
+            self.inference, self.transformed = torch.is_inference_mode_enabled(), in_transform()
+            self.hooks = _saving_hooks()
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        with ExitStack() as modes:
+            if in_transform() and not self.transformed:
+                modes.enter_context(outside_transforms())
+            if torch.is_inference_mode_enabled() != self.inference:
+                modes.enter_context(torch.inference_mode(self.inference))
+            # A checkpoint would count on the work being repeated, and it is done only once.
+            if _saving_hooks() not in (None, self.hooks):
+                keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+                modes.enter_context(keep)
+            modes.enter_context(torch.set_grad_enabled(self.grad))
+            yield
+
+
+def _saving_hooks() -> tuple | None:
+    return torch._C._autograd._top_saved_tensors_default_hooks(True)  # type: ignore[attr-defined]

@@ -1,0 +1,1 @@
+"""What `torchfbp denoise` does with files: routing pages, checking them, writing them."""

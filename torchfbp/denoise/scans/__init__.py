@@ -1,0 +1,1 @@
+"""The denoisers for scanned pages."""

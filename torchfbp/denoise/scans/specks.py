@@ -1,0 +1,144 @@
+"""Removing flipped pixels and small clumps from two-level scans, wherever they lie."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from torchfbp.denoise.scans.cells import (
+    CELL,
+    by_strips,
+    enlarge,
+    pad_to_multiple,
+    window_max,
+    window_mean,
+)
+from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
+from torchfbp.denoise.scans.unet import UNet
+
+# Radii in cells. The near window follows uneven noise; the far one finds 0.05 % of it.
+_WINDOWS = 3, 16
+_RATES = 4 * len(_WINDOWS)
+_LEAST_RATE = 2e-4  # where the logarithm of a rate levels off
+_PRIOR_AREA = 0.002  # of a window: with less plain area of a colour, its rate is the other's
+_OPEN_INK = 0.03  # the share of strokes among 3×3 cells at which a clump may be a dot of the text
+_PRIOR_OPEN_AREA = 0.02  # of a window: with less open area, one clump is not yet a rate
+# Extra evidence for the pixels as they are. Losing a mark is worse than leaving a speck, which the
+# loss does not know: with no flips or clumps in sight, a pixel must be 12 to 1 noise to change.
+# Clumps must be plainly dense to lift that, since the dots of clean type count as up to 1 %.
+_DOUBT_IF_CLEAN, _CLEAN_FLIPS, _CLEAN_CLUMPS = 1.25, 3e-4, 0.012
+_CLUMP_STEEPNESS = 4  # so that the doubt stays whole until the clumps near that density
+_DOUBT_IF_DITHERED = 10.0  # overwhelming, since dithering looks just like noise
+_DITHER_CORRELATION = 0.05  # four standard errors of independent noise, in the near window
+_FLAT_VARIANCE = 0.01  # added, so that a stray pixel on plain ground is no correlation
+_EDGE_CORRELATION = 0.2  # the most that a cell counts, or one edge would outweigh all dithering
+_GREATEST_RATE = 0.45  # at ½ the pixels would be no evidence at all
+
+
+class SpeckDenoiser(ScanDenoiser):
+    """A neural CRF for black-and-white scans whose noise is light, uneven, one-sided or clumped.
+
+    The backbone sees the pixels and, for black and for white, how dense flips and small clumps
+    are around them. So a dot stays on a clean page, and goes where there are many like it. It
+    gives fields and couplings within ±2, and `GridFBP` gives the beliefs. In evaluation it leans
+    towards the pixels as they are where it sees no noise, and where it sees dithering.
+
+    Args:
+        channels: the width of the U-Net.
+        sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
+
+    Shapes:
+        Images are [H, W], [B, H, W] or [B, 1, H, W], with 0 for black and 1 for white.
+    """
+
+    SURVEY_CHANNELS = _RATES + 1
+
+    def __init__(
+        self, channels: int = 32, sweeps: int = 4, lam: float = 0.5, learn_lam: bool = True
+    ) -> None:
+        backbone = UNet(1, _RATES, channels, (2, 2, 2))
+        super().__init__(backbone, sweeps, lam, learn_lam)
+
+    @staticmethod
+    @torch.no_grad()
+    def survey(images: Tensor) -> Tensor:
+        """[B, 9, ⌈H / 8⌉, ⌈W / 8⌉] for whole images [B, H, W].
+
+        For a near and a far window: the shares of plain white and of plain black that are
+        flipped, and the shares of open white and black, away from strokes, under lone clumps.
+        Last, how surely the cell is dithered.
+        """
+        plain, flipped, clumped, strokes = noise_counts(images)
+        openness = (-window_mean(strokes, 1) / _OPEN_INK).exp()
+        cells, rates = torch.cat([plain, flipped, openness, openness * clumped], 1), []
+        for radius in _WINDOWS:
+            plain, flipped, openness, clumped = window_mean(cells, radius).clamp_(min=0).split(2, 1)
+            overall = flipped.sum(1, keepdim=True) / (plain.sum(1, keepdim=True) + 1e-5)
+            rates.append((flipped + _PRIOR_AREA * overall) / (plain + _PRIOR_AREA))
+            rates.append(clumped / (openness + _PRIOR_OPEN_AREA))
+        return torch.cat([*rates, _dithered(images)], 1)
+
+    def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
+        spins = pad_to_multiple(self.spins(images)[:, None], self.backbone.stride, "constant")
+        log_rates = enlarge((survey[:, :_RATES] + _LEAST_RATE).log(), CELL // 2)
+        maps = self.backbone(spins, log_rates / 2 + 2).to(spins.dtype)
+        # The backbone corrects the evidence ½ log((1 − ε) / ε) · y of the far window's flip rate.
+        rate = survey[:, 4:6].mean(1, keepdim=True) + _LEAST_RATE
+        weight = -0.5 * rate.clamp(max=_GREATEST_RATE).logit()
+        if not self.training:  # training would learn to cancel it
+            clumps = (survey[:, 6:7] / _CLEAN_CLUMPS) ** _CLUMP_STEEPNESS
+            noise = survey[:, 4:5] / _CLEAN_FLIPS + clumps
+            weight = weight + _DOUBT_IF_CLEAN * (-noise).exp() + _DOUBT_IF_DITHERED * survey[:, -1:]
+        return torch.cat([maps[:, :1] + enlarge(weight, CELL) * spins, maps[:, 1:]], 1)
+
+
+def _dithered(images: Tensor) -> Tensor:
+    """From 0 to 1. Only dithering makes neighbours differ more often than chance would."""
+    covariance, variance = window_mean(by_strips(_moments, images), _WINDOWS[0]).split(1, 1)
+    correlation = covariance / (variance + _FLAT_VARIANCE)
+    return window_max((-correlation / _DITHER_CORRELATION - 1).clamp(0, 1), _WINDOWS[0])
+
+
+def _moments(images: Tensor) -> Tensor:
+    """Each cell's covariance of neighbouring spins, and its variance: [B, 2, h, w]."""
+    spins = _padded_spins(images, "replicate").unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL))
+    pairs = spins[..., 1:] * spins[..., :-1], spins[:, :, :, 1:] * spins[:, :, :, :-1]
+    mean, across, down = (
+        values.sum(3, dtype=torch.int8).sum(-1) / (values.shape[3] * values.shape[5])
+        for values in (spins, *pairs)
+    )
+    variance = 1 - mean.square()
+    covariance = (across + down) / 2 - mean.square() + variance / (CELL**2 - 1)
+    return torch.cat([covariance.minimum(_EDGE_CORRELATION * variance), variance], 1)
+
+
+def _padded_spins(images: Tensor, mode: str) -> Tensor:
+    return pad_to_multiple(2 * (images[:, None] > 0.5).to(torch.int8) - 1, CELL, mode)
+
+
+def noise_counts(images: Tensor) -> tuple[Tensor, ...]:
+    """Each cell's shares of plain, flipped, clumped and stroke pixels.
+
+    Each is [B, 2, ⌈H / 8⌉, ⌈W / 8⌉]: on a white ground, then on a black one.
+    """
+    return by_strips(_count, images, overlap=1).split(2, 1)
+
+
+def _count(images: Tensor) -> Tensor:
+    spins = _padded_spins(images, "constant")
+    sums = [spins, *(_box_sum(spins, radius) for radius in (1, 2, 3))]
+    own, within_3, within_5, within_7 = (torch.cat([box, -box], 1) for box in sums)
+    marked, is_ringed = own < 0, within_3 - own == 3**2 - 1
+    # A flip is independent of its surroundings, so counting where they agree is unbiased. The
+    # power keeps texture out of the rate, and the eight neighbours keep dots and hairlines out.
+    plain = ((within_7 - own).clamp_(min=0) * is_ringed / (7**2 - 1)).square_().pow_(3)
+    is_lone = within_7 - within_5 == 7**2 - 5**2
+    shares = plain, plain * marked, marked & is_lone & ~is_ringed, marked & ~is_lone & ~is_ringed
+    return torch.cat([avg_pool2d(share.to(plain.dtype), CELL) for share in shares], 1)
+
+
+def _box_sum(spins: Tensor, radius: int) -> Tensor:
+    sums = pad(spins, (radius,) * 4)
+    for dim in (2, 3):
+        first, *others = (sums.narrow(dim, at, spins.shape[dim]) for at in range(2 * radius + 1))
+        sums = sum(others, first)
+    return sums

@@ -1,0 +1,128 @@
+"""Datasets of (noisy, clean) pairs, each a float tensor [H, W] of 0 and 1."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchfbp._core.checks import check_count
+from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
+from torchfbp.denoise.training.seeds import own_random_state, seed_generators
+from torchfbp.io.atomic import PathLike
+from torchfbp.io.images import list_images, read_image, read_scan
+
+
+def crop_and_flip(size: int) -> v2.Compose:
+    check_count("crop", size)
+    crop = v2.RandomCrop(size, pad_if_needed=True, padding_mode="edge")
+    return v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+
+
+@lru_cache(maxsize=32)
+def _read_unchanged(path: Path, modified: int, size: int) -> Tensor:
+    return read_image(path).byte()[None]
+
+
+def _read(path: Path) -> Tensor:
+    status = path.stat()
+    return _read_unchanged(path, status.st_mtime_ns, status.st_size)
+
+
+class CleanImages(Dataset[tuple[Tensor, Tensor]]):
+    """Random crops of clean images, with fresh noise each time.
+
+    Args:
+        source: a folder, or any sequence of images or of (image, label), such as a torchvision
+            dataset. Grey and colour images are split at half brightness.
+        noise: a flip rate, a range of rates, or a transform such as `FlipNoise(0.05, 0.2)`.
+        transform: replaces the random `crop` × `crop` window and its mirror flips.
+    """
+
+    def __init__(
+        self,
+        source: PathLike | Sequence[Any] | Dataset,
+        noise: Rate | Callable = 0.1,
+        crop: int = 64,
+        transform: Callable | None = None,
+    ) -> None:
+        is_folder = isinstance(source, str) or hasattr(source, "__fspath__")
+        self.images: Any = list_images(source) if is_folder else source  # type: ignore[arg-type]
+        self.noise = noise if callable(noise) else FlipNoise(noise)
+        self.transform = transform or crop_and_flip(crop)
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        item = self.images[index]
+        item = item[0] if isinstance(item, tuple | list) else item
+        image = _read(item) if isinstance(item, Path) else Binarize()(item)
+        clean = self.transform(tv_tensors.Image(image)).as_subclass(Tensor).float()
+        return self.noise(clean)[0], clean[0]
+
+
+class PairedImages(Dataset[tuple[Tensor, Tensor]]):
+    """The same random crops of noisy and clean images, matched by name without the ending."""
+
+    def __init__(
+        self,
+        noisy_folder: PathLike,
+        clean_folder: PathLike,
+        crop: int = 64,
+        transform: Callable | None = None,
+    ) -> None:
+        self.pairs = matched_pairs(noisy_folder, clean_folder)
+        self.transform = transform or crop_and_flip(crop)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        noisy, clean = map(_read, self.pairs[index])
+        pair = self.transform(tv_tensors.Image(noisy), tv_tensors.Mask(clean))
+        return pair[0].as_subclass(Tensor)[0].float(), pair[1].as_subclass(Tensor)[0].float()
+
+
+def matched_pairs(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
+    """The (noisy, clean) files of one name. All are read now, so that none stops a run later."""
+    noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
+    for stem in sorted(noisy.keys() ^ clean.keys()):
+        lone, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
+        raise ValueError(f"{lone[stem]}: no image of that name in {other}")
+    pairs = [(noisy[stem], clean[stem]) for stem in clean]
+    for first, second in pairs:
+        shapes = read_scan(first).levels.shape, read_image(second).shape
+        if shapes[0] != shapes[1]:
+            sizes = " and ".join(f"{width}×{height}" for height, width in shapes)
+            raise ValueError(f"{first} and {second} differ in size: {sizes}")
+    return pairs
+
+
+def _by_stem(folder: PathLike) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for path in list_images(folder):
+        if found.setdefault(path.stem, path) != path:
+            raise ValueError(f"{path} and {found[path.stem]} share a name, so neither has a pair")
+    return found
+
+
+class SeededDraws(Dataset[tuple[Tensor, ...]]):
+    """Draw number i from some items of a dataset: the same in every process and every run."""
+
+    def __init__(self, dataset: Any, items: list[int], seed: int) -> None:
+        self.dataset, self.items, self.seed = dataset, items, seed
+
+    def __getitem__(self, draw: int) -> tuple[Tensor, ...]:
+        host = torch.device("cpu")
+        # A device context slows every torch call, so it is entered only to undo another.
+        on_host = nullcontext() if torch.get_default_device() == host else host
+        with own_random_state(host), on_host:
+            seed_generators(host, self.seed, draw)
+            return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]

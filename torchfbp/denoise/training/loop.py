@@ -1,0 +1,295 @@
+"""The training loop: resumable, and the same on one process or several."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, Dataset
+from tqdm.auto import tqdm
+
+from torchfbp import plot
+from torchfbp._core.checks import check_choice, check_count
+from torchfbp._core.tensors import choose_device
+from torchfbp.denoise import checkpoint
+from torchfbp.denoise.denoiser import Denoiser
+from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.metrics import f_measure_of, ink_counts
+from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
+from torchfbp.denoise.training.datasets import SeededDraws
+from torchfbp.denoise.training.optimiser import make_optimiser
+from torchfbp.denoise.training.processes import Processes, joined
+from torchfbp.denoise.training.seeds import own_random_state, seed_generators
+from torchfbp.errors import NotFiniteError
+from torchfbp.io.atomic import PathLike, write_text
+from torchfbp.nn import belief_loss
+
+_VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # the cost of a few training steps
+_WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them
+_ISING_LR, _NETWORK_LR = 0.05, 0.003  # three numbers of size 1 take larger steps than a network
+_SMALLEST_LOSS = 0.001  # added under the balanced loss's root, whose slope at 0 is infinite
+Metrics = list[dict[str, float]]
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    """What decides the weights that a run ends with.
+
+    `batch_size` counts all processes together. `lr` is Adam's peak rate, with cosine decay; by
+    default 0.05 for an `IsingDenoiser` and 0.003 otherwise. `loss` is a kind of `belief_loss`, or
+    "balanced": the mean root of each image's cross-entropy, so that a few errors on a clean page
+    count beside the many of a noisy one.
+    `validation` is the share of the images held out; with 0, or only one image, the validation
+    figures come from fresh crops and noise of the training images.
+    """
+
+    steps: int = 1000
+    batch_size: int = 8
+    lr: float | None = None
+    loss: str = "cross_entropy"
+    validation: float = 0.1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("steps", self.steps)
+        check_count("batch_size", self.batch_size)
+        check_count("seed", self.seed, 0)
+        check_choice("loss", self.loss, ("cross_entropy", "error", "balanced"))
+        if self.lr is not None and not 0 < self.lr < math.inf:
+            raise ValueError(f"lr must be positive, not {self.lr}")
+        if not 0 <= self.validation < 1:
+            raise ValueError(f"validation must be in [0, 1), not {self.validation}")
+
+
+def train(
+    model: Denoiser,
+    dataset: Dataset,
+    path: PathLike,
+    settings: TrainSettings | None = None,
+    *,
+    resume: bool = False,
+    checkpoint_every: int = 100,
+    device: str | torch.device | None = None,
+    amp: bool = True,
+    workers: int = 0,
+    progress: bool = True,
+    notes: dict[str, Any] | None = None,
+    validation_set: Dataset | None = None,
+) -> Metrics:
+    """Train `model` in place on (noisy, clean) pairs, and return the metrics of each checkpoint.
+
+    Every `checkpoint_every` steps it validates and writes `path`, and beside it `.metrics.csv`
+    and `.curve.png`. An existing `path` is refused, or with `resume` continued, with the same
+    settings; only `steps` may differ. `amp` means mixed precision on CUDA. `notes` are plain
+    values to store with the run, which must also match on resuming. Under `torchrun` the
+    processes share each batch. A `validation_set` replaces the held-out share. Whatever an item
+    holds after its pair, such as the survey of `PagePairs`, is passed on to the model.
+
+    Raises `FloatingPointError` when the loss or the weights stop being finite.
+    """
+    check_count("checkpoint_every", checkpoint_every)
+    with joined(choose_device(device)) as processes, own_random_state(processes.device):
+        settings = settings or TrainSettings()
+        draws = _split(dataset, validation_set, settings)
+        run = _Run(model, draws, Path(path), settings, processes, amp, notes)
+        if Path(path).exists():
+            if not resume:
+                raise FileExistsError(f"{path} exists: resume it, or choose another name")
+            run.restore()
+        processes.wait()  # nobody writes before everybody has looked
+        run.loop(checkpoint_every, workers, progress and processes.rank == 0)
+        return run.metrics
+
+
+def summary(row: dict[str, float]) -> str:
+    f_measure = f", F-measure {100 * row['val_f_measure']:.1f}" if "val_f_measure" in row else ""
+    return f"validation error {row['val_error']:.2%}{f_measure}"
+
+
+def default_lr(model: Denoiser) -> float:
+    return _ISING_LR if isinstance(model, IsingDenoiser) else _NETWORK_LR
+
+
+def held_out_count(images: int, settings: TrainSettings) -> int:
+    return min(math.ceil(settings.validation * images), images - 1)
+
+
+def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[SeededDraws, SeededDraws]:
+    """The draws for training and for validation."""
+    if len(dataset) == 0 or (held_out is not None and len(held_out) == 0):
+        raise ValueError(f"the {'validation_set' if len(dataset) else 'dataset'} is empty")
+    generator = torch.Generator().manual_seed(settings.seed)
+    order = torch.randperm(len(dataset), generator=generator, device="cpu").tolist()
+    if held_out is None:
+        held = held_out_count(len(order), settings)
+        held_out, held_items, order = dataset, order[:held] or order, order[held:]
+    else:
+        held_items = list(range(len(held_out)))
+    seed = 2 * settings.seed
+    return SeededDraws(dataset, order, seed), SeededDraws(held_out, held_items, seed + 1)
+
+
+class _Objective(torch.nn.Module):
+    """The model with its loss."""
+
+    def __init__(self, model: Denoiser, kind: str) -> None:
+        super().__init__()
+        self.model, self.kind = model, kind
+
+    def forward(self, noisy: Tensor, clean: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss, and the `ink_counts` as shares of the pixels."""
+        out = self.model(noisy, *extras)
+        target = clean.reshape(out.logits[:, 0].shape) > 0.5
+        counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
+        if self.kind == "balanced":
+            losses = belief_loss(out, target, reduction="none").mean((1, 2))
+            loss = (losses + _SMALLEST_LOSS).sqrt().mean()
+        else:
+            loss = belief_loss(out, target, kind=self.kind)
+        return loss, counts / target.numel()
+
+
+class _Run:
+    def __init__(
+        self,
+        model: Denoiser,
+        draws: tuple[SeededDraws, SeededDraws],
+        path: Path,
+        settings: TrainSettings,
+        processes: Processes,
+        amp: bool,
+        notes: dict[str, Any] | None,
+    ) -> None:
+        if settings.batch_size % processes.count:
+            raise ValueError(f"batch_size must be a multiple of the {processes.count} processes")
+        self.model, self.path = model.to(processes.device), path
+        self.settings, self.processes = settings, processes
+        self.training, self.validation = draws
+        self.identity = asdict(settings) | {"images": len(self.training.dataset)} | (notes or {})
+        self.step = 0
+        self.metrics: Metrics = []
+
+        self.objective = _Objective(model, settings.loss)
+        self.lr = settings.lr or default_lr(model)
+        self.optimiser = make_optimiser(model, self.lr)
+        self.amp = amp and processes.device.type == "cuda"
+        self.scaler = torch.amp.GradScaler("cuda", enabled=self.amp)
+
+    def restore(self) -> None:
+        contents = checkpoint.read(self.path)
+        state = contents["training"]
+        if state is None:
+            raise ValueError(f"{self.path}: holds weights only, and no run to resume")
+        if contents["kind"] != checkpoint.kind_of(self.model):
+            raise ValueError(f"{self.path}: holds another kind of model ({contents['kind']})")
+        for name, value in self.identity.items():
+            if name != "steps" and state["settings"].get(name) != value:
+                was = state["settings"].get(name)
+                raise ValueError(f"{self.path}: was trained with {name}={was}, not {value}")
+        self.model.load_state_dict(contents["state_dict"])
+        self.optimiser.load_state_dict(state["optimiser"])
+        if state["scaler"]:
+            self.scaler.load_state_dict(state["scaler"])
+        self.step, self.metrics = state["step"], state["metrics"]
+
+    def loop(self, checkpoint_every: int, workers: int, progress: bool) -> None:
+        steps, size, processes = self.settings.steps, self.settings.batch_size, self.processes
+        objective: torch.nn.Module = self.objective.train()
+        if processes.count > 1:
+            objective = DistributedDataParallel(objective)
+        batches = DataLoader(
+            self.training,
+            batch_size=size // processes.count,
+            sampler=range(self.step * size + processes.rank, steps * size, processes.count),
+            num_workers=workers,
+            pin_memory=processes.device.type == "cuda",
+        )
+        losses = []
+        with tqdm(total=steps, initial=self.step, disable=not progress, desc="training") as bar:
+            for batch in batches:
+                losses.append(self._descend(objective, batch))
+                bar.update()
+                if self.step % checkpoint_every == 0 or self.step == steps:
+                    self._record(sum(losses) / len(losses))
+                    bar.set_postfix_str(summary(self.metrics[-1]))
+                    losses.clear()
+
+    def _descend(self, objective: torch.nn.Module, batch: Sequence[Tensor]) -> float:
+        settings, processes = self.settings, self.processes
+        # Dropout draws from these.
+        seed_generators(processes.device, settings.seed, self.step, processes.rank, 1)
+        decay = (1 + math.cos(math.pi * self.step / settings.steps)) / 2
+        for group in self.optimiser.param_groups:
+            group["lr"] = self.lr * decay * min(1, (self.step + 1) / _WARM_UP_STEPS)
+        try:
+            with torch.autocast(processes.device.type, enabled=self.amp):
+                loss, _ = objective(*self._on_device(batch))
+        except NotFiniteError as error:
+            raise self._stop(f"the loss is not finite ({error})") from error
+        mean = processes.mean(loss).item()
+        if not math.isfinite(mean):
+            raise self._stop(f"the loss is not finite ({mean})")
+        self.optimiser.zero_grad()
+        self.scaler.scale(loss).backward()
+        self.scaler.unscale_(self.optimiser)
+        torch.nn.utils.clip_grad_norm_(self.model.parameters(), 0.5)
+        self.scaler.step(self.optimiser)
+        self.scaler.update()
+        self.step += 1
+        return mean
+
+    def _on_device(self, batch: Sequence[Tensor]) -> list[Tensor]:
+        if self.processes.device.type != "cpu":  # there, wrong pixels would be a fatal assertion
+            self.model._checked(batch[0])
+        return [values.to(self.processes.device) for values in batch]
+
+    def _stop(self, reason: str) -> FloatingPointError:
+        kept = "no checkpoint was written"
+        if self.metrics:
+            kept = f"{self.path} keeps step {self.metrics[-1]['step']}"
+        return FloatingPointError(
+            f"training stopped after step {self.step}: {reason}; {kept}. Try a smaller lr."
+        )
+
+    def _record(self, train_loss: float) -> None:
+        batches = DataLoader(self.validation, _VALIDATION_BATCH, sampler=range(_VALIDATION_DRAWS))
+        self.objective.eval()
+        try:
+            with torch.no_grad():
+                scores = [self.objective(*self._on_device(batch)) for batch in batches]
+        except NotFiniteError as error:
+            raise self._stop(f"the validation loss is not finite ({error})") from error
+        self.objective.train()
+        mean_loss, counts = (torch.stack(values).mean(0) for values in zip(*scores))
+        loss, wrong = mean_loss.item(), counts[1:].sum().item()
+        if not math.isfinite(loss):
+            raise self._stop(f"the validation loss is not finite ({loss})")
+        row = {"step": self.step, "train_loss": train_loss, "val_loss": loss, "val_error": wrong}
+        row["lam"] = self.model.lam
+        if isinstance(self.model, ScanDenoiser):  # the others' tables keep their released columns
+            row["val_f_measure"] = f_measure_of(counts)
+        self.metrics.append(row)
+        if self.processes.rank == 0:
+            self._write()
+
+    def _write(self) -> None:
+        state = {
+            "settings": self.identity,
+            "step": self.step,
+            "metrics": self.metrics,
+            "optimiser": self.optimiser.state_dict(),
+            "scaler": self.scaler.state_dict(),
+        }
+        checkpoint.write(self.model, self.path, state)
+        table = io.StringIO()
+        writer = csv.DictWriter(table, list(self.metrics[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self.metrics)
+        write_text(self.path.with_suffix(".metrics.csv"), table.getvalue())
+        plot.save(plot.learning_curve(self.metrics), self.path.with_suffix(".curve.png"))

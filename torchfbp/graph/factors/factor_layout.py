@@ -1,0 +1,164 @@
+"""How values move between nodes and the links of factors."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfbp._core.late import scatter
+from torchfbp._core.tensors import fields_to, to_numpy
+from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.layouts import EdgeLayout
+
+
+@dataclass
+class Group:
+    """Consecutive factors of one kind and shape."""
+
+    count: int
+    arity: int
+    shape: tuple[int, ...]  # of a table
+    starts: Tensor  # [count], or [1] if they share one table
+    negated: Tensor | None  # [arity, count] for count factors, and None for tables
+
+    def tables(self, coupling: Tensor) -> Tensor:
+        """[*shape, count], or [*shape, 1]."""
+        places = torch.arange(math.prod(self.shape), device=coupling.device)
+        return coupling[places[:, None] + self.starts].unflatten(0, self.shape)
+
+    def by_variable(self, values: Tensor) -> list[Tensor]:
+        """Split values [K, arity, count]. In a count factor, row 1 is then the counted state."""
+        if self.negated is not None:
+            return list(values[:2].flip(0).where(self.negated, values[:2]).unbind(1))
+        return [each[:length] for each, length in zip(values.unbind(1), self.shape)]
+
+    def chances(self, shares: Tensor) -> Tensor:
+        """Of each entry, [size, count], under independent variables with these probabilities."""
+        chances = shares.new_ones(1, self.count)
+        for own in self.by_variable(shares):
+            if self.negated is None:
+                chances = (chances[:, None] * own).flatten(0, 1)
+            else:
+                chances = pad(chances * own[0], (0, 0, 0, 1)) + pad(chances * own[1], (0, 0, 1, 0))
+        return chances
+
+
+@dataclass(kw_only=True)
+class FactorLayout(EdgeLayout):
+    """To the solver each link is an edge with one end, its variable: messages are [K, 1, I].
+
+    The *entries* [S] are all tables end to end, with a copy of a shared one for each factor.
+    """
+
+    num_ends: ClassVar[int] = 1
+
+    host: HostFactors
+    groups: list[Group]
+    num_entries: int
+    link_factor: Tensor  # [I]
+    link_arity: Tensor  # [I]
+    link_states: Tensor  # [I]
+    stride: Tensor  # [I]
+    zero_entry: Tensor  # [F]
+    factor_component: Tensor  # [F]
+    size: Tensor  # [F]
+
+    @classmethod
+    def of(cls, host: HostFactors, device: torch.device) -> "FactorLayout":
+        """For factors that are sorted by their `kind`."""
+
+        def put(array: np.ndarray) -> Tensor:
+            return torch.tensor(np.ascontiguousarray(array), device=device)
+
+        groups = []
+        for first, last in pairwise([*np.unique(host.kind, return_index=True)[1], len(host)]):
+            starts, arity = host.start[first:last], int(host.arity[first])
+            negated = host.negated[host.links_of(np.arange(first, last))].reshape(-1, arity).T
+            starts = starts[:1] if (starts == starts[0]).all() else starts
+            counted = put(negated) if host.is_count[first] else None
+            groups.append(Group(int(last - first), arity, host.shape(first), put(starts), counted))
+        return cls(
+            put(host.variable[None]),
+            put(host.node_component),
+            put(host.node_component[host.variable]),
+            len(host.component_cycles),
+            int(np.bincount(host.variable).max(initial=0)),
+            host=host,
+            groups=groups,
+            num_entries=int(host.size.sum()),
+            link_factor=put(host.link_factor),
+            link_arity=put(host.arity[host.link_factor]),
+            link_states=put(host.num_states),
+            stride=put(host.stride),
+            zero_entry=put(host.zero_entry),
+            factor_component=put(host.factor_component),
+            size=put(host.size),
+        )
+
+    def by_group(self, values: Tensor) -> Iterator[tuple[Group, Tensor]]:
+        """Each group with its share [D, arity, count] of the links' values [D, 1, I]."""
+        pieces = values[:, 0].split([group.count * group.arity for group in self.groups], 1)
+        for group, piece in zip(self.groups, pieces):
+            yield group, piece.unflatten(1, (group.count, group.arity)).transpose(1, 2).contiguous()
+
+    @staticmethod
+    def from_groups(values: list[Tensor]) -> Tensor:
+        """The inverse of `by_group`."""
+        return torch.cat([each.transpose(1, 2).flatten(1) for each in values], 1)[:, None]
+
+    def as_entries(self, tables: list[Tensor]) -> Tensor:
+        """[S], from a tensor [*shape, count] or [*shape, 1] for each group."""
+        rows = (t.flatten(0, -2).T.expand(g.count, -1) for g, t in zip(self.groups, tables))
+        return torch.cat([each.flatten() for each in rows])
+
+    def entries(self, coupling: Tensor) -> Tensor:
+        return self.as_entries([group.tables(coupling) for group in self.groups])
+
+    def chosen_entries(self, states: Tensor) -> Tensor:
+        """The entry [F, S] of each factor under the assignments [N, S]."""
+        # A state beyond an axis is forbidden by the field, so any entry will do for it.
+        own = states[self.ends[0]].minimum(self.link_states[:, None] - 1)
+        steps = own * self.stride[:, None]
+        return self.zero_entry[:, None] + self.over_links(steps, "sum")
+
+    def chances(self, shares: Tensor) -> Tensor:
+        """Of each entry, [S], under independent nodes with the probabilities [K, N]."""
+        return self.as_entries([g.chances(own) for g, own in self.by_group(self.spread(shares))])
+
+    def over_links(self, values: Tensor, reduce: str) -> Tensor:
+        """Reduce [I, ...] to [F, ...]."""
+        return scatter(values, self.link_factor, 0, dim_size=len(self.host), reduce=reduce)
+
+    def shared_out(self, values: Tensor) -> Tensor:
+        """Values [F] as equal shares on the links, so that a sum over links counts each once."""
+        return values[self.link_factor] / self.link_arity
+
+    def sum_factors(self, values: Tensor) -> Tensor:
+        return self._sum(values, self.factor_component)
+
+    def entry_factor(self) -> Tensor:
+        """[S]."""
+        return torch.repeat_interleave(self.size, output_size=self.num_entries)
+
+    def sum_entries(self, values: Tensor) -> Tensor:
+        return self._sum(values, self.factor_component[self.entry_factor()])
+
+    def restrict(self, components: Tensor) -> tuple["FactorLayout", Tensor, Tensor]:
+        host, wanted = self.host, to_numpy(components)
+        kept = host.take(np.flatnonzero(wanted[host.factor_component]))
+        kept = kept.on_nodes(np.flatnonzero(wanted[host.node_component]))
+        return (
+            FactorLayout.of(kept, components.device),
+            self.on_nodes(components),
+            self.on_edges(components),
+        )
+
+    def to(self, device: torch.device | str) -> Self:
+        groups = [fields_to(group, device) for group in self.groups]
+        return replace(super().to(device), groups=groups)

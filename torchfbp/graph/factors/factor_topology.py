@@ -1,0 +1,82 @@
+"""The edges and factors of a model as one set of factors, and the way back to the caller's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp._core.tensors import precise_dtype, to_numpy
+from torchfbp.graph.factors.beliefs import FactorBeliefs
+from torchfbp.graph.factors.factor_layout import FactorLayout
+from torchfbp.graph.factors.factor_rho import factor_probabilities
+from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.topology import Topology
+
+
+@dataclass(repr=False)
+class FactorTopology(Topology):
+    """Its `rho` is on the links. The *caller's order* has the E edges, then the other factors."""
+
+    layout: FactorLayout
+    edges: Topology  # of the edges alone
+    num_states: int
+    is_edge: np.ndarray  # [E + F] in the layout's order
+    callers_number: Tensor  # [E + F] of each of the layout's factors
+    callers_shift: Tensor  # [E + F] how far its entries move when all are in the caller's order
+    shapes: list[tuple[int, ...]]  # of the caller's F tables
+
+    def pairs_on_columns(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
+        """The edges' beliefs [C, K, K], from those of all entries [S]."""
+        return self.edges.pairs_on_columns(self._split(pairs)[0].permute(1, 2, 0), nodes)
+
+    def factor_beliefs(self, entries: Tensor) -> FactorBeliefs:
+        return FactorBeliefs(self._split(entries)[1], self.shapes)
+
+    def _split(self, entries: Tensor) -> tuple[Tensor, Tensor]:
+        places = torch.arange(len(entries), device=entries.device)
+        places = places + self.callers_shift[self.layout.entry_factor()]
+        ordered = torch.zeros_like(entries).index_put((places,), entries)
+        edges, states = self.edges.layout.num_edges, self.num_states
+        size = edges * states**2
+        return ordered[:size].view(edges, states, states), ordered[size:]
+
+    def on_links(self, values: Tensor) -> Tensor:
+        """From values [E + F] in the caller's order."""
+        return values[self.callers_number[self.layout.link_factor]]
+
+
+def prepare_factors(
+    edges: Topology, given: HostFactors, num_states: int, rho_name: str
+) -> FactorTopology:
+    batch, device = to_numpy(edges.batch), edges.component_graph.device
+    graphs = batch[given.variable]
+    for factor in given.link_factor[graphs != graphs[given.first_link][given.link_factor]][:1]:
+        raise ValueError(f"factor {factor} joins nodes that batch puts in different graphs")
+    listed = given.after_edges(to_numpy(edges.layout.ends), num_states)
+    order = np.argsort(listed.kind, kind="stable")
+    host = listed.take(order)
+    layout = FactorLayout.of(host, device)
+    rho = factor_probabilities(listed, rho_name)[order][host.link_factor]
+    rho = rho[0] if (rho == rho[0]).all() else rho
+    component_graph = np.zeros(layout.num_components, np.int64)
+    component_graph[host.node_component] = batch
+    shapes = [group.shape for group in layout.groups]
+    own: dict[str, Any] = {
+        "layout": layout,
+        "rho": torch.tensor(rho, dtype=precise_dtype(device), device=device),
+        "rho_name": rho_name,
+        "component_graph": torch.tensor(component_graph, device=device),
+        "at_most_one_cycle": torch.tensor(host.component_cycles <= 1, device=device),
+    }
+    return FactorTopology(
+        **{field.name: getattr(edges, field.name) for field in fields(edges)} | own,
+        edges=edges,
+        num_states=num_states,
+        is_edge=order < edges.layout.num_edges,
+        callers_number=torch.tensor(order, device=device),
+        callers_shift=torch.tensor(listed.first_entry[order] - host.first_entry, device=device),
+        shapes=[shapes[kind] for kind in listed.kind[edges.layout.num_edges :].tolist()],
+    )

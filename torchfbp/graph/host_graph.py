@@ -1,0 +1,85 @@
+"""A simple graph in host memory, for the combinatorial work that is done once a topology."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+
+class HostGraph:
+    """`ends` [2, E] lists each undirected edge once. Its components are the connected components."""
+
+    def __init__(self, ends: np.ndarray, num_nodes: int) -> None:
+        self.ends = ends
+        self.num_nodes = num_nodes
+
+    def matrix(self, weights: np.ndarray) -> csr_matrix:
+        return csr_matrix((weights, tuple(self.ends)), shape=(self.num_nodes, self.num_nodes))
+
+    @cached_property
+    def adjacency(self) -> csr_matrix:
+        one_way = self.matrix(np.ones(self.ends.shape[1]))
+        return one_way + one_way.T
+
+    @cached_property
+    def degree(self) -> np.ndarray:
+        return np.bincount(self.ends.ravel(), minlength=self.num_nodes)
+
+    @cached_property
+    def node_component(self) -> np.ndarray:
+        return connected_components(self.adjacency, directed=False)[1].astype(np.int64)
+
+    @cached_property
+    def edge_component(self) -> np.ndarray:
+        return self.node_component[self.ends[0]]
+
+    @cached_property
+    def node_counts(self) -> np.ndarray:
+        return np.bincount(self.node_component)
+
+    @cached_property
+    def edge_counts(self) -> np.ndarray:
+        return np.bincount(self.edge_component, minlength=self.num_components)
+
+    @property
+    def num_components(self) -> int:
+        return len(self.node_counts)
+
+    def count_nodes(self, mask: np.ndarray) -> np.ndarray:
+        return np.bincount(self.node_component[mask], minlength=self.num_components)
+
+    def heaviest_forest(self, weights: np.ndarray) -> np.ndarray:
+        """The edges of a maximum spanning forest."""
+        order = np.argsort(-weights, kind="stable")
+        rank = np.empty(len(order))
+        rank[order] = np.arange(1, len(order) + 1)
+        return order[minimum_spanning_tree(self.matrix(rank)).data.astype(np.int64) - 1]
+
+    def root_forest(self, edges: np.ndarray) -> np.ndarray:
+        """Each node's parent in a spanning forest; a root is its own parent."""
+        roots = np.unique(self.node_component, return_index=True)[1]
+        hub = self.num_nodes
+        spokes = np.stack([np.full_like(roots, hub), roots])
+        joined = HostGraph(np.concatenate([self.ends[:, edges], spokes], 1), hub + 1)
+        parent = breadth_first_order(joined.adjacency, hub)[1][:hub].astype(np.int64)
+        parent[roots] = roots
+        return parent
+
+    def colour(self) -> np.ndarray:
+        """A greedy colouring in breadth-first order, so that bipartite graphs get two colours."""
+        starts, neighbours = self.adjacency.indptr.tolist(), self.adjacency.indices.tolist()
+        colours = [-1] * self.num_nodes
+        seen = [False] * self.num_nodes
+        for root in range(self.num_nodes):
+            queue = [] if seen[root] else [root]
+            seen[root] = True
+            for node in queue:
+                around = neighbours[starts[node] : starts[node + 1]]
+                taken = {colours[other] for other in around}
+                colours[node] = next(c for c in range(len(taken) + 1) if c not in taken)
+                for other in around:
+                    if not seen[other]:
+                        seen[other] = True
+                        queue.append(other)
+        return np.array(colours, dtype=np.int64)

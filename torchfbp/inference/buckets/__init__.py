@@ -1,1 +1,0 @@
-"""What elimination works on, exact or not: tables, their orders, and mini-buckets."""

@@ -1,0 +1,1 @@
+"""Decoding one graph that has only edges, in NumPy arrays. It starts in `optimum.py`."""

@@ -1,0 +1,121 @@
+"""Search for a cheaper assignment, where the bound leaves room for one.
+
+Each round anneals once, and fuses the outcome with the best assignment. Outcomes also meet in a
+tournament, where each group is combined into one that goes up a level. So the search keeps lines
+that owe nothing to the best, and is not tied to its mistakes.
+
+Work is counted, in units of about a nanosecond, and not timed. That makes a run repeatable.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from torchfbp.inference.decode.decoding import TOLERANCE
+from torchfbp.inference.decode.pairwise.blocks import best_move
+from torchfbp.inference.decode.pairwise.choices import Choices
+from torchfbp.inference.decode.pairwise.clusters import Clusters
+from torchfbp.inference.decode.pairwise.problem import Problem
+from torchfbp.inference.decode.pairwise.simulated_annealing import Annealer, local_costs
+
+_GROUP = 8  # assignments that are combined at once
+_MOVE_TABLE, _FUSION_TABLE = 1 << 8, 1 << 10  # entries; more and smaller moves gain more
+_MOST_CHOICES, _FEW_CHOICES = 16, 4
+_CLUSTER_MOVES = 2
+_LEAST_ROUNDS = 20  # that the work should suffice for
+_PATIENCE, _PATIENCE_PER_BIT = 400, 2  # rounds without a gain, fewer where there is little to try
+
+
+class Search:
+    """From `states`, on a problem whose nodes all have two live states or more."""
+
+    def __init__(
+        self, problem: Problem, states: np.ndarray, most_work: float, random: np.random.Generator
+    ) -> None:
+        self.problem, self.most_work, self.random, self.work = problem, most_work, random, 0
+        self.best, self.live = states, Choices.among(problem.live(), states)
+        self.annealer = Annealer(problem, self.live, most_work / _LEAST_ROUNDS, random)
+        self.levels: list[list[np.ndarray]] = []
+
+    def run(self, wanted_gain: float, effort: float) -> bool:
+        """Until the gain is reached, which it returns, or the work or the patience has run out."""
+        bits = np.log2(self.live.counts).sum()
+        patience = effort * min(_PATIENCE, _PATIENCE_PER_BIT * bits)
+        start = cost = self._cost(self.best)
+        self.best, idle = self._polished(self.best), 0
+        while True:
+            before, cost = cost, self._cost(self.best)
+            idle = 0 if cost < before * (1 - TOLERANCE) else idle + 1
+            if start - cost >= wanted_gain or self.work >= self.most_work or idle > patience:
+                return start - cost >= wanted_gain
+            found, work = self.annealer.suggest(self.best, cost)
+            self.work += work
+            self._enter(found)
+
+    def _enter(self, found: np.ndarray) -> None:
+        self.best = self._fused(self.best, found)
+        for group in self.levels:
+            group.append(found)
+            if len(group) < _GROUP:
+                break
+            found = self._polished(self._combined(group))
+            group.clear()
+        else:
+            self.levels.append([found])
+        if not self.levels[0]:
+            waiting = [states for group in self.levels for states in group]
+            self.best = self._combined([self.best, *waiting[: _GROUP - 1]])
+
+    def _combined(self, group: list[np.ndarray]) -> np.ndarray:
+        """No dearer than any of them."""
+        group = sorted(group, key=self._cost)
+        if self.live.states.shape[1] > 2:
+            return reduce(self._fused, group)
+        clusters = Clusters(self.problem, group)
+        self.work += clusters.work
+        flipped = np.zeros(len(clusters.problem.unary), np.int64)
+        for _ in range(_CLUSTER_MOVES):
+            choices = Choices.between(flipped, 1 - flipped)
+            flipped = self._moved(clusters.problem, choices, _FUSION_TABLE)
+        return clusters.expanded(flipped)
+
+    def _fused(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        pair = sorted([second, first], key=self._cost)
+        return self._moved(self.problem, Choices.between(*pair), _FUSION_TABLE)
+
+    def _polished(self, states: np.ndarray) -> np.ndarray:
+        """After moves, up to the first that gains nothing."""
+        before, cost = math.inf, self._cost(states)
+        while cost < before * (1 - TOLERANCE) and self.work < self.most_work:
+            states = self._moved(self.problem, self._some_choices(states), _MOVE_TABLE)
+            before, cost = cost, self._cost(states)
+        return states
+
+    def _some_choices(self, states: np.ndarray) -> Choices:
+        """All the states, or one that is in use elsewhere, or each node's most promising few."""
+        live, random, most = self.problem.live(), self.random, self.live.states.shape[1]
+        kind = random.choice(["all", "one", "few"]) if most > 2 else "all"
+        self.work += 10 * live.size
+        if kind == "all" and most <= _MOST_CHOICES:
+            return Choices.among(live, states)
+        if kind == "one":
+            state = random.choice(states)
+            return Choices.between(states, np.where(live[:, state], state, states))
+        extra = local_costs(self.problem, states)
+        extra -= extra.min(1, keepdims=True)
+        extra *= random.uniform(0.1, 1, extra.shape)
+        extra[np.arange(len(states)), states] = -1
+        wanted = int(random.integers(2, min(most, _FEW_CHOICES) + 1))
+        self.work += (len(self.problem.owner) + 30 * len(states)) * live.shape[1]
+        ranked = np.ascontiguousarray(np.argsort(extra, 1, kind="stable")[:, :wanted])
+        return Choices(ranked, np.minimum(self.live.counts, wanted))
+
+    def _moved(self, problem: Problem, choices: Choices, limit: int) -> np.ndarray:
+        states, work = best_move(problem, choices, limit, self.random)
+        self.work += work
+        return states
+
+    def _cost(self, states: np.ndarray) -> float:
+        self.work += 20_000 + 10 * len(self.problem.owner)
+        return self.problem.cost(states)

@@ -1,0 +1,132 @@
+"""Simulated annealing, one node at a time: a change that costs Δ is made with the chance e^(−Δ/T).
+
+It suggests assignments that differ from the best one in many places, for `blocks.py` to fuse.
+"""
+
+import math
+
+import numpy as np
+
+from torchfbp.inference.decode.decoding import TOLERANCE
+from torchfbp.inference.decode.pairwise.choices import Choices
+from torchfbp.inference.decode.pairwise.problem import Problem
+from torchfbp.kernels.choice import host_loop
+
+_BITS = 14  # of a draw that pick its threshold; the other 18 pick the state
+# The quantiles of −log U. A change is made if Δ / T is below one of them.
+_THRESHOLDS = -np.log((np.arange(1 << _BITS) + 0.5) / (1 << _BITS))
+_WORD = (1 << 32) - 1
+_SOFTENED = 0.7  # the share of the runs
+_HOT, _COOLING = (0.1, 0.5), 4  # a run starts at such a share of its scale, and cools slowly by 4
+_QUENCH = 0.15  # the share of its sweeps that then take it below all but the smallest steps
+# The log₂ of a run's length. Two-state outcomes are combined by clusters, which pays for long runs;
+# with more states the best basin is rare, and more starts find it.
+_LOG_SWEEPS_OF_SPINS, _LOG_SWEEPS = (4, 11), (2, 10)
+_WORK_OF_VISIT = 20  # about, where few changes are made
+
+
+def local_costs(problem: Problem, states: np.ndarray) -> np.ndarray:
+    """[N, K]: the cost of each state, with the neighbours at theirs."""
+    local = problem.unary.copy()
+    _add_pairs(problem, states, local)
+    return local
+
+
+class Annealer:
+    """Draws each run's start, temperatures and length, since no one choice suits all problems."""
+
+    def __init__(
+        self, problem: Problem, live: Choices, most_work: float, random: np.random.Generator
+    ) -> None:
+        self.problem, self.live, self.random = problem, live, random
+        self.nodes = np.arange(len(live.counts))
+        self.dearest_state = problem.unary.max(where=problem.live(), initial=0)
+        self.most_sweeps = most_work / (_WORK_OF_VISIT * len(self.nodes))
+
+    def suggest(self, best: np.ndarray, cost: float) -> tuple[np.ndarray, int]:
+        """An assignment, which may be dearer than the `best`, and the work that it took."""
+        problem = self._softened(best) if self.random.random() < _SOFTENED else self.problem
+        temperatures, start = self._temperatures(problem, best, cost), self._start(best)
+        chosen = (self.live.states == start[:, None]).argmax(1)
+        local = np.take_along_axis(local_costs(problem, start), self.live.states, 1)
+        seed = int(self.random.integers(1, _WORD))
+        work = _anneal(problem, self.live, chosen, local, temperatures, _THRESHOLDS, seed)
+        work += 200_000 + (len(problem.owner) + 5 * len(best)) * (2 * problem.unary.shape[1] + 20)
+        return self.live.states[self.nodes, chosen], work
+
+    def _softened(self, best: np.ndarray) -> Problem:
+        """With hard constraints little dearer than the best's terms, so they can be crossed."""
+        problem = self.problem
+        dearest = max(problem.edge_costs(best).max(initial=0), self.dearest_state)
+        return problem._replace(cap=min(problem.cap, dearest * self.random.uniform(1, 2)))
+
+    def _temperatures(self, problem: Problem, best: np.ndarray, cost: float) -> np.ndarray:
+        """Their scale is what it costs some node to leave its state in the best assignment."""
+        local = local_costs(problem, best)
+        present, local[self.nodes, best] = local[self.nodes, best], math.inf
+        steps = local.min(1) - present
+        steps = np.sort(steps[steps > TOLERANCE * cost])
+        steps = steps if len(steps) else np.array([cost / len(best) or 1.0])
+        hot = self.random.choice(steps) * self.random.uniform(*_HOT)
+        warm, cold = hot / _COOLING, min(hot, steps[len(steps) // 10]) / (2 * _COOLING)
+        lengths = _LOG_SWEEPS_OF_SPINS if self.live.states.shape[1] == 2 else _LOG_SWEEPS
+        sweeps = 2 ** self.random.uniform(*lengths) * (self.live.counts.mean() - 1)
+        sweeps = min(sweeps, self.most_sweeps)
+        slowly = np.geomspace(hot, warm, math.ceil(sweeps * (1 - _QUENCH)))
+        return np.r_[slowly, np.geomspace(warm, cold, math.ceil(sweeps * _QUENCH))]
+
+    def _start(self, best: np.ndarray) -> np.ndarray:
+        """The best, or random states, or one state wherever it is live."""
+        drawn = self.live.states[self.nodes, self.random.integers(self.live.counts)]
+        state = self.random.choice(drawn)
+        uniform = np.where(self.problem.unary[:, state] < math.inf, state, best)
+        return (best, drawn, uniform)[self.random.integers(3)]
+
+
+@host_loop
+def _add_pairs(problem: Problem, states: np.ndarray, local: np.ndarray) -> None:
+    for slot in range(len(problem.owner)):
+        peak, weight, costs = (
+            problem.peak[slot],
+            problem.weight[slot],
+            local[problem.neighbour[slot]],
+        )
+        entries = problem.tables[problem.table[slot], states[problem.owner[slot]]]
+        for y in range(len(costs)):
+            costs[y] += min(peak - weight * entries[y], problem.cap)
+
+
+@host_loop
+def _anneal(
+    problem: Problem,
+    choices: Choices,
+    chosen: np.ndarray,
+    local: np.ndarray,
+    temperatures: np.ndarray,
+    thresholds: np.ndarray,
+    draw: int,
+) -> int:
+    """`chosen` [N] and the columns of `local` are numbers of choices."""
+    work = 5 * len(temperatures) * len(chosen)
+    for temperature in temperatures:
+        for node in range(len(chosen)):
+            draw ^= (draw << 13) & _WORD  # Marsaglia's xorshift
+            draw ^= draw >> 17
+            draw ^= (draw << 5) & _WORD
+            old, new = chosen[node], (draw >> _BITS) * (choices.counts[node] - 1) >> (32 - _BITS)
+            new += new >= old
+            threshold = thresholds[draw & (len(thresholds) - 1)]
+            if local[node, new] - local[node, old] >= temperature * threshold:
+                continue
+            chosen[node], work = new, work + 20
+            for slot in range(problem.starts[node], problem.starts[node + 1]):
+                other, table = problem.neighbour[slot], problem.tables[problem.table[slot]]
+                before, after = table[choices.states[node, old]], table[choices.states[node, new]]
+                peak, weight, cap = problem.peak[slot], problem.weight[slot], problem.cap
+                costs, states = local[other], choices.states[other]
+                for number in range(choices.counts[other]):
+                    y = np.uint64(states[number])  # spares the test for a negative index
+                    gained = min(peak - weight * after[y], cap)
+                    costs[number] += gained - min(peak - weight * before[y], cap)
+                work += 8 + 2 * choices.counts[other]
+    return work

@@ -1,0 +1,91 @@
+"""Good assignments of a model that is too wide to eliminate, and what they bound from below."""
+
+import math
+import random
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchfbp._core.tensors import to_numpy
+from torchfbp.graph.factors.constraints import Constraints
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.inference.elimination.factor_terms import FactorTerms
+from torchfbp.inference.elimination.log_tables import Table
+from torchfbp.inference.elimination.mini_buckets import MiniBuckets
+
+
+def beam(guide: MiniBuckets, width: int) -> tuple[Tensor | None, float]:
+    """Keeps, variable by variable, the `width` partial assignments with the highest bounds.
+
+    Returns the best whole one [V], or None if all met a constraint, and the highest bound of those
+    that it dropped.
+    """
+    states, bounds = guide.blank(1), guide.bound[None]
+    dropped = bounds.new_full((), -math.inf)
+    width = 1 if guide.is_exact else width
+    for bucket in guide.buckets:
+        options = (bounds + guide.losses(bucket, states)).flatten()
+        # A stable sort, so that ties fall the same way on every device.
+        values, places = options.sort(descending=True, stable=True)
+        if len(options) > width:
+            dropped = dropped.maximum(values[width])
+        states = states.index_select(1, places[:width] % len(bounds))
+        states[bucket.node] = (places[:width] // len(bounds)).to(states.dtype)
+        bounds = values[:width]
+    best = guide.renamed(states[:, 0]).long() if float(bounds[0]) > -math.inf else None
+    return best, float(dropped)
+
+
+def allowed_assignment(model: FactorModel, terms: FactorTerms) -> Tensor | None:
+    """[V], by backtracking, or None if that gave up."""
+    allowed, scores = to_numpy(model.log_tables() > -math.inf), to_numpy(model.field.T)
+    found = Constraints(model.topology.layout.host, allowed, terms.is_live).assignment(scores)
+    return None if found is None else terms.numbered(found)
+
+
+def conditioned(
+    tables: list[Table], order: Sequence[int], chosen: Tensor, largest: int, rng: random.Random
+) -> tuple[list[Table], list[int]]:
+    """The tables with enough variables held at the `chosen` states [V], and those variables.
+
+    Eliminating the others then needs no table of more than `largest` entries. Their sum is a part
+    of Z, and their best assignment is at least as good as the chosen one.
+    """
+    held, states = _cutset(tables, order, largest, rng), chosen.tolist()
+    narrowed = [
+        Table(
+            tuple(node for node in table.scope if node not in held),
+            table.values[tuple(states[n] if n in held else slice(None) for n in table.scope)],
+        )
+        for table in tables
+    ]
+    return narrowed, sorted(held)
+
+
+def _cutset(
+    tables: list[Table], order: Sequence[int], largest: int, rng: random.Random
+) -> set[int]:
+    """Where a bucket grows too large it loses variables, mostly those that would stay longest."""
+    sizes = {node: size for t in tables for node, size in zip(t.scope, t.values.shape)}
+    rank = {node: place for place, node in enumerate(order)}
+    scopes: dict[int, list[set[int]]] = {node: [] for node in order}
+    for scope in (set(table.scope) for table in tables):
+        for node in scope:
+            scopes[node].append(scope)
+    held: set[int] = set()
+    for node in order:
+        own = scopes.pop(node)
+        if node in held:
+            continue
+        others = sorted(set().union(*own) - held - {node})
+        others.sort(key=lambda other: (rank[other] - rank[node]) * rng.random())
+        size = sizes.get(node, 1) * math.prod([sizes[other] for other in others])
+        while others and size > largest:
+            size //= sizes[others[-1]]
+            held.add(others.pop())
+        for scope in own:
+            scope.clear()  # it is part of the message now
+        message = set(others)
+        for other in others:
+            scopes[other].append(message)
+    return held

@@ -1,1 +1,0 @@
-"""The most likely assignment."""

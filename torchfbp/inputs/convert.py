@@ -1,0 +1,103 @@
+"""Ising models from networkx graphs, coupling matrices and QUBO matrices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.utils import coalesce
+
+from torchfbp._core.checks import as_real
+from torchfbp._core.tensors import precise_dtype, working_dtype
+from torchfbp.inputs.adjacency import check_mirrors, entries_of
+
+
+def from_networkx(
+    graph: Any, coupling: str = "weight", field: str = "field", dtype: torch.dtype | None = None
+) -> Data:
+    """A model from the named edge and node attributes, with nodes in the graph's order.
+
+    Every edge needs its coupling. A missing field is 0, but some node must have a `field` that you
+    name. For K states the fields are vectors [K], and the couplings Potts weights or tables [K, K]
+    in the order in which `graph.edges` lists the two ends.
+    """
+    number = {node: index for index, node in enumerate(graph.nodes)}
+    edges = list(graph.edges(data=coupling))
+    for a, b, value in edges:
+        if value is None:
+            raise ValueError(f"coupling: the edge ({a!r}, {b!r}) has no attribute {coupling!r}")
+    if field != "field" and number and not any(field in graph.nodes[node] for node in number):
+        raise ValueError(f"field: no node has the attribute {field!r}")
+    fields = [value for _, value in graph.nodes(data=field, default=0.0)]
+    couplings = np.array([value for *_, value in edges], dtype=np.float64)
+    x = np.array(np.broadcast_arrays(*fields), dtype=np.float64)
+    if x.ndim == 1 and couplings.ndim == 3:
+        x = x[:, None].repeat(couplings.shape[1], 1)
+    ends = torch.tensor([(number[a], number[b]) for a, b, _ in edges], dtype=torch.long)
+    dtype = dtype or torch.get_default_dtype()
+    return Data(
+        x=torch.tensor(x, dtype=dtype),
+        edge_index=ends.view(-1, 2).T.contiguous(),
+        edge_attr=torch.tensor(couplings, dtype=dtype),
+        num_nodes=len(number),
+    )
+
+
+def from_matrix(couplings: Any, field: Tensor | None = None) -> Data:
+    """The model exp(Σ_{a<b} J_ab x_a x_b + Σ h_a x_a), from a dense or sparse J [N, N].
+
+    J is a torch, NumPy or SciPy matrix: symmetric, or with each coupling on one side of the
+    diagonal. Each non-zero entry becomes a column of `edge_index`, and the diagonal is a constant.
+    Gradients reach the non-zero entries.
+    """
+    edge_index, values, size = _non_zero("couplings", couplings)
+    check_mirrors("couplings", edge_index, values, size)
+    values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
+    x = values.new_zeros(size) if field is None else torch.as_tensor(field, device=values.device)
+    if x.shape[:1] != (size,):
+        raise ValueError(f"field must have {size} rows, not shape {list(x.shape)}")
+    return Data(x=x, edge_index=edge_index, edge_attr=values, num_nodes=size)
+
+
+def from_qubo(matrix: Any, offset: float | Tensor = 0.0) -> Data:
+    """The Ising model p(z) ∝ exp(−E(z)), for the energy E(z) = zᵀ Q z + offset of z in {0, 1}^N.
+
+    Q is any square torch, NumPy or SciPy matrix, dense or sparse; Q_ab and Q_ba both count. State
+    1 is z = 1 and the constant is kept in `log_offset`, so a `score` is exactly −E, and `decode`
+    looks for the least energy. Integers give a model in float64. Gradients reach the non-zero
+    entries.
+    """
+    (rows, columns), given, size = _non_zero("matrix", matrix)
+    # With z = (1 + x) / 2, Q_ab z_a z_b = Q_ab (1 + x_a + x_b + x_a x_b) / 4, also for a = b.
+    quarters, apart = -given.to(precise_dtype(given.device)) / 4, rows != columns
+    fields = quarters.new_zeros(size).index_add(0, rows, quarters).index_add(0, columns, quarters)
+    constant = quarters.sum() + quarters[~apart].sum() - as_real("offset", offset, quarters)
+    ends = torch.stack([rows.minimum(columns), rows.maximum(columns)])[:, apart]
+    edge_index, couplings = coalesce(ends, quarters[apart], size)
+    dtype = working_dtype(given) if given.is_floating_point() else quarters.dtype
+    return Data(
+        x=fields.to(dtype),
+        edge_index=edge_index,
+        edge_attr=couplings.to(dtype),
+        num_nodes=size,
+        log_offset=constant.reshape(1),
+    )
+
+
+def _non_zero(name: str, matrix: Any) -> tuple[Tensor, Tensor, int]:
+    """The indices [2, E] and values of a square matrix's non-zero entries, and its size."""
+    if sparse.issparse(matrix):
+        listed = matrix.tocoo()
+        index, values = torch.tensor(np.stack([listed.row, listed.col])), torch.tensor(listed.data)
+        matrix = torch.sparse_coo_tensor(index, values, listed.shape, check_invariants=True)
+    if isinstance(matrix, Mapping):
+        raise TypeError(f"{name} must be a matrix, not a mapping; a SciPy dok_array is both")
+    if not isinstance(matrix, Tensor):
+        matrix = torch.as_tensor(matrix)
+    if matrix.dim() != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, not {list(matrix.shape)}")
+    index, values, _ = entries_of(name, matrix, len(matrix))
+    return index[:, values != 0], values[values != 0], len(matrix)

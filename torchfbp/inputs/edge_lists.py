@@ -1,0 +1,261 @@
+"""From the caller's tensors to a `Model`: checks, merged edges, self-loops, evidence."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.checks import (
+    as_real,
+    check_indices,
+    check_range,
+    check_tensor,
+    enforce_range,
+    without_channel,
+)
+from torchfbp._core.late import scatter
+from torchfbp._core.syncing import may_sync, value_range
+from torchfbp._core.tensors import precise_dtype, to_numpy, working_dtype
+from torchfbp._core.tracing import is_traced, untraced
+from torchfbp.graph.compatibility import (
+    Compatibility,
+    allowed_pairs,
+    as_compatibility,
+    check_no_band,
+    check_weights,
+    read_compatibility,
+    weigh,
+)
+from torchfbp.graph.constraints import find_assignment, warn_undecided
+from torchfbp.graph.layouts import Layout
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising
+from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
+from torchfbp.graph.weights import Rho, rho_name
+from torchfbp.inputs.adjacency import is_sparse
+from torchfbp.inputs.pyg_data import (
+    Inputs,
+    check_beside_adjacency,
+    check_nodes,
+    from_adjacency,
+    is_shared,
+    unpack,
+)
+from torchfbp.inputs.reading_factors import prepared, with_factors
+from torchfbp.inputs.stored_factors import checked_tensors
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
+
+
+def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
+    """A checked private copy of [D, N]: outputs are computed late, after `x` may have changed."""
+    dtype = working_dtype(x, *couplings)
+    field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
+    largest = math.inf if is_ising(field) else torch.finfo(dtype).max
+    check_range(name, field, -math.inf, largest, "finite or -inf")
+    return field
+
+
+def check_coupling(
+    name: str, layout: Layout, field: Tensor, coupling: Tensor, compatibility: Compatibility | None
+) -> None:
+    """Refuse values that make no distribution, contradictory hard constraints included."""
+    if is_ising(field):
+        expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
+        check_range(name, coupling, -LARGEST_COUPLING, LARGEST_COUPLING, expected)
+        return
+    values = coupling if compatibility is None else compatibility.tables
+    span = check_range(name, values, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
+    lowest = value_range(field.amax(0)) if span is not None and may_sync() else None
+    if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
+        return
+    allowed = allowed_pairs(field, coupling, compatibility)
+    allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
+    scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
+    if find_assignment(scores, ends, to_numpy(allowed)) is None:
+        warn_undecided()
+
+
+def observe(field: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """Clamp the nodes whose `evidence` [N] is a state. Also returns what each adds to log Z."""
+    states = count_states(field)
+    expected = f"-1 (free) or a state below {states}"
+    enforce_range("evidence", evidence, -1, states - 1, expected)
+    if not is_ising(field):
+        other = torch.arange(states, device=field.device)[:, None] != evidence
+        return field.masked_fill(other & (evidence >= 0), -math.inf), torch.zeros_like(field[0])
+    spin = 2.0 * evidence - 1
+    gain = torch.where(evidence >= 0, field[0] * spin, 0.0)
+    span = value_range(gain)
+    if span is not None and span[0] == -math.inf and may_sync():
+        raise ValueError("evidence contradicts a spin that an infinite field clamps")
+    clamped = torch.where(evidence >= 0, spin.to(field.dtype) * math.inf, field)
+    return clamped, torch.where(gain == math.inf, 0.0, gain)
+
+
+def _build_model(
+    topology: Topology,
+    x: Tensor,
+    edge_attr: Tensor | float,
+    log_offset: Tensor | float | None,
+    evidence: Tensor | None,
+    table: Tensor | None,
+    band: int | None,
+) -> Model:
+    layout = topology.layout
+    if x.shape[0] != layout.num_nodes:
+        raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
+    check_tensor("edge_index", layout.ends, x.device)
+    field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr, table])
+    columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
+    if table is None:
+        check_no_band(band)
+        (coupling, loops), compatibility = _merge_columns(columns, topology), None
+    else:
+        table = read_compatibility(table, field, topology.num_graphs)
+        coupling, loops, compatibility = _merge_weights(columns, table, band, topology)
+
+    wide = precise_dtype(field.device)
+    offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
+    if log_offset is not None:
+        extra = as_real("log_offset", log_offset, offset).reshape(-1)
+        if extra.shape[0] not in (1, topology.num_graphs):
+            raise ValueError(f"log_offset must have one value a graph, not {extra.shape[0]}")
+        check_range("log_offset", extra, -math.inf, LARGEST_COUPLING, "finite or -inf")
+        offset = offset + extra
+    if loops is not None:
+        check_range("edge_attr", loops, -math.inf, LARGEST_COUPLING, "finite or -inf")
+        if is_ising(field):
+            offset = offset + topology.sum_components(layout.sum_nodes(loops[0]))
+        else:
+            field = field + loops
+    if evidence is not None:
+        evidence = without_channel("evidence", evidence, [layout.num_nodes], field.device)
+        field, gain = observe(field, check_indices("evidence", evidence))
+        offset = offset + topology.sum_components(layout.sum_nodes(gain))
+    check_coupling("edge_attr", layout, field, coupling, compatibility)
+    return Model(topology, field, coupling, offset, compatibility)
+
+
+def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
+    """[], [C], [K, K] or [C, K, K]."""
+    count, shape, states = topology.num_columns, tuple(values.shape), count_states(field)
+    if not is_ising(field) and shape in ((states, states), (count, states, states)):
+        return values
+    if shape in ((), (count,), (count, 1)):
+        return values.reshape(shape[:1])
+    if shape == (1,):  # as a dataset returns a scalar
+        return values.reshape(())
+    tables = "" if is_ising(field) else f", [{count}, {states}, {states}] or [{states}, {states}]"
+    raise ValueError(f"edge_attr must be a scalar or of shape [{count}]{tables}, not {list(shape)}")
+
+
+def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor | None]:
+    """The coupling of each undirected edge, and what self-loops add to each node."""
+    tables, shared = values.dim() >= 2, values.dim() in (0, 2)
+    if shared and topology.listing != "mixed":
+        if tables and topology.listing == "both":
+            values = (values + values.T) / 2
+        return (values[..., None] if tables else values).clone(), None
+
+    loops = None
+    if topology.listing != "once":
+        values = values.expand(topology.num_columns, *values.shape) if shared else values
+        if topology.listing == "mixed":
+            own = values.diagonal(dim1=1, dim2=2) if tables else values[:, None]
+            loop = topology.column_edge == topology.layout.num_edges
+            own = torch.where(loop[:, None], own, 0.0)
+            loops = scatter(own, topology.column_source, 0, dim_size=topology.layout.num_nodes).T
+        share = topology.column_share.to(values.dtype)
+        if tables:
+            values = torch.where(topology.column_flipped[:, None, None], values.mT, values)
+            share = share[:, None, None]
+        values = topology.sum_columns(values * share)
+    values = values.permute(1, 2, 0) if tables else values
+    return values.clone(memory_format=torch.contiguous_format), loops
+
+
+def _merge_weights(
+    weights: Tensor, table: Tensor, band: int | None, topology: Topology
+) -> tuple[Tensor, Tensor | None, Compatibility | None]:
+    """`_merge_columns` of w·μ, which stays in that form unless tables are as cheap or needed."""
+    if weights.dim() > 1:
+        raise ValueError("beside a compatibility, edge_attr must hold weights [E], not tables")
+    check_weights("edge_attr", weights, table)
+    if table.dim() == 3:  # each graph has its own
+        own = table[topology.batch[topology.column_source]]
+        return *_merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology), None
+    compatibility = as_compatibility(table, band)
+    if weights.dim() == 0 and compatibility.band is None and topology.listing != "mixed":
+        return *_merge_columns(weigh(table[None], weights[None]), topology), None
+    if topology.listing == "once":
+        return weights.reshape(1, -1).clone(), None, compatibility
+
+    weights, loops = weights.expand(topology.num_columns), None
+    if topology.listing == "mixed":
+        on_loops = torch.where(topology.column_edge == topology.layout.num_edges, weights, 0.0)
+        on_nodes = scatter(on_loops, topology.column_source, 0, dim_size=topology.layout.num_nodes)
+        loops = weigh(table.diagonal()[None, :, None], on_nodes[None])
+    against = topology.column_flipped
+    shares = torch.stack([~against, against], 1) * topology.column_share[:, None].to(weights.dtype)
+    coupling = topology.sum_columns(shares * weights[:, None]).T.contiguous()
+    return coupling, loops, Compatibility(torch.stack([table, table.T]), compatibility.band)
+
+
+def read_model(inputs: Inputs, rho: Rho, cache: TopologyCache | None = None) -> tuple[Model, Rho]:
+    """The model, and the ρ to use on it: for "auto", the stored `edge_rho` if there is one."""
+    if inputs.factors is not None:
+        x = check_nodes(inputs.x)
+        structure, log_table = checked_tensors(inputs.factors, x.device)
+        if len(structure[0]) > 0:
+            return _read_with_factors(inputs, structure, log_table, rho, cache or TopologyCache())
+    return _read_pairwise(inputs, rho, prepare if cache is None else cache.prepare)
+
+
+@untraced
+def _read_with_factors(
+    inputs: Inputs, structure: list[Tensor], log_table: Tensor, rho: Rho, cache: TopologyCache
+) -> tuple[Model, Rho]:
+    if is_traced(inputs.x) or torch.jit.is_tracing():
+        raise RuntimeError("a model with factors cannot be exported, traced or run without values")
+    if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
+        raise ValueError("data has an edge_rho, which takes no account of its factors; remove it")
+    x = inputs.x.to(working_dtype(inputs.x, log_table))
+    pairwise, _ = _read_pairwise(replace(inputs, x=x), "degree", cache.prepare)
+    sizes = len(log_table), count_states(pairwise.field)
+    topology = untransformed(prepared, pairwise.topology, structure, *sizes, rho_name(rho), cache)
+    return with_factors(pairwise, topology, log_table), rho
+
+
+def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -> tuple[Model, Rho]:
+    x, edge_index, edge_attr = check_nodes(inputs.x), inputs.edge_index, inputs.edge_attr
+    if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
+        rho = inputs.edge_rho
+    if is_sparse(edge_index):
+        followed = not (is_shared(edge_attr) and is_shared(rho))
+        edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], followed)
+        check_beside_adjacency(edge_attr, stored)
+        edge_attr = stored if edge_attr is None else edge_attr
+    if edge_attr is None and inputs.compatibility is not None:
+        edge_attr = 1.0
+    if edge_attr is None:
+        raise TypeError("edge_attr is missing: give the couplings")
+    if isinstance(edge_index, Topology):
+        topology = edge_index
+        if isinstance(rho, str) and rho != topology.rho_name:
+            raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
+    else:
+        edge_index = check_tensor("edge_index", edge_index, x.device)
+        batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
+        topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
+    optional = inputs.log_offset, inputs.evidence, inputs.compatibility, inputs.band
+    return _build_model(topology, x, edge_attr, *optional), rho
+
+
+def model_of(data: "Data") -> Model:
+    """For what needs no ρ."""
+    return read_model(unpack(data), "degree")[0]

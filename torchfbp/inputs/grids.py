@@ -1,0 +1,155 @@
+"""From the caller's maps to a model on lattices: checks, padding, evidence."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.checks import as_real, check_indices, check_tensor, refuse_any, without_channel
+from torchfbp._core.tensors import precise_dtype
+from torchfbp.graph.compatibility import (
+    Compatibility,
+    as_compatibility,
+    check_no_band,
+    check_weights,
+    read_compatibility,
+)
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.potentials import count_states, holds_tables, is_ising, potts_tables
+from torchfbp.inputs.edge_lists import as_field, check_coupling, observe
+
+Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
+
+
+class GridModel(NamedTuple):
+    layout: LatticeLayout
+    field: Tensor  # [D, N]
+    coupling: Tensor  # in a form from `graph.potentials`
+    offset: Tensor | float  # [B], to add to each score
+    padding: Tensor | None  # [B, H, W]
+    compatibility: Compatibility | None
+
+
+def read_grid(
+    field: Tensor,
+    coupling: Coupling,
+    evidence: Tensor | None,
+    mask: Tensor | None,
+    table: Tensor | None = None,
+    band: int | None = None,
+) -> GridModel:
+    field = check_tensor("field", field)
+    if field.dim() not in (3, 4) or field.numel() == 0:
+        shape = list(field.shape)
+        raise ValueError(f"field must be a non-empty [B, H, W] or [B, K, H, W], not {shape}")
+    planes = field[None] if field.dim() == 3 else field.transpose(0, 1)
+    _, count, height, width = planes.shape
+    layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]
+
+    # Padding becomes free pixels without fields or couplings, whose share of log Z is known.
+    padding = None
+    offset: Tensor | float = 0.0
+    if mask is not None:
+        padding = _padding(mask, shape, field.device)
+        planes = planes.masked_fill(padding, 0)
+    maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
+    nodes = as_field("field", planes, [*maps, table]).flatten(1)
+    edges = _edge_values(coupling, nodes, layout)
+    if padding is not None:
+        edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
+    compatibility = None
+    if table is None:
+        check_no_band(band)
+    else:
+        edges, compatibility = _as_weights(edges, read_compatibility(table, nodes), band)
+
+    if evidence is not None:
+        evidence = without_channel("evidence", evidence, shape, field.device)
+        observed = check_indices("evidence", evidence)
+        observed = observed if padding is None else observed.masked_fill(padding, -1)
+        nodes, gain = observe(nodes, observed.flatten())
+        offset = layout.sum_nodes(gain)
+    check_coupling("coupling", layout, nodes, edges, compatibility)
+    return GridModel(layout, nodes, edges, offset, padding, compatibility)
+
+
+def _as_weights(
+    edges: Tensor, table: Tensor, band: int | None
+) -> tuple[Tensor, Compatibility | None]:
+    """The coupling of w·μ. One weight on a μ without a band is just a shared table."""
+    if holds_tables(edges):
+        raise ValueError("beside a compatibility, coupling must hold weights, not tables")
+    check_weights("coupling", edges, table)
+    compatibility, weights = as_compatibility(table, band), edges.reshape(1, -1)
+    if edges.dim() == 0 and compatibility.band is None:
+        return compatibility.log_tables(weights), None
+    return weights, compatibility
+
+
+def padding_log_z(padding: Tensor, field: Tensor) -> Tensor:
+    """log K for each free pixel, [B]. It is rounded as in the solver's sum, so that they cancel."""
+    each = field.new_full((), count_states(field)).log()
+    return padding.sum((1, 2)).to(precise_dtype(field.device)) * each
+
+
+def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
+    mask = without_channel("mask", mask, shape, device)
+    if mask.dtype != torch.bool:
+        refuse_any((mask != 0) & (mask != 1), "mask must be bool, or hold only 0 and 1")
+    return (mask == 0).contiguous()
+
+
+def _edge_values(coupling: Coupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
+    count, height, width = layout.num_components, layout.height, layout.width
+    if isinstance(coupling, (tuple, list)):
+        if len(coupling) != 2:
+            raise ValueError(
+                f"coupling must be two maps (horizontal, vertical), not {len(coupling)}"
+            )
+        return _joined([as_real("coupling", values, nodes) for values in coupling], nodes, layout)
+    values = as_real("coupling", coupling, nodes)
+    if values.shape in ((), (1,)):
+        return values.reshape(()).clone()
+    if not is_ising(nodes) and values.shape == (len(nodes), len(nodes)):
+        return values[..., None].clone()
+    if values.shape not in ((count, 2, height, width), (1, 2, height, width)):
+        raise ValueError(
+            f"coupling must be a scalar, a pair of maps or of shape "
+            f"[{count}, 2, {height}, {width}], not {list(values.shape)}"
+        )
+    return _joined([values[:, 0, :, :-1], values[:, 1, :-1]], nodes, layout)
+
+
+def _joined(maps: list[Tensor], nodes: Tensor, layout: LatticeLayout) -> Tensor:
+    """[E] from a horizontal and a vertical map, or [K, K, E] if either holds tables."""
+    count, height, width = layout.num_components, layout.height, layout.width
+    shapes = (count, height, width - 1), (count, height - 1, width)
+    has_tables = not is_ising(nodes) and any(values.dim() == 5 for values in maps)
+    table = (len(nodes), len(nodes)) if has_tables else ()
+    full = []
+    for values, shape in zip(maps, shapes):
+        as_weights = _broadcasts(values, shape)
+        table_like = values.dim() > 3 or values.shape[-2:] == table
+        as_tables = has_tables and table_like and _broadcasts(values, shape + table)
+        if as_weights and as_tables:
+            raise ValueError(
+                f"a coupling map of shape {list(values.shape)} could be Potts weights or a table; "
+                "give a table map all five dimensions"
+            )
+        if as_tables:
+            full.append(values.expand(shape + table).movedim((3, 4), (0, 1)))
+        elif as_weights and has_tables:
+            full.append(potts_tables(values.expand(shape), len(nodes)).view(table + shape))
+        elif as_weights:
+            full.append(values.expand(shape))
+        else:
+            raise ValueError(
+                f"coupling maps must broadcast to {[*shapes[0], *table]} and "
+                f"{[*shapes[1], *table]}, not {list(maps[0].shape)} and {list(maps[1].shape)}"
+            )
+    return layout.join(*full)
+
+
+def _broadcasts(values: Tensor, shape: tuple[int, ...]) -> bool:
+    sizes = zip(values.shape[::-1], shape[::-1])
+    return values.dim() <= len(shape) and all(have in (1, want) for have, want in sizes)

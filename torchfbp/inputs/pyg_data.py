@@ -1,0 +1,197 @@
+"""The one way in for a PyG `Data` or `Batch`. What cannot be read whole is refused."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.checks import as_number, check_tensor
+from torchfbp._core.tensors import working_dtype
+from torchfbp.graph.topology import Topology
+from torchfbp.inputs.adjacency import check_mirrors, entries_of, is_sparse
+from torchfbp.inputs.stored_factors import Stored, stored_in
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
+
+_PER_EDGE = "edge_attr", "edge_weight", "edge_rho"
+
+
+@dataclass
+class Inputs:
+    """A model as the caller gave it, with the meaning of each name in `Data`."""
+
+    x: Tensor
+    edge_index: Tensor | Topology
+    edge_attr: Tensor | float | None
+    batch: Tensor | None = None
+    num_graphs: int | None = None
+    evidence: Tensor | None = None
+    log_offset: Tensor | float | None = None
+    edge_rho: Tensor | float | None = None
+    compatibility: Tensor | None = None
+    band: int | None = None
+    factors: Stored | None = None
+
+
+def check_nodes(x: object) -> Tensor:
+    x = check_tensor("x", x)
+    if x.dim() not in (1, 2) or (x.dim() == 2 and x.shape[1] == 0):
+        raise ValueError(f"x must have shape [N], [N, 1] or [N, K], not {list(x.shape)}")
+    return x
+
+
+def unpack(data: "Data") -> Inputs:
+    from torch_geometric.data import Batch, Data
+
+    if not isinstance(data, Data):
+        raise TypeError(f"data must be a PyG Data or Batch, not {type(data).__name__}")
+    if isinstance(data, Batch) and data.batch is None:
+        raise ValueError("data has no batch vector; collate it with PyG's DataLoader")
+    x = check_nodes(data.x)
+    if data.num_nodes != x.shape[0]:
+        raise ValueError(f"x has {x.shape[0]} rows, but num_nodes is {data.num_nodes}")
+    edge_index, stored = edges_of(data, not all(is_shared(data.get(key)) for key in _PER_EDGE))
+    edge_index = edge_index if edge_index.numel() else edge_index.to(x.device)
+    name = "edge_attr" if "edge_attr" in data else "edge_weight"
+    couplings, rho, offset = data.get(name), data.get("edge_rho"), data.get("log_offset")
+    batch, num_graphs, table = data.batch, None, data.get("compatibility")
+    if isinstance(data, Batch):
+        batch, num_graphs = batch.to(x.device), data.num_graphs
+        couplings, rho = (_on_edges(data, key, edge_index, batch) for key in (name, "edge_rho"))
+        offset = _collated(offset, x.device, torch.float64)
+        if isinstance(table, Tensor) and table.shape == (num_graphs * x.shape[-1], x.shape[-1]):
+            table = table.unflatten(0, (num_graphs, -1))  # batching has stacked them
+    if stored is not None:
+        for key in name, "compatibility":
+            _check_tables_kept_their_rows(data.get(key), edge_index, batch)
+        check_beside_adjacency(data.get(name), stored)
+        couplings = stored if couplings is None else couplings
+    if couplings is None and edge_index.numel() == 0:
+        couplings = 0.0
+    evidence = data.get("evidence")
+    pairwise = x, edge_index, couplings, batch, num_graphs, evidence, offset, rho, table
+    return Inputs(*pairwise, factors=stored_in(data))
+
+
+def edges_of(data: "Data", followed: bool) -> tuple[Tensor, Tensor | None]:
+    """The columns [2, E], and their values if they come from a matrix: see `from_adjacency`."""
+    listed = data.edge_index is not None and not is_sparse(data.edge_index)
+    names = [name for name in ("edge_index", "adj_t", "adj") if name in data]
+    if not names:
+        for key in data.keys():  # noqa: SIM118 (a Data iterates over items)
+            if key == "face" or "edge_index" in key or key.startswith("adj"):
+                raise ValueError(
+                    f"data has {key}, but edges are read from edge_index, adj_t or adj"
+                )
+        return torch.zeros(2, 0, dtype=torch.long), None
+    if listed:
+        edge_index, values = check_tensor("edge_index", data.edge_index), None
+    else:
+        edge_index, values = _read_matrix(data, names[0], followed)
+    for other in names[1:]:
+        _check_holds_no_more(data, other, names[0], edge_index)
+    return edge_index, values
+
+
+def from_adjacency(name: str, matrix: Any, num_nodes: int, followed: bool) -> tuple[Tensor, Tensor]:
+    """Columns and values. As in PyG the matrix is transposed, unless its name is "adj".
+
+    `followed` says that something else lists values in the order of its entries.
+    """
+    if getattr(matrix, "layout", None) in (torch.sparse_bsr, torch.sparse_bsc):
+        raise ValueError(f"{name} is stored in blocks, whose zeros would count as edges; use CSR")
+    index, values, as_stored = entries_of(name, matrix, num_nodes)
+    if followed and not as_stored:
+        raise ValueError(
+            f"values for each edge ({', '.join(_PER_EDGE)}) cannot be matched with the entries of "
+            f"{name}, which is dense or not stored row by row; use an edge_index"
+        )
+    if values.dim() == 2 and values.shape[1] != 1:  # it could pass for one shared table
+        raise ValueError(f"{name} must hold numbers or K×K tables, not vectors")
+    if not is_sparse(matrix):
+        check_mirrors(name, index, values, num_nodes)
+    return index if name == "adj" else index.flip(0), values
+
+
+def is_shared(values: Any) -> bool:
+    """Whether it is one number or one table, for all edges."""
+    if not isinstance(values, Tensor):
+        return True
+    return values.numel() == 1 or (values.dim() == 2 and values.shape[1] > 1)
+
+
+def check_beside_adjacency(edge_attr: Any, stored: Tensor) -> None:
+    """`edge_attr` comes before a matrix's values, but a shared one might be meant to scale them."""
+    if edge_attr is None or len(stored) < 2:
+        return
+    if (is_shared(edge_attr) or len(edge_attr) != len(stored)) and not bool((stored == 1).all()):
+        raise ValueError(
+            "the adjacency matrix has values other than 1, and edge_attr does not replace each "
+            "of them; keep one of the two"
+        )
+
+
+def _read_matrix(data: "Data", name: str, followed: bool) -> tuple[Tensor, Tensor]:
+    edge_index, values = from_adjacency(name, data[name], data.num_nodes, followed)
+    real = data.get("mask")
+    if not is_sparse(data[name]) and isinstance(real, Tensor) and real.dtype == torch.bool:
+        padding = ~real.flatten()
+        if bool(padding.any()) and not bool(padding[edge_index].any()):
+            raise ValueError("data has padding nodes, marked by mask, which would count in log Z")
+    return edge_index, values
+
+
+def _check_tables_kept_their_rows(given: Any, edge_index: Tensor, batch: Tensor | None) -> None:
+    """`ToSparseTensor` sorts whatever has as many rows as the graph has edges."""
+    if isinstance(given, Tensor) and given.dim() == 2 and (states := given.shape[1]) > 1:
+        graph = torch.zeros_like(edge_index[0]) if batch is None else batch[edge_index[0]]
+        if bool((graph.bincount() == states).any()):
+            raise ValueError(
+                f"with {states} edges, the rows of a shared {states}×{states} table may have been "
+                "sorted along with them; give one table an edge"
+            )
+
+
+def _check_holds_no_more(data: "Data", name: str, first: str, edge_index: Tensor) -> None:
+    """A second form of the graph, such as a normalised one for a GCN, may only add self-loops."""
+    other = entries_of(name, data[name], data.num_nodes).ends.to(edge_index.device)
+    keys = [ends.amin(0) * data.num_nodes + ends.amax(0) for ends in (other, edge_index.long())]
+    if not bool((torch.isin(*keys) | (other[0] == other[1])).all()):
+        raise ValueError(f"{name} has edges that {first} lacks; keep one of the two")
+
+
+def _collated(values: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """PyG collates Python's numbers on the CPU, and leaves NumPy's in a list."""
+    if isinstance(values, list):
+        return torch.tensor([as_number(value) for value in values], dtype=dtype, device=device)
+    return values.to(device) if isinstance(values, Tensor) else values
+
+
+def _on_edges(data: "Data", key: str, edge_index: Tensor, batch: Tensor) -> Any:
+    """Batching stacks the values that each graph shared among its edges; this hands them out."""
+    slices = getattr(data, "_slice_dict", {})
+    values = _collated(data.get(key), batch.device, working_dtype(data.x))
+    if key not in slices or not isinstance(values, Tensor) or values.dim() == 0:
+        return values
+    states = data.x.shape[1] if data.x.dim() == 2 else 1
+    if states > 1 and values.shape == (data.num_graphs * states, states):
+        return values.view(-1, states, states)[batch[edge_index[0]]]
+    sizes = slices[key].diff().tolist()
+    if sum(sizes) != len(values):  # replaced since it was collated
+        return values
+    if "edge_index" in slices and slices["edge_index"].dim() == 1:
+        counts = slices["edge_index"].diff().tolist()
+    else:
+        counts = torch.bincount(batch[edge_index[0]], minlength=len(sizes)).tolist()
+    if sizes == counts:
+        return values
+    if set(sizes) == {1}:
+        return values[batch[edge_index[0]]]
+    pieces = []
+    for graph, (piece, count) in enumerate(zip(values.split(sizes), counts)):
+        if len(piece) not in (1, count):
+            raise ValueError(f"graph {graph} has {count} edges, but {len(piece)} rows of {key}")
+        pieces.append(piece.expand(count, *piece.shape[1:]))
+    return torch.cat(pieces)

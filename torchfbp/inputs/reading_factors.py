@@ -1,0 +1,92 @@
+"""From a pairwise `Model` and the caller's factors to a `FactorModel`."""
+
+import hashlib
+import math
+from collections import OrderedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp._core.checks import check_range
+from torchfbp._core.syncing import may_sync, read_any, read_values
+from torchfbp._core.tensors import to_device, to_numpy
+from torchfbp.graph.constraints import warn_undecided
+from torchfbp.graph.factors.constraints import Constraints
+from torchfbp.graph.factors.factor_topology import FactorTopology, prepare_factors
+from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import LARGEST_COUPLING
+from torchfbp.graph.topology import Topology, TopologyCache
+from torchfbp.inputs.stored_factors import to_host
+
+_REMEMBERED = 4  # patterns of −inf: a training loop meets the same ones at every step
+_live_states: OrderedDict[bytes, tuple[np.ndarray, bool]] = OrderedDict()
+
+
+def prepared(
+    edges: Topology,
+    structure: list[Tensor],
+    num_entries: int,
+    num_states: int,
+    rho_name: str,
+    cache: TopologyCache,
+) -> FactorTopology:
+    def build() -> FactorTopology:
+        # Tensors made in inference mode could not be reused for training.
+        with torch.inference_mode(False):
+            factors = to_host(structure, edges.layout.num_nodes, num_entries)
+            return prepare_factors(edges, factors, num_states, rho_name)
+
+    # The remembered topology keeps `edges` alive, so no other can have its id.
+    return cache.recall("factors", (id(edges), num_entries, num_states, rho_name), structure, build)
+
+
+def with_factors(pairwise: Model, topology: FactorTopology, log_table: Tensor) -> FactorModel:
+    """The states that constraints and evidence rule out are −inf in its field."""
+    field, layout = pairwise.log_potentials(), topology.layout
+    log_table = log_table.to(field.dtype)
+    span = check_range("log_table", log_table, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
+    coupling = torch.cat([pairwise.log_tables().permute(2, 0, 1).flatten(), log_table])
+
+    counts = layout.node_component.new_full((layout.num_nodes,), len(field))
+    counts = counts.scatter_reduce(0, layout.ends[0], layout.link_states, "amin")
+    beyond = torch.arange(len(field), device=field.device)[:, None] >= counts
+    _check_states(topology, beyond & (field > -math.inf), counts)
+    model = FactorModel(topology, field.masked_fill(beyond, -math.inf), coupling, pairwise.offset)
+    if span is not None and may_sync() and (span[0] == -math.inf or pairwise.forbids_pairs()):
+        model.field = _propagated(model)
+    return model
+
+
+def _check_states(topology: FactorTopology, extra: Tensor, counts: Tensor) -> None:
+    longest = int(topology.layout.host.num_states.max())
+    if longest > topology.num_states:
+        raise ValueError(
+            f"a log_table has an axis of {longest} states, but x has {topology.num_states}"
+        )
+    if read_any(extra):
+        state, node = extra.nonzero()[0].tolist()
+        raise ValueError(
+            f"a factor gives variable {node} only {int(counts[node])} states, but x "
+            f"allows it state {state}; set x to -inf beyond a variable's own states"
+        )
+
+
+def _propagated(model: FactorModel) -> Tensor:
+    host, scores = model.topology.layout.host, read_values(model.field.T)
+    if scores is None:
+        return model.field
+    allowed, live = to_numpy(model.log_tables() > -math.inf), scores > -np.inf
+    structure = host.variable, host.arity, host.is_count, host.num_states, host.negated
+    parts = [np.array(live.shape), *structure, allowed, live]
+    key = b"".join(hashlib.sha256(part.tobytes()).digest() for part in parts)
+    if (known := _live_states.get(key)) is None:
+        constraints = Constraints(host, allowed, live)
+        known = _live_states[key] = constraints.live(), constraints.assignment(scores) is not None
+        if len(_live_states) > _REMEMBERED:
+            _live_states.popitem(last=False)
+    live, is_feasible = known
+    if not is_feasible:
+        warn_undecided()
+    return model.field.masked_fill(~to_device(live, model.field).T, -math.inf)

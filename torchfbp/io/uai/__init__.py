@@ -1,0 +1,1 @@
+"""The UAI formats for models, evidence and answers."""

@@ -1,0 +1,1 @@
+"""Sweeps on lattices, vectorised over pixels."""

@@ -1,0 +1,1 @@
+"""Sweeps for K states on any graph, vectorised over the states."""

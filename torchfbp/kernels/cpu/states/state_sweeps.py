@@ -1,0 +1,158 @@
+"""Sweeps for K states, on edge lists and lattices alike. Subclasses give the rule.
+
+A state is [2E, K]: the log-message that each slot sends, with a largest entry of 0. A node reads
+whole rows from its neighbours, and writes its own one after the other.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.kernels.cpu.base import CpuSweeps, allocate, allocate_array, as_array, flat
+from torchfbp.kernels.cpu.states import rows
+from torchfbp.kernels.cpu.states.slots import slots_of
+from torchfbp.kernels.cpu.tools import threads
+from torchfbp.kernels.cpu.tools.lanes import bytes_of, size_for
+from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.messages.equations import MessageEquations
+from torchfbp.messages.iteration import Start
+
+# The widest range of κ within one edge. Past it, a state whose weight has underflowed could still
+# count in a message, and the reciprocal of a message could overflow a gradient.
+WIDEST = {torch.float32: 50.0, torch.float64: 600.0}
+MOST_STATES = 256  # longer rows would compile slowly, and torch does well on them
+_BLOCK_BYTES = 6144  # of rows: three such buffers fit in the first cache, with room to spare
+_COST_OF_ROW, _COST_OF_ENTRY = 40, 3  # in messages of an Ising lattice
+
+
+class StateSweeps(CpuSweeps):
+    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
+        self.equations, self.dtype, self.alternates = equations, dtype, colours == 2
+        self.slots = slots = slots_of(equations.layout, colours)
+        self.shape = _, states = len(slots.reverse), len(equations.field)
+        row_size = size_for(states * dtype.itemsize)
+        self.lanes = bytes_of(row_size) // dtype.itemsize
+        # A block ends after so many slots, and with its colour. A node is never split.
+        marks = np.arange(0, self.shape[0], _BLOCK_BYTES // bytes_of(row_size))
+        blocks = np.union1d(np.searchsorted(slots.starts, marks), slots.colours)
+        field, weights = self._by_node(equations.field), self.on_slots(equations.weight)
+        ends = torch.finfo(dtype).min, 8 * torch.finfo(dtype).tiny
+        self.graph = rows.Graph(
+            slots.starts, slots.reverse, blocks, field, weights, states, row_size, *ends
+        )
+        self._longest_block = int(np.diff(slots.starts[blocks]).max())
+        self._limits: dict[int | None, list[int]] = {}
+
+    def _by_node(self, values: Tensor) -> np.ndarray:
+        nodes = self.slots.nodes
+        return as_array(values.T if nodes is None else values.T[nodes], self.dtype)
+
+    def _as_fields(self, by_node: Tensor) -> Tensor:
+        if self.slots.nodes is not None:
+            by_node = torch.empty_like(by_node).index_copy_(0, self.slots.nodes, by_node)
+        return by_node.to(self.equations.field.dtype).T
+
+    def on_slots(self, values: Tensor) -> np.ndarray:
+        """From [E] or []."""
+        if values.dim() == 0:
+            return as_array(values.expand(self.shape[0]), self.dtype)
+        return as_array(values.index_select(0, self.slots.edge), self.dtype)
+
+    def on_ends(self, values: Tensor) -> Tensor:
+        """[2E, ...] by slot to [2, E, ...], in the model's dtype."""
+        by_end = values.index_select(0, self.slots.slot.flatten())
+        return by_end.unflatten(0, (2, -1)).to(self.equations.field.dtype)
+
+    def pack(self, sent: Tensor) -> Tensor:
+        by_end = sent.flatten(1).T.to(self.dtype).contiguous()
+        return torch.index_select(by_end, 0, self.slots.end, out=self.state_buffers(1)[0])
+
+    def unpack(self, state: Tensor) -> Tensor:
+        return self.on_ends(state).permute(2, 0, 1).contiguous()
+
+    def load(self, start: Start) -> Tensor:
+        return super().load(start) if isinstance(start, Tensor) else self.zeros()
+
+    def _cost_of_row(self) -> float:
+        return _COST_OF_ROW + _COST_OF_ENTRY * self.graph.states
+
+    def block_limits(self, colour: int | None) -> list[int]:
+        """Of the pieces for the threads, with about as many slots in each."""
+        if colour not in self._limits:
+            blocks, starts, colours = self.graph.blocks, self.graph.starts, self.slots.colours
+            nodes = (colours[0], colours[-1]) if colour is None else colours[colour : colour + 2]
+            first, last = np.searchsorted(blocks, nodes).tolist()
+            size = int(starts[nodes[1]] - starts[nodes[0]])
+            marks = threads.split(size, threads.count_pieces(size * self._cost_of_row()))[1:-1]
+            inner = np.searchsorted(starts[blocks] - starts[nodes[0]], marks).tolist()
+            self._limits[colour] = [first, *inner, last]
+        return self._limits[colour]
+
+    def new_buffers(self, count: int) -> rows.Buffers:
+        """For so many rows."""
+        return rows.Buffers(*allocate_array((3, count * self.lanes), self.dtype))
+
+    def each_piece(
+        self, loop: Any, colour: int | None, *arguments: Any, own: Any = lambda piece: ()
+    ) -> None:
+        """`own` gives a piece's further arguments."""
+        limits = self.block_limits(colour)
+
+        def task(i: int) -> None:
+            buffers = self.new_buffers(self._longest_block)
+            loop(self.graph, limits[i], limits[i + 1], buffers, *arguments, *own(i))
+
+        threads.run(task, len(limits) - 1)
+
+    def fields(self, state: Tensor) -> Tensor:
+        by_node = allocate(self.equations.field.T.shape, self.dtype)
+        self.each_piece(rows.fields, None, flat(state), flat(by_node))
+        return self._as_fields(by_node)
+
+    def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
+        new = self._target(state, buffer, colour)
+        self._sweep(flat(state), flat(new), colour)
+        return new
+
+    def _sweep(self, old: np.ndarray, new: np.ndarray, colour: int | None) -> None:
+        raise NotImplementedError
+
+    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        limits, components = self.slots.runs
+        return limits[:-1] * self.graph.states, limits[1:] * self.graph.states, components
+
+    def pack_source(self, grad_fields: Tensor | None) -> np.ndarray:
+        return self.graph.field[:0] if grad_fields is None else self._by_node(grad_fields)
+
+    def _new_sums(self, needed: Sequence[bool], grad_kappa: Tensor) -> GradientSums:
+        shapes = self.equations.field.T.shape, [self.shape[0] if needed[2] else 0]
+        grad_field, grad_weight = (allocate(shape, self.dtype, zeroed=True) for shape in shapes)
+        return GradientSums(grad_field, grad_kappa, grad_weight)
+
+    def vjp(
+        self,
+        at: Tensor,
+        cotangents: Tensor,
+        source: np.ndarray,
+        sums: GradientSums | None,
+        buffer: Tensor | None,
+        colour: int | None = None,
+    ) -> Tensor:
+        new = self._target(cotangents, buffer, colour)
+        into = [source[:0]] * 2 if sums is None else [flat(sums.grad_field), flat(sums.grad_weight)]
+        back = rows.Backward(flat(at), flat(cotangents), source, flat(new), *into)
+        self._vjp(back, sums, colour)
+        return new
+
+    def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: GradientSums) -> Tensor:
+        (new,), source = self.state_buffers(1), self._by_node(grad_fields)
+        into = flat(sums.grad_field), flat(sums.grad_weight)
+        back = rows.Backward(flat(state), source[:0], source, flat(new), *into)
+        self.each_piece(rows.vjp_to_nodes, None, back)
+        return new
+
+    def _vjp(self, back: rows.Backward, sums: GradientSums | None, colour: int | None) -> None:
+        raise NotImplementedError

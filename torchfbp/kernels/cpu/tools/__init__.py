@@ -1,0 +1,1 @@
+"""What the Numba loops are built from: compilation, SIMD vectors and threads."""

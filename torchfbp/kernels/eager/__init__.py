@@ -1,0 +1,1 @@
+"""The "torch" back end: sweeps as a few torch operations, on any device."""

@@ -1,0 +1,294 @@
+"""Sweeps in torch, with all directions stacked so that they share each launch.
+
+It is the path for GPUs. With `compile`, `torch.compile` fuses each of its steps.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.kernels.eager.compiling import compiled
+from torchfbp.kernels.eager.moderate import Span
+from torchfbp.kernels.eager.products import CutOffTableRule, ModerateTableRule
+from torchfbp.kernels.eager.updates import IsingUpdate, PottsUpdate, Slopes, TableUpdate, Update
+from torchfbp.kernels.padded_lattice import OPPOSITE, PaddedLattice
+from torchfbp.kernels.sweeps import GradientSums, Sweeps
+from torchfbp.messages.adjoint import through_kappa
+from torchfbp.messages.equations import MessageEquations, largest_change, relative_change
+from torchfbp.messages.gradients import Gradients
+from torchfbp.messages.iteration import Start
+from torchfbp.messages.logspace import finite_or_zero
+from torchfbp.messages.rules.ising import IsingRule
+from torchfbp.messages.rules.potts import PottsRule
+from torchfbp.messages.rules.rule import Rule
+
+
+class Senders:
+    """Nodes that are updated together, with fields [D, N] and S edge ends [D, S, M] each way.
+
+    Here they are all of an edge list's.
+    """
+
+    def __init__(self, equations: MessageEquations, field: Tensor, update: Update) -> None:
+        self.layout, self.weight = equations.layout, equations.weight
+        self.field, self.update = field, update
+
+    def receive(self, sent: Tensor) -> Tensor:
+        return sent.flip(1)
+
+    def collect(self, values: Tensor) -> Tensor:
+        return self.layout.collect(values)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return self.layout.spread(values)
+
+    def fields(self, received: Tensor) -> Tensor:
+        if self.weight.dim() == 0:
+            return torch.addcmul(self.field, self.collect(received), self.weight)
+        return self.collect(received * self.weight).add_(self.field)
+
+    def cavities(self, received: Tensor) -> Tensor:
+        return self.spread(self.fields(received)) - self.update.subtractable(received)
+
+    def sweep(self, sent: Tensor, out: Tensor) -> None:
+        self.update.send(self.cavities(self.receive(sent)), out)
+
+    def linearised(self, sent: Tensor) -> tuple[Tensor, Slopes]:
+        received = self.receive(sent)
+        return received, self.update.slopes(self.cavities(received))
+
+    def vjp(
+        self,
+        at: tuple[Tensor, Slopes],
+        sent: Tensor,
+        source: Tensor | None,
+        sums: Sequence[Tensor | None],
+        out: Tensor,
+    ) -> None:
+        (received, slopes), (grad_field, grad_kappa, grad_weight) = at, sums
+        grad_cavities = self.update.vjp(slopes, self.receive(sent), grad_kappa)
+        grad_node = (
+            self.collect(grad_cavities)
+            if source is None
+            else self.collect(grad_cavities).add_(source)
+        )
+        at_ends = self.spread(grad_node)
+        torch.sub(at_ends * self.weight, grad_cavities, out=out)
+        if grad_field is not None:
+            grad_field.add_(grad_node)
+        if grad_weight is not None:
+            is_finite = isinstance(self.update, IsingUpdate)
+            grad_weight.addcmul_(at_ends, received if is_finite else finite_or_zero(received))
+
+
+class LatticeSenders(Senders):
+    """One colour of a board, whose neighbours are at the `shifts` of the other."""
+
+    shifts: list[int]
+
+    def receive(self, sent: Tensor) -> Tensor:
+        # Rolled, in one launch. What wraps round comes from the padding or goes to it.
+        pieces = []
+        for opposite, shift in zip(OPPOSITE, self.shifts):
+            pieces += [sent[:, opposite, shift:], sent[:, opposite, :shift]]
+        return torch.cat(pieces, 1).view(sent.shape)
+
+    def collect(self, values: Tensor) -> Tensor:
+        return values.sum(1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return values[:, None]
+
+
+class StackedSweeps(Sweeps):
+    """A state is [C, D, S, M]: what each end sends, for C groups of `Senders`. Here C is 1."""
+
+    def __init__(self, equations: MessageEquations, span: Span | None, compile: bool) -> None:
+        self.equations, self.compile = equations, compile
+        self.groups = self._groups(span)
+
+    @staticmethod
+    def suits(rule: Rule) -> bool:
+        if isinstance(rule, ModerateTableRule):
+            return rule.is_shared
+        return isinstance(rule, CutOffTableRule | IsingRule | PottsRule)
+
+    def _groups(self, span: Span | None) -> Sequence[Senders]:
+        equations, rule = self.equations, self.equations.rule
+        if isinstance(rule, ModerateTableRule | CutOffTableRule):
+            return [Senders(equations, equations.field, TableUpdate(rule, 2, None))]
+        update = self._update(rule.kappa.reshape(1, 1, -1), span)
+        return [Senders(equations, equations.field, update)]
+
+    def _update(self, kappa: Tensor, span: Span | None) -> Update:
+        return (IsingUpdate if self.equations.is_ising else PottsUpdate)(kappa, span)
+
+    def _pack_nodes(self, values: Tensor) -> Tensor:
+        return values[None]
+
+    def _unpack_nodes(self, packed: Tensor) -> Tensor:
+        return packed[0]
+
+    def pack(self, sent: Tensor) -> Tensor:
+        return sent[None]
+
+    def unpack(self, state: Tensor) -> Tensor:
+        return state[0]
+
+    def _step(self, method: Callable, *variant: Any) -> Callable:
+        if not self.compile:
+            return method
+        update = self.groups[0].update
+        shapes = self.equations.coupling.dim(), self.equations.weight.dim(), tuple(vars(update))
+        variant = type(self), len(self.groups), shapes, *variant
+        return compiled(method, self.equations.field, variant)
+
+    def _turns(self, colour: int | None) -> list[tuple[int, int]]:
+        """The groups to update, each with the one that sends to it."""
+        count = len(self.groups)
+        return [(group, count - 1 - group) for group in range(count) if colour in (None, group)]
+
+    @staticmethod
+    def _target(state: Tensor, buffer: Tensor | None, colour: int | None) -> Tensor:
+        if colour is not None:
+            return state
+        return torch.empty_like(state) if buffer is None else buffer
+
+    def fields(self, state: Tensor) -> Tensor:
+        groups = self.groups
+        fields = [
+            groups[own].fields(groups[own].receive(state[other]))
+            for own, other in self._turns(None)
+        ]
+        return self._unpack_nodes(torch.stack(fields))
+
+    def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
+        new = self._target(state, buffer, colour)
+        for own, other in self._turns(colour):
+            self._step(Senders.sweep, own)(self.groups[own], _apart(state[other]), _apart(new[own]))
+        return new
+
+    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
+        return largest_change(self.equations.layout, new[0], old[0])
+
+    def linearised(self, state: Tensor) -> list[tuple[Tensor, Slopes]]:
+        return [
+            self._step(Senders.linearised, own)(self.groups[own], _apart(state[other]))
+            for own, other in self._turns(None)
+        ]
+
+    def pack_source(self, grad_fields: Tensor | None) -> Sequence[Tensor | None]:
+        if grad_fields is None:
+            return [None] * len(self.groups)
+        return self._pack_nodes(grad_fields).unbind()
+
+    def _shape(self) -> tuple[int, ...]:
+        return 1, len(self.equations.field), 2, self.equations.layout.num_edges
+
+    def zeros(self) -> Tensor:
+        return self.equations.field.new_zeros(self._shape())
+
+    def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
+        field, (count, numbers, *ends) = self.groups[0].field, self._shape()
+        shapes = field.shape, (1, *ends), (numbers if needed[2] else 0, *ends)
+        grad_field, grad_kappa, grad_weight = (field.new_zeros(count, *shape) for shape in shapes)
+        if isinstance(update := self.groups[0].update, TableUpdate):
+            grad_kappa = torch.zeros_like(update.factors)[None]
+        return GradientSums(grad_field, grad_kappa, grad_weight)
+
+    def vjp(
+        self,
+        at: list[tuple[Tensor, Slopes]],
+        cotangents: Tensor,
+        source: Sequence[Tensor | None],
+        sums: GradientSums | None,
+        buffer: Tensor | None,
+        colour: int | None = None,
+    ) -> Tensor:
+        new = self._target(cotangents, buffer, colour)
+        for own, other in self._turns(colour):
+            into: list[Tensor | None] = [None] * 3
+            if sums is not None:
+                totals = sums.grad_field, sums.grad_kappa, sums.grad_weight
+                into = [_apart(total[own]) if total.numel() else None for total in totals]
+            step = self._step(Senders.vjp, own, *(given is None for given in (source[own], *into)))
+            sent, out = _apart(cotangents[other]), _apart(new[own])
+            step(self.groups[own], at[own], sent, source[own], into, out)
+        return new
+
+    def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
+        grad_weight = self.unpack(sums.grad_weight) if needed[2] else None
+        grad_field = self._unpack_nodes(sums.grad_field)
+        if isinstance(update := self.groups[0].update, TableUpdate):
+            grad_kappa = update.of_kappa(sums.grad_kappa[0]).to(grad_field.dtype)
+        else:
+            grad_kappa = self.unpack(sums.grad_kappa)
+        return through_kappa(self.equations, grad_field, grad_kappa, grad_weight)
+
+
+class StackedLatticeSweeps(StackedSweeps):
+    """On a lattice with one r for all edges."""
+
+    def __init__(
+        self, equations: MessageEquations, colours: int, span: Span | None, compile: bool
+    ) -> None:
+        assert isinstance(equations.layout, LatticeLayout)
+        self.padded_lattice, self.alternates = (
+            PaddedLattice(equations.layout, colours),
+            colours == 2,
+        )
+        super().__init__(equations, span, compile)
+
+    def _groups(self, span: Span | None) -> Sequence[Senders]:
+        equations, padded_lattice, rule = self.equations, self.padded_lattice, self.equations.rule
+        updates: Sequence[Update]
+        if isinstance(rule, ModerateTableRule | CutOffTableRule):
+            padding = padded_lattice.pack_nodes(
+                equations.field.new_zeros((), dtype=torch.bool), True
+            )
+            updates = [TableUpdate(rule, 4, padding[0])]
+        else:  # the padding has κ = 0, and so sends zeros
+            if rule.kappa.dim():
+                self.kappas = padded_lattice.pack_ends(rule.kappa.expand(1, 2, -1), 0.0)
+            else:
+                self.kappas = padded_lattice.pack_nodes(rule.kappa, 0.0)[:, None, None]
+            updates = [self._update(kappa, span) for kappa in self.kappas]
+        groups = []
+        for colour, field in enumerate(self._pack_nodes(equations.field)):
+            groups.append(LatticeSenders(equations, field, updates[colour]))
+            groups[-1].shifts = padded_lattice.shifts(colour)
+        return groups
+
+    def _pack_nodes(self, values: Tensor) -> Tensor:
+        return self.padded_lattice.pack_nodes(values, 0.0)
+
+    def _unpack_nodes(self, packed: Tensor) -> Tensor:
+        return self.padded_lattice.unpack_nodes(packed)
+
+    def pack(self, sent: Tensor) -> Tensor:
+        return self.padded_lattice.pack_ends(sent, 0.0)
+
+    def unpack(self, state: Tensor) -> Tensor:
+        return self.padded_lattice.unpack_ends(state)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.padded_lattice.colours, len(self.equations.field), 4, self.padded_lattice.length
+
+    def load(self, start: Start) -> Tensor:
+        if isinstance(start, Tensor):
+            return super().load(start)
+        return self.zeros().add_(self.kappas, alpha=start) if start else self.zeros()
+
+    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
+        by_image = relative_change(new, old).unflatten(
+            -1, (self.padded_lattice.layout.num_components, -1)
+        )
+        return by_image.amax((0, 1, 2, 4)).nan_to_num_(torch.inf, torch.inf)
+
+
+def _apart(view: Tensor) -> Tensor:
+    """The same memory, which Dynamo no longer sees as part of a larger tensor."""
+    return view.detach()

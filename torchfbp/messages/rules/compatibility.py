@@ -1,0 +1,109 @@
+"""The rule for the tables w·μ: that of `table.py` with κ(x, y) = μ(x, y) · w / r.
+
+Where μ is constant beyond a band, a message costs O(K · band): see `banded.py`. The edges are taken
+a few at a time, and again so in the backward pass, so that [K, K, E] is never held.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.tracing import is_batched, is_traced_or_transformed
+from torchfbp.graph.compatibility import Compatibility
+from torchfbp.messages.gradients import Gradients, gradients_of
+from torchfbp.messages.logspace import needs_grad
+from torchfbp.messages.rules.banded import banded_sums, distant_gradient
+from torchfbp.messages.rules.states import StatesRule
+from torchfbp.messages.rules.table import table_sums, widest
+
+# Terms at a time: what fits the CPU's cache. A GPU wants more, so it gets some arrays of messages.
+_TERMS_ON_CPU, _MOST_TERMS, _ARRAYS_OFF_CPU = 1 << 19, 1 << 25, 4
+
+
+class CompatibilityRule(StatesRule):
+    """`kappa` is [T, E] or [T, 1]: the weights of the `compatibility`'s tables, over r."""
+
+    def __init__(self, kappa: Tensor, compatibility: Compatibility) -> None:
+        super().__init__(kappa, compatibility.tables.shape[1])
+        self.compatibility = compatibility
+
+    def with_kappa(self, kappa: Tensor) -> Self:
+        return type(self)(kappa, self.compatibility)
+
+    def log_tables(self) -> Tensor:
+        return self.compatibility.log_tables(self.kappa)
+
+    def strength(self) -> Tensor:
+        """As for its table."""
+        widths = widest(self.compatibility.tables.permute(1, 2, 0))[:, None] * self.kappa.abs()
+        return (widths.masked_fill(self.kappa == 0, 0).sum(0) / 2).tanh().nan_to_num(1.0)
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        tables, band = self.compatibility.tables, self.compatibility.band
+        inputs = log_weights, self.kappa.expand(-1, log_weights.shape[2]), tables
+        if is_traced_or_transformed(*inputs):
+            return _sums(*inputs, None if needs_grad(tables) else band)
+        return _InPieces.apply(*inputs, band)
+
+
+def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) -> Tensor:
+    """With a band, autograd gets no gradient in the entries of the tables beyond it."""
+    if band is None:
+        return table_sums(Compatibility(tables, None).log_tables(kappa), log_weights)
+    return banded_sums(log_weights, kappa, tables, band)
+
+
+def _pieces(log_weights: Tensor, band: int | None) -> Iterator[slice]:
+    states, _, edges = log_weights.shape
+    terms = 2 * states * (states if band is None else 2 * band + 1)
+    wanted = 0 if log_weights.is_cpu else _ARRAYS_OFF_CPU * log_weights.numel()
+    step = max(1, min(max(wanted, _TERMS_ON_CPU), _MOST_TERMS) // terms)
+    return (slice(start, start + step) for start in range(0, edges, step))
+
+
+class _InPieces(torch.autograd.Function):
+    """`_sums`, which its backward pass repeats. Only a second derivative needs all at once."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None
+    ) -> Tensor:
+        ctx.save_for_backward(log_weights, kappa, tables)
+        ctx.band, sums = band, torch.empty_like(log_weights)
+        for edges in _pieces(log_weights, band):
+            sums[..., edges] = _sums(log_weights[..., edges], kappa[:, edges], tables, band)
+        return sums
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, band, of_tables = ctx.saved_tensors, ctx.band, ctx.needs_input_grad[2]
+        if torch.is_grad_enabled() or is_batched(grad):
+            return *_message_vjp(inputs, None if of_tables else band, grad, of_tables)[1], None
+        log_weights, kappa, tables = (tensor.detach() for tensor in inputs)
+        grad_weights, grad_kappa = torch.empty_like(log_weights), kappa.new_empty(kappa.shape)
+        grad_tables = torch.zeros_like(tables) if of_tables else None
+        for edges in _pieces(log_weights, band):
+            piece, own = (log_weights[..., edges], kappa[:, edges], tables), grad[..., edges]
+            sums, found = _message_vjp(piece, band, own, of_tables)
+            grad_weights[..., edges], grad_kappa[:, edges] = found[:2]  # type: ignore[assignment]
+            if grad_tables is not None:
+                grad_tables += found[2]  # type: ignore[arg-type]
+            if grad_tables is not None and band is not None:
+                grad_tables += distant_gradient(*piece, band, sums.detach(), own)
+        return grad_weights, grad_kappa, grad_tables, None
+
+
+def _message_vjp(
+    inputs: tuple[Tensor, ...], band: int | None, grad: Tensor, of_tables: bool
+) -> tuple[Tensor, Gradients]:
+    """`_sums`, and the gradients of its three inputs."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views keep apart inputs that were computed from each other.
+        log_weights, kappa, tables = views = [tensor.view_as(tensor) for tensor in inputs]
+        for tensor in views if of_tables else views[:2]:
+            tensor.requires_grad_()
+        sums = _sums(log_weights, kappa, tables, band)
+        return sums, gradients_of(sums, views, grad, keep_graph)

@@ -1,0 +1,62 @@
+"""What the rules for K states share. Their messages are log-weights whose largest entry is 0.
+
+    u_{a→b}(y) = log Σ_x exp(κ_ab(x, y) + c_{a→b}(x)) − constant,   κ = θ / r
+
+This is fractional BP (Wiegerinck and Heskes, 2002). See "The update" in docs/method.md.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfbp.messages.logspace import floored, log_normalise, logsumexp, peak_at_zero, scale
+from torchfbp.messages.rules.rule import Rule
+
+
+class StatesRule(Rule):
+    """A subclass gives `log_tables`, `log_sums` and `strength`."""
+
+    def send(self, cavity: Tensor) -> Tensor:
+        return peak_at_zero(self.log_sums(peak_at_zero(cavity)))
+
+    def send_max(self, cavity: Tensor) -> Tensor:
+        return peak_at_zero((self._directed_tables() + cavity[:, None]).amax(0))
+
+    def slopes(self, cavity: Tensor) -> Tensor:
+        """p(x | y) under the edge's belief, less the row of the state y that is held at 0."""
+        joint = self._directed_tables() + cavity[:, None]
+        conditional = log_normalise(joint).exp().transpose(0, 1)
+        peak = logsumexp(joint, 0).argmax(0).expand(1, self.num_states, -1, -1)
+        return conditional - conditional.gather(0, peak)
+
+    def _directed_tables(self) -> Tensor:
+        """[K at the sending end, K at the other, 2, E]."""
+        tables = self.log_tables()
+        return torch.stack([tables, tables.transpose(0, 1)], 2)
+
+    @staticmethod
+    def weighted(messages: Tensor, weight: Tensor) -> Tensor:
+        return scale(messages, weight)
+
+    @staticmethod
+    def subtractable(messages: Tensor) -> Tensor:
+        return floored(messages)
+
+    @staticmethod
+    def as_states(values: Tensor) -> Tensor:
+        return values
+
+    @staticmethod
+    def from_states(values: Tensor) -> Tensor:
+        return values
+
+    @staticmethod
+    def beliefs(fields: Tensor) -> Tensor:
+        return log_normalise(fields).exp()
+
+    @staticmethod
+    def log_beliefs(fields: Tensor) -> Tensor:
+        return log_normalise(fields)
+
+    @staticmethod
+    def node_terms(field: Tensor, incoming: Tensor) -> Tensor:
+        return logsumexp(field + incoming, 0)
