@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from torchfbp.denoise import IsingDenoiser, NeuralDenoiser
     from torchfbp.graph.lattice import lattice_edges
     from torchfbp.inference.bounds import bounds
+    from torchfbp.inference.decode.decoder import decode
     from torchfbp.inference.exact import exact
     from torchfbp.inference.lambdas import ensemble_lambda, find_lambda, lambda_curve
     from torchfbp.inference.samples import sample
     from torchfbp.inputs.adding_factors import add_count_factors, add_factors
     from torchfbp.inputs.convert import from_matrix, from_networkx, from_qubo
+    from torchfbp.kernels.registry import backend
     from torchfbp.nn import FBP, GridFBP
 
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
@@ -31,6 +33,8 @@ _HOMES = {
     "graph.lattice": ("lattice_edges",),
     "nn": ("FBP", "GridFBP"),
     "inference.bounds": ("bounds",),
+    "inference.decode.decoder": ("decode",),
+    "kernels.registry": ("backend",),
     "inference.exact": ("exact",),
     "inference.lambdas": ("ensemble_lambda", "find_lambda", "lambda_curve"),
     "inference.samples": ("sample",),
@@ -47,7 +51,9 @@ __all__ = [
     "TooWideError",
     "add_count_factors",
     "add_factors",
+    "backend",
     "bounds",
+    "decode",
     "denoise",
     "ensemble_lambda",
     "ensembles",

@@ -21,11 +21,10 @@ from bench_common import (
     report,
     seconds,
     sweep_seconds,
-    without_numba,
 )
 
 import torchfbp
-from torchfbp import FBP, GridFBP, ensembles, lattice_edges
+from torchfbp import FBP, GridFBP, backend, ensembles, lattice_edges
 
 FIRST_CALL = """
 import sys, time, torch
@@ -171,7 +170,7 @@ def estimator(args):
         row |= {"median s": statistics.median(times), "longest s": max(times)}
         row |= {"rms error, nat": rms(errors)}
         if args.device.type == "cpu":
-            with without_numba():
+            with backend("torch"):
                 slow_times, slow_errors = zip(*(estimate(data, args) for data in models))
             row |= {"time ÷ torch's": sum(times) / sum(slow_times), "its error": rms(slow_errors)}
         rows.append(row)

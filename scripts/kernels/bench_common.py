@@ -6,7 +6,6 @@ import platform
 import time
 import tracemalloc
 from pathlib import Path
-from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -15,7 +14,6 @@ from torch.profiler import ProfilerActivity, profile
 import torchfbp
 from torchfbp.io.atomic import write_text
 from torchfbp.io.markdown import markdown
-from torchfbp.kernels import choice
 
 
 def arguments(description, **extra):
@@ -106,11 +104,6 @@ def hardware(args):
 def headline(work, ratio, unit):
     """A row of the summary that `bench.py` ends with."""
     return {"work": work, "measured": ratio, "unit": unit}
-
-
-def without_numba():
-    """In it the CPU takes torch's operations, as a GPU does."""
-    return mock.patch.object(choice, "_has_numba", lambda: False)
 
 
 def report(name, tables, bars, unit, args):

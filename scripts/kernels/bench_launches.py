@@ -9,13 +9,11 @@ import itertools
 import sys
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import torch
 from bench_common import arguments, headline, report
 
-from torchfbp import GridFBP, IsingDenoiser
-from torchfbp.kernels import choice
+from torchfbp import GridFBP, IsingDenoiser, backend
 from torchfbp.nn import belief_loss
 
 sys.path.append(str(Path(__file__).parents[2] / "tests" / "devices"))
@@ -61,7 +59,7 @@ def denoiser_step(denoiser, noisy):
 
 def beside_the_definition(work, count):
     launches, syncs = count().tolist()
-    with mock.patch.object(choice, "is_traced_or_transformed", lambda *tensors: True):
+    with backend("reference"):
         defined = count()[0].item()
     row = {"work": work, "launches": launches, "synchronisations": syncs}
     return row | {"the definition's launches": defined, "share": launches / defined}

@@ -3,10 +3,8 @@
 import torch
 from reference import F64, edges
 
-from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.couplings import WeightedTables, plain_coupling
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
-from torchfbp.kernels.choice import _faster_rule
-from torchfbp.kernels.eager.products import CutOffTableRule
 from torchfbp.messages.equations import MessageEquations
 
 CPU = torch.device("cpu")
@@ -48,13 +46,13 @@ def equations_of(layout, form, weight="one weight", strength=0.3):
     """The definition, on random parameters. At the default strength it has one fixed point."""
     layout, (numbers, shape) = LAYOUTS[layout], FORMS[form]
     field = torch.randn(numbers, layout.num_nodes, dtype=F64)
-    coupling = strength * (2 * torch.rand(shape(layout.num_edges), dtype=F64) - 1)
-    compatibility = (
-        random_compatibility(numbers, len(coupling), BANDS[form]) if form in BANDS else None
-    )
-    return MessageEquations(
-        layout, field, coupling, WEIGHTS[weight](layout.num_edges), compatibility
-    )
+    values = strength * (2 * torch.rand(shape(layout.num_edges), dtype=F64) - 1)
+    if form in BANDS:
+        tables = random_compatibility(numbers, len(values), BANDS[form])
+        coupling = WeightedTables(values, numbers, tables, BANDS[form])
+    else:
+        coupling = plain_coupling(values, field)
+    return MessageEquations(layout, field, coupling, WEIGHTS[weight](layout.num_edges))
 
 
 def random_compatibility(states, terms, band):
@@ -62,16 +60,7 @@ def random_compatibility(states, terms, band):
     if band is not None:
         distance = (torch.arange(states)[:, None] - torch.arange(states)).abs()
         table[distance > band] = 0.2
-    return Compatibility(torch.stack([table, table.T][:terms]), band)
-
-
-def rules_for(equations):
-    """Its own rule, and each kernel that may stand in for it."""
-    rule = equations.rule
-    rules = [rule, _faster_rule(rule) or rule]
-    if rule.kappa.dim() == 3 and CutOffTableRule.suits(rule.kappa):
-        rules.append(CutOffTableRule(rule.kappa, rule.num_states))
-    return rules
+    return torch.stack([table, table.T][:terms])
 
 
 def all_subclasses(base):

@@ -12,12 +12,13 @@ from reference import F64, close, grid, model
 from torchfbp import FBP, GridFBP
 from torchfbp.kernels import choice
 from torchfbp.kernels.cpu.base import CpuSweeps
+from torchfbp.kernels.cpu.factor_loop import LoopedFactorSweeps
 from torchfbp.kernels.cpu.pixels.ratios import RatioSweeps
 from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
 from torchfbp.kernels.eager import compiling
+from torchfbp.kernels.registry import current_backend
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
-from torchfbp.messages.equations import defined_on
 from torchfbp.messages.iteration import Iteration, PlainIteration
 from torchfbp.solver.cautious import CautiousIteration
 
@@ -51,7 +52,7 @@ def unrolled(equations, start=0.0, damping=0.0, sweeps=3, compile=False):
 
 def with_gradients(equations):
     inputs = [tensor.clone().requires_grad_() for tensor in equations.parameters]
-    return defined_on(equations.layout, equations.band, *inputs)
+    return equations.with_parameters(*inputs)
 
 
 def starts(equations):
@@ -88,7 +89,7 @@ def assert_same_gradients(iteration, expected):
 
 def adjoint_of(forward, grad, of_fields):
     adjoint = AdjointEquations(forward.equations, forward.messages, grad, of_fields)
-    return adjoint, choice.adjoint_iterations(adjoint, forward, compile=False)
+    return adjoint, choice.adjoint_iterations(adjoint, forward, False, current_backend())
 
 
 def test_nothing_is_left_out(monkeypatch):
@@ -99,7 +100,9 @@ def test_nothing_is_left_out(monkeypatch):
         forward = fastest(equations_of(*case))
         _, iterate = adjoint_of(forward, forward.equations.field, True)
         tested |= {type(forward), type(forward.sweeps), type(iterate(0.0, 0.0))}
-    tested.add(CautiousIteration)  # in tests/factors
+    tested |= {CautiousIteration, LoopedFactorSweeps}  # in tests/factors and tests/kernels
+    take("reference", monkeypatch)
+    tested.add(type(fastest(equations_of("lattice", "ising"))))
     bases = {CpuSweeps, RatioSweeps, StateSweeps}
     assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - bases
 
@@ -124,7 +127,7 @@ def test_unrolled_sweeps_have_the_definitions_gradients(case, path):
 
 
 @each_brief_case
-@pytest.mark.parametrize("path", PATHS[:2], indirect=True)  # whoever advances reads the values
+@pytest.mark.parametrize("path", [*PATHS[:2], "reference"], indirect=True)  # these read the values
 def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
     equations = equations_of(*case)
     expected = PlainIteration(equations, 0.0, 0.0).run(ENOUGH)
@@ -135,7 +138,9 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
         kept, claimed = early.clone(), iteration.advance(1)
         if damping == 0 and choice.alternates(iteration.equations):
             assert (equations.residual(iteration.messages()) <= claimed + 1e-12).all()
-        elif hasattr(iteration.sweeps, "padded_lattice"):  # messages into its padding count too
+        elif hasattr(
+            getattr(iteration, "sweeps", None), "padded_lattice"
+        ):  # messages into its padding count too
             assert (equations.residual(early) <= claimed + 1e-12).all()
         else:
             close(claimed, equations.residual(early), 1e-12)
@@ -197,9 +202,6 @@ def test_the_layers_answer_the_same_without_kernels(kind, options, monkeypatch):
         listed = answers(FBP(**options), data.x, data.edge_attr, data.edge_index)
         return listed, answers(GridFBP(**options), field, on_lattice)
 
-    fast, asked = of_both_layers(), []
-    # What a tracer would get, with no fast rule either, is the definition alone.
-    monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
-    monkeypatch.setattr(choice, "_faster_rule", asked.append)
+    fast = of_both_layers()
+    take("reference", monkeypatch)
     torch.testing.assert_close(fast, of_both_layers(), atol=1e-7, rtol=0)
-    assert asked

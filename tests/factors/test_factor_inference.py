@@ -13,9 +13,9 @@ from torch_geometric.data import Data
 import torchfbp
 from torchfbp import FBP, ReliabilityWarning, add_count_factors, add_factors
 from torchfbp.cli import main
-from torchfbp.graph.factors.constraints import Constraints
-from torchfbp.inference.decode import with_factors as decoding
-from torchfbp.inference.elimination import bucket_bounds, factor_terms, mini_buckets
+from torchfbp.graph.host.constraints import Constraints
+from torchfbp.inference.decode import by_mini_buckets as decoding
+from torchfbp.inference.elimination import bucket_bounds, mini_buckets, terms
 from torchfbp.inference.sampling import guided
 from torchfbp.inputs.edge_lists import model_of
 from torchfbp.nn import true_nll
@@ -32,9 +32,9 @@ def narrow(monkeypatch):
 @pytest.fixture(params=["tables", "chains", "trees"])
 def counts_as(request, monkeypatch):
     if request.param != "tables":
-        monkeypatch.setattr(factor_terms, "_LARGEST_DENSE_COUNT", 2)
-        monkeypatch.setattr(factor_terms, "_ENUMERABLE", 1)
-        monkeypatch.setattr(factor_terms, "_LONGEST_CHAIN", 99 * (request.param == "chains"))
+        monkeypatch.setattr(terms, "_LARGEST_DENSE_COUNT", 2)
+        monkeypatch.setattr(terms, "_ENUMERABLE", 1)
+        monkeypatch.setattr(terms, "_LONGEST_CHAIN", 99 * (request.param == "chains"))
 
 
 def test_elimination_is_exact(counts_as):
@@ -52,8 +52,7 @@ def test_a_wide_model_is_refused_and_a_huge_count_still_bounded():
         torchfbp.exact(random_spec(zeros=0).data, max_table=4)
     data = add_count_factors(Data(x=torch.zeros(40, dtype=F64)), range(40), "or")
     with pytest.MonkeyPatch.context() as patch:
-        for module in factor_terms, bucket_bounds:
-            patch.setattr(module, "MAX_ENTRIES", 100)
+        patch.setattr(terms, "MAX_ENTRIES", 100)
         with pytest.raises(torchfbp.TooWideError, match="a count over d variables"):
             torchfbp.exact(data)
         found = torchfbp.bounds(data)
@@ -70,14 +69,14 @@ def test_propagation_and_search_agree_with_enumeration():
         possible = states[allowed[given.topology.layout.chosen_entries(states.T)].all(0)]
         outcomes.add(len(possible) > 0)
         try:
-            live = given.field.T.isfinite().numpy()
-            constraints = Constraints(given.topology.layout.host, allowed.numpy(), live)
-            found = constraints.assignment(given.field.T.numpy())
+            host, scores = given.layout.host, given.field.T.numpy()
+            constraints = Constraints(host, allowed.numpy(), host.first_entry, scores)
+            found = constraints.assignment()
         except ValueError:
             assert len(possible) == 0
         else:
             assert found.tolist() in possible.tolist()
-            assert constraints.live()[range(7), possible].all()
+            assert constraints.possible_states()[range(7), possible].all()
     assert outcomes == {True, False}
 
 
@@ -93,7 +92,7 @@ def test_the_bounds_never_exclude_log_z(narrow, zeros):
 
 
 def test_trw_and_mean_field_hold_alone_and_optimising_rho_helps(monkeypatch):
-    monkeypatch.setattr(bucket_bounds, "MAX_ENTRIES", 0)
+    monkeypatch.setattr(terms, "MAX_ENTRIES", 0)
     for zeros in 0, 0.1:
         spec = random_spec(zeros=zeros, scale=0.4)
         plain, tuned = (torchfbp.bounds(spec.data, optimize_rho=steps) for steps in (0, 3))

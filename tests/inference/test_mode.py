@@ -26,8 +26,7 @@ from torchfbp import FBP, GridFBP
 from torchfbp.inference.decode.pairwise import optimum
 from torchfbp.inference.decode.pairwise.blocks import best_move
 from torchfbp.inference.decode.pairwise.choices import Choices
-from torchfbp.inference.decode.pairwise.host_model import HostModel
-from torchfbp.inference.decode.pairwise.to_problem import read_problem
+from torchfbp.inference.decode.pairwise.to_problem import HostModel, read_problem
 from torchfbp.inference.decode.pairwise.trws import Passes
 from torchfbp.inputs.edge_lists import model_of
 
@@ -55,9 +54,7 @@ def generated(kind):
 
 
 def problem_of(data):
-    given = model_of(data)
-    parameters = given.field, given.coupling, given.compatibility
-    return read_problem(HostModel.of(given.topology.layout, *parameters))
+    return read_problem(HostModel.of(model_of(data)))
 
 
 @pytest.fixture

@@ -19,7 +19,6 @@ from reference import (
 from torch_geometric.data import Batch
 
 from torchfbp import FBP, ReliabilityWarning, ensembles, exact
-from torchfbp.kernels import choice
 
 KINDS = ["attractive", "ising", "tables", "potts"]
 
@@ -44,11 +43,11 @@ def test_estimates_match_enumeration(method, kind):
     assert layer.estimate(data, method, 4000, seed()).log_z == found.log_z
 
 
-@pytest.mark.parametrize("on_cpu", [True, False], ids=["the loop", "torch's operations"])
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_spins_are_annealed_without_bias(on_cpu, dtype, monkeypatch):
+def test_spins_are_annealed_without_bias(backend, dtype, monkeypatch):
     """So many particles show a bias of 0.01 nat, in a model that needs mirrors and clusters."""
-    monkeypatch.setattr(choice, "_has_numba", lambda: on_cpu)
+    monkeypatch.setenv("TORCHFBP_BACKEND", backend)
     couplings = 1.2 * torch.rand(17) * torch.tensor([1.0] * 14 + [-1.0] * 3)
     data = ising(0.2 * torch.randn(12), grid(3, 4), couplings)
     truth = enumerate_model(data)

@@ -7,13 +7,12 @@ import torch
 from reference import close, grid
 
 from torchfbp import FBP, GridFBP
-from torchfbp.kernels import choice
 from torchfbp.kernels.eager import compiling
 
 
 @pytest.fixture(autouse=True)
 def as_on_a_device(monkeypatch):
-    monkeypatch.setattr(choice, "_has_numba", lambda: False)
+    monkeypatch.setenv("TORCHFBP_BACKEND", "torch")
     monkeypatch.setattr(compiling, "_compiled", {})
     monkeypatch.setattr(compiling, "_broken_devices", set())
 

@@ -6,7 +6,6 @@ from paths import PATHS, take
 from reference import F64, close, edges, grid
 
 from torchfbp import FBP, GridFBP
-from torchfbp.kernels import choice
 
 UNROLLED = {"tol": 0, "max_iter": 5, "backward": "unrolled"}
 
@@ -24,7 +23,7 @@ def assert_as_defined(request, monkeypatch):
             return beliefs, *torch.autograd.grad(beliefs[:, 0].sum(), inputs)
 
         found = answers(torch.float32)
-        monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
+        monkeypatch.setenv("TORCHFBP_BACKEND", "reference")
         for actual, expected in zip(found, answers(torch.float64)):
             close(actual, expected.detach(), tol * max(1, expected.abs().max().item()))
 

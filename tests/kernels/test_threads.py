@@ -9,7 +9,6 @@ import torch
 from reference import F64, close, seed
 
 from torchfbp import FBP, GridFBP, ensembles
-from torchfbp.kernels import choice
 from torchfbp.kernels.cpu.pixels import ising_lattice
 from torchfbp.kernels.cpu.tools import threads
 
@@ -42,7 +41,7 @@ def answers(kind, x, coupling, *graph, **options):
 def assert_as_defined(monkeypatch, *model, **options):
     found = answers(*model, **options)
     torch.set_num_threads(1)
-    monkeypatch.setattr(choice, "is_traced_or_transformed", lambda *tensors: True)
+    monkeypatch.setenv("TORCHFBP_BACKEND", "reference")
     torch.testing.assert_close(found, answers(*model, **options), atol=1e-7, rtol=1e-7)
 
 

@@ -5,7 +5,6 @@ import torch
 from reference import close, grid, leaves, model
 
 from torchfbp import FBP, GridFBP
-from torchfbp.kernels import choice
 
 KINDS = ["ising", "potts", "shared", "tables"]
 each_kind = pytest.mark.parametrize("kind", KINDS)
@@ -29,9 +28,9 @@ def saved_bytes(function):
 
 
 @each_kind
-@pytest.mark.parametrize("on_cpu", [True, False])
-def test_a_sweep_keeps_one_array_of_messages(kind, on_cpu, monkeypatch):
-    monkeypatch.setattr(choice, "_has_numba", lambda: on_cpu)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_sweep_keeps_one_array_of_messages(kind, backend, monkeypatch):
+    monkeypatch.setenv("TORCHFBP_BACKEND", backend)
     data = model(grid(5, 5), kind)
     inputs = leaves(data.x, data.edge_attr, 0.5)
     few, many = (saved_bytes(lambda n=n: beliefs_of(data, n)(*inputs)) for n in (2, 12))

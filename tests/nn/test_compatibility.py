@@ -13,7 +13,8 @@ from torch_geometric.data import Batch, Data
 
 import torchfbp
 from torchfbp import FBP, GridFBP
-from torchfbp.graph.compatibility import as_compatibility, find_band
+from torchfbp.graph.couplings import find_band
+from torchfbp.inputs.compatibility import read_band
 from torchfbp.messages.rules import compatibility
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 
@@ -149,7 +150,7 @@ def test_each_graph_of_a_batch_keeps_its_own(tables):
     out = FBP()(Batch.from_data_list(graphs))
     expected = torch.cat([FBP()(data).log_z for data in graphs])
     close(out.log_z, expected)
-    assert (out._solved.compatibility is not None) == (tables == "equal")
+    assert hasattr(out._solved.model.coupling, "compatibility") == (tables == "equal")
     if tables == "equal leaves":
         slopes = (torch.autograd.grad(each.sum(), mus) for each in (out.log_z, expected))
         torch.testing.assert_close(*slopes)
@@ -193,7 +194,7 @@ def test_bands_are_found():
     assert find_band(distances(16).numpy()) is None
     lopsided = distances(16).clamp(max=2)
     lopsided[15, 0] = 3
-    assert as_compatibility(lopsided).band is None
+    assert read_band(lopsided, None) is None
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_rho_transform_survives_batching_and_sampling():
     stored = [AddRho("degree")(g) for g in graphs]
     expected = FBP(0, "degree")(Batch.from_data_list(graphs)).log_z
     close(FBP(0)(next(iter(DataLoader(stored, batch_size=3)))).log_z, expected)
-    for part in RandomNodeLoader(AddRho()(model(clique(10))), num_components=2):
+    for part in RandomNodeLoader(AddRho()(model(clique(10))), num_parts=2):
         assert FBP(0)(part).log_z >= enumerate_model(part).log_z
 
 

@@ -46,8 +46,14 @@ def check_for_circles(imports):
 IMPORTS = read_imports(PACKAGE)
 
 
-def test_everything_has_its_floor():
+def test_everything_has_its_layer():
     assert {module[0] for module in IMPORTS if module} - {"__main__"} == LEVELS.keys()
+
+
+def test_folders_are_small():
+    for folder in [PACKAGE, *(path.parent for path in PACKAGE.glob("*/**/__init__.py"))]:
+        files = [path for path in folder.iterdir() if path.is_file()]
+        assert len(files) <= (10 if folder == PACKAGE else 13), folder
 
 
 def test_imports_run_downward():
@@ -84,6 +90,6 @@ def test_only_the_choice_of_kernels_is_seen_from_outside():
         module
         for module, targets in IMPORTS.items()
         for target in targets
-        if target[:1] == ("kernels",) != module[:1] and target != ("kernels", "choice")
+        if target[:1] == ("kernels",) != module[:1] and target[1] not in ("choice", "registry")
     }
     assert users <= {("_compat", "first_release")}  # it unpacks the checkerboards of stored results

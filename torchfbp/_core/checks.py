@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.syncing import read_any, value_range
-from torchfbp._core.tracing import in_transform, is_traced
+from torchfbp._core.torch_private import WHY_NO_TRANSFORMS, assert_async, in_transform
+from torchfbp._core.tracing import is_traced, unwrapped
 from torchfbp.errors import NotFiniteError
 
 
@@ -38,7 +39,7 @@ def refuse_any(wrong: Tensor, message: str) -> None:
     """Where the mask cannot be read, the device itself asserts, as torch does for an index."""
     found = read_any(wrong)
     if found is None and not (is_traced(wrong) or in_transform() or wrong.is_mps):
-        torch._assert_async(~wrong.any(), message)
+        assert_async(~wrong.any(), message)
     elif found:
         raise ValueError(message)
 
@@ -48,6 +49,8 @@ def check_tensor(name: str, value: object, device: torch.device | None = None) -
         raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
+    if WHY_NO_TRANSFORMS and not torch.compiler.is_compiling() and unwrapped(value) is not value:
+        raise RuntimeError(f"{WHY_NO_TRANSFORMS}, so torchfbp cannot run under torch.func")
     # A CPU scalar mixes with any device, as in torch.
     if device is not None and value.device != device and not (value.dim() == 0 and value.is_cpu):
         raise ValueError(f"{name} is on device {value.device}, but the other inputs on {device}")

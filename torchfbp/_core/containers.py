@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torchfbp._core.tracing import AutogradModes, is_exporting
+from torchfbp._core.torch_private import attribute_key, is_exporting, register_pytree_node
+from torchfbp._core.tracing import AutogradModes
 
 
 class Container:
@@ -19,7 +19,7 @@ class Container:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        pytree.register_pytree_node(
+        register_pytree_node(
             cls,
             _flatten,
             lambda children, rest: cls(**dict(zip(rest.names, children)), **rest.values),
@@ -31,12 +31,14 @@ class Container:
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """A copy on another device or in another dtype. As for a module, only floats are cast."""
-        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
-        return self._map(
-            lambda tensor: tensor.to(
-                device, dtype if tensor.is_floating_point() else None, non_blocking
-            )
-        )
+
+        def moved(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point():
+                return tensor.to(*args, **kwargs)
+            device = tensor.new_empty(0, dtype=torch.float32).to(*args, **kwargs).device
+            return tensor.to(device, non_blocking=kwargs.get("non_blocking", False))
+
+        return self._map(moved)
 
     def detach(self) -> Self:
         """A copy that is cut from the autograd graph, and does not keep it in memory."""
@@ -46,7 +48,20 @@ class Container:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return pytree.tree_map_only(Tensor, function, self)
+        contents = self._contents()
+        for name in contents:
+            if name not in self._STATIC:
+                contents[name] = map_tensors(function, contents[name])
+        return type(self)(**contents)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Apply a function to each tensor in a container, tuple or list, at any depth."""
+    if isinstance(value, Container):
+        return value._map(function)
+    if isinstance(value, (tuple, list)):
+        return type(value)([map_tensors(function, each) for each in value])
+    return function(value) if isinstance(value, Tensor) else value
 
 
 class _Rest(NamedTuple):
@@ -81,7 +96,7 @@ def _flatten(container: Container) -> tuple[list[Any], _Rest]:
 
 def _flatten_with_keys(container: Container) -> tuple[list[tuple[Any, Any]], _Rest]:
     children, rest = _flatten(container)
-    return [(pytree.GetAttrKey(name), child) for name, child in zip(rest.names, children)], rest
+    return [(attribute_key(name), child) for name, child in zip(rest.names, children)], rest
 
 
 class Deferring(Container):
@@ -90,7 +105,7 @@ class Deferring(Container):
     The method of `source` with the field's name computes it, as it would have at construction.
     """
 
-    def __init__(self, source: object = None, **given: Any) -> None:
+    def __init__(self, source: Any = None, **given: Any) -> None:
         self._source, self._modes = source, AutogradModes()
         for name, value in given.items():
             setattr(self, name, value)

@@ -1,5 +1,6 @@
 """Late imports. PyG, torchvision and Dynamo take seconds to load, and denoising needs none."""
 
+import pkgutil
 from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,14 @@ def attribute(package: str, name: str, homes: Mapping[str, tuple[str, ...]]) -> 
         if name in names:
             return getattr(import_module(f"{package}.{home}"), name)
     raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+
+def find_private(path: str) -> Any:
+    """The object "module:name" of another library, or None if this version lacks it."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        return None
 
 
 def scatter(*arguments: Any, **options: Any) -> "Tensor":

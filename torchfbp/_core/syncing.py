@@ -9,13 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.tensors import to_numpy
-from torchfbp._core.tracing import (
-    in_transform,
-    is_traced,
-    is_transformed,
-    outside_transforms,
-    unwrapped,
-)
+from torchfbp._core.torch_private import in_transform, outside_transforms
+from torchfbp._core.tracing import is_traced, is_transformed, unwrapped
 
 
 class _Permission(threading.local):

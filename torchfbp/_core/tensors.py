@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp._core.tracing import constant, in_transform, outside_transforms
+from torchfbp._core.torch_private import in_transform, outside_transforms
+from torchfbp._core.tracing import constant
 
 Holder = TypeVar("Holder", bound=Any)
 

@@ -1,7 +1,4 @@
-"""Tensors that are not plain arrays: those of a tracer, of `torch.func` and of forward-mode AD.
-
-torch has no public way to ask about these, so its private calls are kept to this file.
-"""
+"""Tensors that are not plain arrays: those of a tracer, of `torch.func` and of forward-mode AD."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -11,22 +8,24 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
-from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
-in_transform = torch._C._are_functorch_transforms_active
-outside_transforms = temporarily_clear_interpreter_stack
-_PYTHON = torch._C.DispatchKey.Python  # of tensors whose operations are written in Python
-
+from torchfbp._core.torch_private import (
+    disable_dynamo,
+    in_transform,
+    is_exporting,
+    is_fake,
+    is_legacy_batched,
+    outside_transforms,
+    saving_hooks,
+)
 
 Function = TypeVar("Function", bound=Callable)
 
 
 def untraced(function: Function) -> Function:
     """`torch.compiler.disable`, without the seconds that it takes to import an unused Dynamo."""
-    disabled = torch._disable_dynamo(function)
+    disabled = disable_dynamo(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -34,11 +33,6 @@ def untraced(function: Function) -> Function:
         return (disabled if may_trace else function)(*arguments)
 
     return cast(Function, call)
-
-
-def is_exporting() -> bool:
-    # In torch 2.9, torch.compiler.is_exporting() is also True under torch.compile.
-    return torch.compiler._is_exporting_flag
 
 
 def is_traced(tensor: Tensor) -> bool:
@@ -51,33 +45,29 @@ def is_transformed(*tensors: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return in_transform()
     return any(
-        _functorch.is_functorch_wrapped_tensor(tensor)
-        or forward_ad.unpack_dual(tensor).tangent is not None
+        unwrapped(tensor) is not tensor or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
     )
 
 
 def is_batched(*tensors: Tensor) -> bool:
     """`is_transformed`, or vectorised by `is_grads_batched`, which has a vmap of its own."""
-    return is_transformed(*tensors) or any(map(_functorch.is_legacy_batchedtensor, tensors))
+    return is_transformed(*tensors) or any(map(is_legacy_batched, tensors))
 
 
 def is_traced_or_transformed(*tensors: Tensor) -> bool:
     """Whether anything but autograd must see every operation on them."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
         return True
-    return (
-        any(map(is_traced, tensors))
-        or is_batched(*tensors)
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
+    make_fx = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    is_recorded = make_fx is not None and make_fx.get_proxy_mode() is not None
+    return is_recorded or any(map(is_traced, tensors)) or is_batched(*tensors)
 
 
 def has_plain_memory(*tensors: Tensor) -> bool:
     """Whether NumPy can stand in for torch on them."""
-    return all(
-        tensor.is_cpu and not torch._C._dispatch_keys(tensor).has(_PYTHON) for tensor in tensors
-    )
+    plain = Tensor.__torch_dispatch__
+    return all(tensor.is_cpu and type(tensor).__torch_dispatch__ is plain for tensor in tensors)
 
 
 def allows_functions(*tensors: Tensor) -> bool:
@@ -87,9 +77,7 @@ def allows_functions(*tensors: Tensor) -> bool:
 
 def unwrapped(tensor: Tensor) -> Tensor:
     """The values under `torch.func`'s wrappers. Under `vmap` they are those of the whole batch."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
+    return torch.func.debug_unwrap(tensor)
 
 
 def constant(tensor: Tensor) -> Tensor:
@@ -112,7 +100,7 @@ class AutogradModes:
         self.hooks = None
         if not torch.compiler.is_compiling():
             self.inference, self.transformed = torch.is_inference_mode_enabled(), in_transform()
-            self.hooks = _saving_hooks()
+            self.hooks = saving_hooks(True)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -122,12 +110,8 @@ class AutogradModes:
             if torch.is_inference_mode_enabled() != self.inference:
                 modes.enter_context(torch.inference_mode(self.inference))
             # A checkpoint would count on the work being repeated, and it is done only once.
-            if _saving_hooks() not in (None, self.hooks):
+            if saving_hooks(True) not in (None, self.hooks):
                 keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
                 modes.enter_context(keep)
             modes.enter_context(torch.set_grad_enabled(self.grad))
             yield
-
-
-def _saving_hooks() -> tuple | None:
-    return torch._C._autograd._top_saved_tensors_default_hooks(True)  # type: ignore[attr-defined]

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
 
     from torchfbp import io
     from torchfbp._core.tensors import choose_device
-    from torchfbp.graph.weights import checked_lam, checked_max_lam
+    from torchfbp.graph.edge_weights import checked_lam, checked_max_lam
     from torchfbp.inference.uai import answer
 
     max_lam = checked_max_lam(args.max_lam)

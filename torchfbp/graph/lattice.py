@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torchfbp._core.checks import check_count
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_graph import HostGraph
 
 # By the number of neighbours: along how many axes an edge may step at once.
 _AXES_AT_ONCE = {2: {4: 1, 8: 2}, 3: {6: 1, 18: 2, 26: 3}}

@@ -7,12 +7,13 @@ edge leaves; the solver judges convergence, and picks its start, for each compon
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfbp._core.late import scatter
-from torchfbp._core.tensors import fields_to, precise_dtype
+from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
 from torchfbp._core.tracing import allows_functions
 from torchfbp.graph.lattice import lattice_edges
 
@@ -46,6 +47,19 @@ class EdgeLayout(ComponentFields):
     def num_edges(self) -> int:
         return self.ends.shape[1]
 
+    @property
+    def num_places(self) -> int:
+        """The length of the last dimension of `Model.log_tables`."""
+        return self.num_edges
+
+    def neighbours(self) -> np.ndarray:
+        """Each pair of nodes that share a term, once: [2, pairs]."""
+        return to_numpy(self.ends)
+
+    def states_at_ends(self, states: Tensor) -> Tensor:
+        """The states [2, E, S] at the two ends of each edge, in the assignments [N, S]."""
+        return states[self.ends]
+
     def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
         terms = values.flatten(1)
@@ -64,6 +78,14 @@ class EdgeLayout(ComponentFields):
 
     def sum_edges(self, values: Tensor) -> Tensor:
         return self._sum(values, self.edge_component)
+
+    def sum_terms(self, values: Tensor) -> Tensor:
+        """Sum one value per edge or factor within each component."""
+        return self.sum_edges(values)
+
+    def sum_entries(self, values: Tensor) -> Tensor:
+        """Sum values in the shape of `Model.log_tables` within each component."""
+        return self.sum_edges(values.sum((0, 1)))
 
     def max_nodes(self, values: Tensor) -> Tensor:
         """The greatest of the non-negative values [N] in each component."""
@@ -133,6 +155,13 @@ class LatticeLayout(ComponentFields):
     def num_edges(self) -> int:
         return 2 * self.num_nodes - self.num_components * (self.height + self.width)
 
+    @property
+    def ends(self) -> Tensor:
+        return lattice_edges(self.height, self.width, self.num_components, self.device)
+
+    def states_at_ends(self, states: Tensor) -> Tensor:
+        return self.spread(states.T).permute(1, 2, 0)
+
     def pixels(self, values: Tensor) -> Tensor:
         """View [..., N] as [..., B, H, W]."""
         return values.unflatten(-1, (self.num_components, self.height, self.width))
@@ -183,6 +212,8 @@ class LatticeLayout(ComponentFields):
         horizontal, vertical = self.split(values)
         return horizontal.sum((1, 2), dtype=dtype) + vertical.sum((1, 2), dtype=dtype)
 
+    sum_terms = sum_edges
+
     def max_nodes(self, values: Tensor) -> Tensor:
         return self.pixels(values).amax((1, 2))
 
@@ -209,11 +240,8 @@ class LatticeLayout(ComponentFields):
         )
 
     def as_edges(self) -> EdgeLayout:
-        ends = lattice_edges(self.height, self.width, self.num_components, self.device)
-        components = torch.arange(self.num_components, device=self.device)
-        return EdgeLayout(
-            ends, self.on_nodes(components), self.on_edges(components), self.num_components
-        )
+        images = torch.arange(self.num_components, device=self.device)
+        return EdgeLayout(self.ends, self.on_nodes(images), self.on_edges(images), len(images))
 
 
 # Each is the other's transpose. In the plain forms, which `torch.func` needs, autograd zero-fills

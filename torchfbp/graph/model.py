@@ -1,109 +1,109 @@
 """A model in canonical form: checked, with each undirected edge once and self-loops folded in."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from torchfbp._core.tensors import to_device, to_numpy
-from torchfbp.graph.compatibility import Compatibility, tables_of
-from torchfbp.graph.host_graph import HostGraph
-from torchfbp.graph.potentials import (
-    as_log_potentials,
-    is_ising,
-    take_edges,
-    weighted,
-)
-from torchfbp.graph.scores import score
-from torchfbp.graph.topology import Topology, prepare
+from torchfbp._core.containers import Container
+from torchfbp._core.tensors import precise_dtype, to_numpy
+from torchfbp.graph.couplings import Coupling
+from torchfbp.graph.host.constraints import Constraints
+from torchfbp.graph.potentials import as_log_potentials, weighted
+from torchfbp.graph.topology import Topology, split_by
 
 
-@dataclass
-class Model:
-    """p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b) + offset), in a form from `graph.potentials`."""
+@dataclass(eq=False)
+class Model(Container):
+    """p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b) + Σ θ_f(x_f) + offset), on graphs or on images."""
 
-    topology: Topology
-    field: Tensor  # [D, N]
-    coupling: Tensor
+    _STATIC = ("topology",)
+
+    topology: Any  # a `Topology`, or for images a `GridTopology`
+    field: Tensor  # [D, N]: see `potentials.py`
+    coupling: Coupling
     offset: Tensor  # [G], in float64
-    compatibility: Compatibility | None = None
+    padding: Tensor | None = None  # [B, H, W]: pixels that have no terms, and are not the caller's
 
     @property
-    def is_ising(self) -> bool:
-        return is_ising(self.field)
+    def layout(self) -> Any:
+        return self.topology.layout
+
+    @property
+    def has_factors(self) -> bool:
+        """For choosing between algorithms. Scores and tables are the same calls either way."""
+        return self.topology.has_factors
 
     def log_potentials(self) -> Tensor:
-        """[K, N]."""
+        """θ_a, [K, N]."""
         return as_log_potentials(self.field)
 
     def log_tables(self) -> Tensor:
-        """[K, K, E]."""
-        tables = tables_of(self.field, self.coupling, self.compatibility)
-        return tables.expand(-1, -1, self.topology.layout.num_edges)
+        """The entries of all other terms: [K, K, E], or with factors [S]."""
+        return self.coupling.log_tables(self.layout)
 
-    def forbids_pairs(self) -> bool:
-        """Whether an edge may have a hard constraint."""
-        values = self.coupling if self.compatibility is None else self.compatibility.tables
-        return not bool(values.isfinite().all())
+    def constraints(self) -> Constraints:
+        allowed = self.coupling.allowed_entries(self.layout)
+        return Constraints(*allowed, to_numpy(self.log_potentials().T))
 
     def score(self, states: Tensor) -> Tensor:
-        """The unnormalised log-probability of an assignment [N], for each component."""
-        return score(self.topology.layout, self.field, self.coupling, states, self.compatibility)
+        """Each component's unnormalised log-probability, averaged over the assignments [N, S]."""
+        nodes = self.log_potentials().T.gather(1, states).mean(1)
+        terms = self.coupling.term_scores(self.layout, states).mean(1)
+        return self.layout.sum_nodes(nodes) + self.layout.sum_terms(terms)
 
-    def entropy(self, log_z: Tensor, nodes: Tensor, pairs: Tensor) -> Tensor:
-        """log Z − E[score], [G], from log Z [G] and the marginals [K, N] and [K, K, E]."""
-        layout = self.topology.layout
-        node_terms = weighted(self.log_potentials(), nodes).sum(0)
-        table_terms = self.sum_tables(weighted(self.log_tables(), pairs))
-        return (log_z - self.per_graph(layout.sum_nodes(node_terms) + table_terms)).clamp(min=0)
+    def sample_scores(self, states: Tensor) -> Tensor:
+        """The whole model's score, [S], of each of the assignments [N, S], without the offset."""
+        nodes = self.log_potentials().T.gather(1, states).sum(0)
+        return nodes + self.coupling.term_scores(self.layout, states).sum(0)
 
-    def sum_tables(self, values: Tensor) -> Tensor:
-        """Values in the shape of `log_tables`, summed in each component."""
-        return self.topology.layout.sum_edges(values.sum((0, 1)))
+    def expected_score(self, probabilities: Tensor) -> Tensor:
+        """Each component's mean score, if the nodes are independent with these [K, N]."""
+        nodes = self.layout.sum_nodes(weighted(self.log_potentials(), probabilities).sum(0))
+        return nodes + self.coupling.expected_score(self.layout, probabilities)
 
-    def colour_classes(self) -> list[Tensor]:
-        """Masks [N] of nodes that share no edge."""
-        layout = self.topology.layout
-        colours = HostGraph(to_numpy(layout.ends), layout.num_nodes).colour()
-        on_device = to_device(colours, layout.ends)
-        return [on_device == colour for colour in range(colours.max(initial=-1) + 1)]
+    def entropy(self, log_z: Tensor, nodes: Tensor, terms: Tensor) -> Tensor:
+        """log Z − E[score], [G], from log Z [G] and the marginals of the nodes and the terms."""
+        score = self.layout.sum_nodes(weighted(self.log_potentials(), nodes).sum(0))
+        score = score + self.layout.sum_entries(weighted(self.log_tables(), terms))
+        return (log_z - self.per_graph(score)).clamp(min=0)
 
     def per_graph(self, values: Tensor) -> Tensor:
-        """log Z or a score [G], from those of the components."""
+        """log Z or a score [G], offset included, from those of the components."""
         return self.topology.sum_components(values) + self.offset
 
+    def without_padding(self, values: Tensor) -> Tensor:
+        """log Z or an entropy [G], less the log K that each pixel of padding adds to it."""
+        if self.padding is None:
+            return values
+        # Rounded as in the solver's own sum, so that the two cancel.
+        each = self.field.new_full((), self.coupling.num_states).log()
+        return values - self.padding.sum((1, 2)).to(precise_dtype(each.device)) * each
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Also moves the topology."""
+        moved = super().to(*args, **kwargs)
+        return replace(moved, topology=self.topology.to(moved.field.device))
+
     def in_float64(self) -> Self:
-        return self._with(lambda tensor: tensor.to(self.offset.dtype))
+        return super().to(precise_dtype(self.field.device))
 
     def precise(self) -> Self:
-        """Detached, in float64."""
-        return self._with(lambda tensor: tensor.detach().to(self.offset.dtype))
-
-    def _with(self, change: Callable[[Tensor], Tensor]) -> Self:
-        tensors = self.field, self.coupling, self.offset, self.compatibility
-        return type(self)(self.topology, *tree_map_only(Tensor, change, tensors))
+        """Detached, and in float64."""
+        return self.detach().in_float64()
 
     def graphs(self) -> list[tuple["Model", Tensor, Tensor]]:
-        """Each graph as a model of its own, with the indices of its nodes and edges."""
-        topology, layout = self.topology, self.topology.layout
+        """Each graph or image as a model on an edge list, with its nodes and its places.
+
+        The places index the last dimension of this model's `log_tables`.
+        """
+        topology = self.topology
         nodes = split_by(topology.batch, topology.num_graphs)
-        edges = split_by(topology.component_graph[layout.edge_component], topology.num_graphs)
-        position, graphs = torch.empty_like(layout.node_component), []
-        for number, (own, links) in enumerate(zip(nodes, edges)):
-            position[own] = torch.arange(len(own), device=own.device)
-            alone = prepare(position[layout.ends[:, links]], len(own), rho_name="degree")
-            coupling, offset = take_edges(self.coupling, links), self.offset[number, None]
-            if coupling.dim() == 1:
-                coupling = coupling.expand(len(links))
-            graph = Model(alone, self.field[:, own], coupling, offset, self.compatibility)
-            graphs.append((graph, own, links))
-        return graphs
-
-
-def split_by(labels: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The places of each label."""
-    sizes = to_numpy(torch.bincount(labels, minlength=count))
-    return labels.argsort(stable=True).split(sizes.tolist())
+        if topology.num_graphs == 1 and isinstance(topology, Topology):
+            return [(self, nodes[0], torch.arange(self.layout.num_places, device=nodes[0].device))]
+        graphs = zip(self.coupling.split(topology, nodes), nodes, self.offset[:, None])
+        return [
+            (Model(graph, self.field[:, own], coupling, offset), own, places)
+            for (graph, coupling, places), own, offset in graphs
+        ]

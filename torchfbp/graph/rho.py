@@ -4,17 +4,37 @@
 over spanning forests.
 """
 
+import math
+
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp._core.checks import check_choice, enforce_range
+from torchfbp.graph.host.host_graph import HostGraph
 from torchfbp.graph.lattice import find_lattices
 
+Rho = str | float | Tensor  # as the caller gives it
 RHO_NAMES = ("auto", "uniform", "resistance", "degree")
 RHO_VALID = ("auto", "degree", "resistance")  # on every graph
 # Resistances need a dense inverse: milliseconds at the first size, and 800 MB at the second.
 AUTO_RESISTANCE_NODES, MAX_RESISTANCE_NODES = 256, 10_000
 _ENTRIES_AT_ONCE = 1 << 22  # it only limits memory
+
+
+def rho_name(rho: Rho) -> str:
+    """The ρ to prepare; the cheapest, if the caller brings the values."""
+    if not isinstance(rho, str):
+        return "degree"
+    check_choice("rho", rho, RHO_NAMES)
+    return rho
+
+
+def check_rho(rho: float | Tensor) -> None:
+    if isinstance(rho, Tensor):
+        enforce_range("rho", rho, math.ulp(0), 1, "in (0, 1]")
+    elif not 0 < rho <= 1:
+        raise ValueError(f"rho must be in (0, 1], not {rho}")
 
 
 def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:

@@ -1,22 +1,23 @@
 """From the caller's `edge_index` to a simple undirected graph, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from torchfbp._core.checks import check_indices
+from torchfbp._core.checks import as_real, check_indices
+from torchfbp._core.containers import map_tensors
 from torchfbp._core.late import scatter
 from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
-from torchfbp._core.tracing import constant, in_transform, is_traced, outside_transforms
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp._core.torch_private import in_transform, outside_transforms, version_of
+from torchfbp._core.tracing import constant, is_traced
+from torchfbp.graph.host.host_graph import HostGraph, on_host
 from torchfbp.graph.layouts import ComponentFields, EdgeLayout
-from torchfbp.graph.rho import edge_probabilities
+from torchfbp.graph.rho import RHO_VALID, Rho, check_rho, edge_probabilities
 
 Built = TypeVar("Built")
 
@@ -25,8 +26,11 @@ Built = TypeVar("Built")
 class Topology(ComponentFields):
     """A graph from `FBP.prepare`, to pass in place of `edge_index`. Its fields are private."""
 
+    has_factors: ClassVar[bool] = False
+    VALID_RHO: ClassVar[tuple[str, ...]] = RHO_VALID
+
     # A *column* is one of the caller's C edges. Several columns can share one of the E undirected
-    # edges, and a self-loop belongs to the spare edge number E.
+    # edges, and a self-loop belongs to the extra edge number E.
     layout: EdgeLayout
     rho: Tensor  # [E], or [] when all are equal
     rho_name: str
@@ -47,9 +51,44 @@ class Topology(ComponentFields):
     def batch(self) -> Tensor:
         return self.component_graph[self.layout.node_component]
 
+    @property
+    def edge_ends(self) -> Tensor:
+        """The ends [2, E] of the edges, without any factors."""
+        return self.layout.ends
+
     def to(self, device: torch.device | str) -> Self:
         """A copy on `device`."""
         return fields_to(self, device)
+
+    def edge_rho(self, rho: Rho, like: Tensor) -> Tensor:
+        """ρ on the layout's edges, [E] or [], from its name or from the caller's values."""
+        if isinstance(rho, str):
+            return self.rho.to(like.dtype)
+        rho = as_real("rho", rho, like)
+        rho = rho.reshape(()) if rho.shape == (1,) else rho  # as a dataset returns a scalar
+        if rho.shape not in ((), (length := self._count_rho_values(),)):
+            raise ValueError(f"rho must have shape [{length}], not {list(rho.shape)}")
+        check_rho(rho)
+        return rho if rho.dim() == 0 else self._merged_rho(rho)
+
+    def _count_rho_values(self) -> int:
+        return self.num_columns
+
+    def _merged_rho(self, rho: Tensor) -> Tensor:
+        """The mean over the columns of each edge."""
+        if self.listing == "once":
+            return rho
+        count = self.sum_columns(torch.ones_like(rho))
+        return self.sum_columns(rho) / count.clamp(min=1) + (count == 0)
+
+    def heaviest_forest(self, weights: Tensor) -> Tensor:
+        """1 on the layout's edges that belong to a maximum spanning forest, and 0 elsewhere."""
+        forest = torch.zeros_like(weights)
+        forest[torch.from_numpy(on_host(self.layout).heaviest_forest(to_numpy(weights)))] = 1
+        return forest
+
+    def terms_in_callers_order(self) -> Sequence[int]:
+        return range(self.layout.num_edges)
 
     def sum_columns(self, values: Tensor) -> Tensor:
         """Add [C, ...] into [E, ...], dropping self-loops."""
@@ -66,10 +105,18 @@ class Topology(ComponentFields):
 
     def on_columns(self, values: Tensor, self_loop: float) -> Tensor:
         """Copy [E, ...] to [C, ...]."""
-        spare = values.new_full((1, *values.shape[1:]), self_loop)
-        return torch.cat([values, spare])[self.column_edge]
+        extra = values.new_full((1, *values.shape[1:]), self_loop)
+        return torch.cat([values, extra])[self.column_edge]
 
-    def pairs_on_columns(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
+    def node_outputs(self, values: Tensor) -> Tensor:
+        """Node values [K, N] or [N] in the caller's shape."""
+        return values.movedim(-1, 0).contiguous()
+
+    def factor_outputs(self, entries: Callable[[], Tensor]) -> Any:
+        """The factors' share of beliefs in the shape of `Model.log_tables`, if there are any."""
+        return None
+
+    def edge_outputs(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
         """Edge beliefs [K, K, E] as [C, K, K]. Only self-loops need the `nodes` beliefs [K, N]."""
         beliefs = pairs.permute(2, 0, 1)
         if self.listing == "once":
@@ -120,9 +167,33 @@ def prepare(
         return _prepare_on_host(edge_index, batch, num_graphs, rho_name)
 
 
+def split_by(labels: Tensor, count: int) -> tuple[Tensor, ...]:
+    """The indices at which each label occurs."""
+    sizes = to_numpy(torch.bincount(labels, minlength=count))
+    return labels.argsort(stable=True).split(sizes.tolist())
+
+
+def split_graphs(topology: Any, nodes: Sequence[Tensor]) -> Iterator[tuple[Topology, Tensor]]:
+    """Each graph, given by its `nodes`, with the indices of its edges. ρ is not computed."""
+    whole, graph_of = topology.layout.as_edges(), topology.component_graph
+    edges = split_by(graph_of[whole.edge_component], len(nodes))
+    node_rank, component_rank = torch.empty_like(whole.node_component), torch.empty_like(graph_of)
+    for own, links, components in zip(nodes, edges, split_by(graph_of, len(nodes))):
+        node_rank[own], component_rank[components] = _ranks(own), _ranks(components)
+        ends, members = node_rank[whole.ends[:, links]], component_rank[whole.node_component[own]]
+        layout = EdgeLayout(ends, members, members[ends[0]], len(components), whole.max_degree)
+        never, one = links < 0, torch.ones((), device=own.device)
+        columns = _ranks(links), never, one.expand(len(links)), ends[0]
+        yield Topology(layout, one, "", 0 * components, 1, *columns, False, "once"), links
+
+
+def _ranks(values: Tensor) -> Tensor:
+    return torch.arange(len(values), device=values.device)
+
+
 def untransformed(function: Callable[..., Built], *arguments: Any) -> Built:
     """To `torch.func` a graph is a constant."""
-    plain = tree_map_only(Tensor, constant, arguments)
+    plain = map_tensors(constant, arguments)
     with outside_transforms():
         return function(*plain)
 
@@ -248,11 +319,10 @@ class TopologyCache:
 class _Snapshot:
     def __init__(self, tensor: Tensor) -> None:
         self.source, self.copy = tensor, tensor.clone()
-        self.version = None if tensor.is_inference() else tensor._version
+        self.version = None if tensor.is_inference() else version_of(tensor)
 
     def matches(self, tensor: Tensor) -> bool:
         if tensor.is_cpu:  # NumPy can edit these behind the version counter
             return np.array_equal(to_numpy(tensor), to_numpy(self.copy))
-        if tensor is self.source and self.version is not None and self.version == tensor._version:
-            return True
-        return torch.equal(tensor, self.copy)
+        is_tracked = tensor is self.source and self.version is not None
+        return (is_tracked and self.version == version_of(tensor)) or torch.equal(tensor, self.copy)

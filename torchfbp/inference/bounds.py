@@ -5,26 +5,23 @@ upper   log Z^(0) for a valid ρ (Wainwright, Jaakkola and Willsky, 2005), in a 
 lower   log Z^(1) on forests, and on attractive two-state models (Ruozzi, 2012);
         elsewhere mean field
 
-With factors, those of `buckets/bounds.py` compete with them.
+With factors, those of `elimination/bucket_bounds.py` compete with them.
 """
 
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.containers import Container
-from torchfbp._core.tensors import rounded_towards, to_numpy
-from torchfbp.graph.factors.factor_rho import factor_probabilities, heaviest_forest
-from torchfbp.graph.factors.model import FactorModel
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp._core.tensors import rounded_towards
+from torchfbp.graph.factors.factor_rho import factor_probabilities
+from torchfbp.graph.host.host_graph import on_host
 from torchfbp.graph.model import Model
-from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, edge_probabilities
-from torchfbp.graph.weights import Rho, edge_rho
+from torchfbp.graph.rho import MAX_RESISTANCE_NODES, RHO_VALID, Rho, edge_probabilities
 from torchfbp.inference.elimination.bucket_bounds import bucket_bounds
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.variational import TOL, is_attractive, solve_at
@@ -83,13 +80,13 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     check_count("optimize_rho", steps, 0)
     given, chosen = read_model(unpack(data), rho)
     model = given.precise()
-    if isinstance(model, FactorModel):
+    if model.has_factors:
         found = _with_factors(model, rho, steps)
     else:
         found = _pairwise(model, _provably_valid(model, chosen), steps)
     # Rounding grows with the size of the terms, not of their sum.
     size = sum(t.nan_to_num(0, 0, 0).abs().sum() for t in (model.field, model.log_tables()))
-    slack = _ROUNDING * (size + model.topology.layout.num_nodes)
+    slack = _ROUNDING * (size + model.layout.num_nodes)
     lower = rounded_towards(found.lower - slack, given.field.dtype, -math.inf)
     upper = rounded_towards(found.upper + slack, given.field.dtype, math.inf)
     return replace(found, lower=lower, upper=upper)
@@ -118,14 +115,14 @@ def _pairwise(model: Model, rho: Tensor, steps: int) -> Bounds:
     )
 
 
-def _with_factors(model: FactorModel, rho_name: str, steps: int) -> Bounds:
+def _with_factors(model: Model, rho_name: str, steps: int) -> Bounds:
     """The better of two bounds on each side, graph by graph."""
     lowers, uppers = [], []
     for graph, _, _ in model.graphs():
-        if isinstance(graph, FactorModel):
+        if graph.has_factors:
             lower, upper = _of_factors(graph, rho_name, steps)
         else:
-            rho = edge_probabilities(_host_graph(graph), rho_name)
+            rho = edge_probabilities(on_host(graph.layout), rho_name)
             found = _pairwise(graph, graph.field.new_tensor(rho), steps)
             lower = float(found.lower), found.lower_method[0]
             upper = float(found.upper), found.upper_method[0]
@@ -135,11 +132,11 @@ def _with_factors(model: FactorModel, rho_name: str, steps: int) -> Bounds:
     return Bounds(low, high, [name for _, name in lowers], [name for _, name in uppers])
 
 
-def _of_factors(graph: FactorModel, rho_name: str, steps: int) -> tuple[_Named, _Named]:
+def _of_factors(graph: Model, rho_name: str, steps: int) -> tuple[_Named, _Named]:
     offset, (below, above) = float(graph.offset), bucket_bounds(graph)
     if below == above:
         return (below + offset, "elimination"), (above + offset, "elimination")
-    host = graph.topology.layout.host
+    host = graph.layout.host
     rho = graph.field.new_tensor(factor_probabilities(host, rho_name)[host.link_factor])
     trw = solve_at(graph, rho, 0.0, True, max_iter=_FACTOR_ITERATIONS)
     upper, settled = _tighten(graph, trw, steps, _FACTOR_ITERATIONS)
@@ -151,27 +148,11 @@ def _of_factors(graph: FactorModel, rho_name: str, steps: int) -> tuple[_Named, 
     return max(lowers), min((above + offset, "mini-bucket"), by_trw)
 
 
-def _host_graph(model: Model) -> HostGraph:
-    return HostGraph(to_numpy(model.topology.layout.ends), model.field.shape[1])
-
-
-def _heaviest_forest(model: Model, weights: Tensor) -> Tensor:
-    """1 on its edges, or on the links of its factors."""
-    if isinstance(model, FactorModel):
-        host = model.topology.layout.host
-        # A factor on d variables uses up d − 1 of a forest's N − 1 joins.
-        gains = host.over_links(np.add, to_numpy(weights)) / (host.arity - 1).clip(min=1)
-        return weights.new_tensor(heaviest_forest(host, gains)[host.link_factor])
-    forest = torch.zeros_like(weights)
-    forest[torch.from_numpy(_host_graph(model).heaviest_forest(to_numpy(weights)))] = 1
-    return forest
-
-
 def _provably_valid(model: Model, rho: Rho) -> Tensor:
-    layout, stored = model.topology.layout, edge_rho(model, rho)
+    layout, stored = model.layout, model.topology.edge_rho(rho, model.field)
     if isinstance(rho, str):
         return stored
-    graph = _host_graph(model)
+    graph = on_host(model.layout)
     valid = auto = stored.new_tensor(edge_probabilities(graph, "auto"))
     unproved = torch.ones_like(valid, dtype=torch.bool)
     for name in RHO_VALID:
@@ -198,7 +179,7 @@ def _tighten(
 
     The bound's gradient in ρ is −I, so a step goes towards the forest with the most information.
     """
-    layout = model.topology.layout
+    layout = model.layout
     upper, settled = _certified(trw), trw.residual() <= TOL
     if steps == 0 or layout.num_edges == 0:
         return upper, settled
@@ -206,7 +187,7 @@ def _tighten(
     information = mutual_information(trw.equations, messages)
     step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
     for _ in range(steps):
-        moved = rho + layout.on_edges(step) * (_heaviest_forest(model, information) - rho)
+        moved = rho + layout.on_edges(step) * (model.topology.heaviest_forest(information) - rho)
         trial = solve_at(model, moved, 0.0, True, messages, max_iter=max_iter)
         value = _certified(trial)
         better = value < upper

@@ -1,9 +1,7 @@
 """Exact inference on a batch: it picks a solver for each graph, and gathers their answers."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,13 +9,13 @@ from torch_geometric.data import Data
 
 from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.containers import Deferring, deferred
-from torchfbp._core.tensors import rounded_towards
+from torchfbp._core.tensors import to_numpy
 from torchfbp.errors import TooWideError
 from torchfbp.graph.factors.beliefs import FactorBeliefs
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
+from torchfbp.inference.decode.decoder import Found, decode_each_graph
 from torchfbp.inference.decode.decoding import Decoding
-from torchfbp.inference.elimination.ordering import MAX_TABLE
+from torchfbp.inference.elimination.order_search import MAX_TABLE
 from torchfbp.inference.elimination.variable_elimination import Elimination
 from torchfbp.inference.kac_ward import MAX_SIDE, KacWard
 from torchfbp.inputs.edge_lists import model_of
@@ -47,23 +45,16 @@ class ExactResult(Deferring):
     entropy: Tensor = deferred()
     factor_beliefs: FactorBeliefs | None = deferred()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "entropy" not in state:  # from an earlier release: its solvers are made again
-            model, max_table, used = state["_model"], state["_max_table"], set(state["method"])
-            field, coupling = (t.to(state["log_z"].dtype) for t in (model.field, model.coupling))
-            method = used.pop() if len(used) == 1 else "auto"
-            state = vars(_solved(replace(model, field=field, coupling=coupling), method, max_table))
-        vars(self).update({"factor_beliefs": None, **state})
-
     def decode(self) -> Decoding:
         """A most likely assignment and its score, always by elimination."""
-        model, graphs = self._model, self._model.graphs()
-        found = (Elimination(graph, self._max_table).most_likely() for graph, _, _ in graphs)
-        states = _in_order(tuple(found), tuple(nodes for _, nodes, _ in graphs))
-        score = model.per_graph(model.score(states))
-        slack = _ROUNDING * (1 + score.nan_to_num(0, 0, 0).abs())
-        upper = rounded_towards(score + slack, self.log_z.dtype, math.inf)
-        return Decoding(states, score, upper, score > -math.inf).to(self.log_z)
+
+        def best(graph: Model) -> Found:
+            states = Elimination(graph, self._max_table).most_likely()
+            score = graph.score(states[:, None]).sum()
+            slack = _ROUNDING * (1 + score.nan_to_num(0, 0, 0).abs())
+            return to_numpy(states), float(score + slack), True
+
+        return decode_each_graph(self._model, best, self.log_z.dtype).to(self.log_z.device)
 
     def __repr__(self) -> str:
         return f"ExactResult(log_z={self.log_z.tolist()}, method={self.method})"
@@ -100,8 +91,6 @@ class ExactSolvers:
     def _marginals(self) -> tuple[Tensor, Tensor]:
         nodes, edges = zip(*(solver.marginals() for solver in self._solvers))
         _, node_index, edge_index = zip(*self._graphs)
-        if isinstance(self._model, FactorModel):
-            edges, edge_index = (tuple(t.flatten() for t in each) for each in (edges, edge_index))
         return _in_order(nodes, node_index), _in_order(edges, edge_index)
 
     def node_beliefs(self) -> Tensor:
@@ -111,13 +100,11 @@ class ExactSolvers:
 
     def edge_beliefs(self) -> Tensor:
         nodes, edges = self._marginals
-        pairs = self._model.topology.pairs_on_columns(edges, lambda: nodes)
+        pairs = self._model.topology.edge_outputs(edges, lambda: nodes)
         return pairs.to(self._dtype, copy=True)
 
     def factor_beliefs(self) -> FactorBeliefs | None:
-        if not isinstance(self._model, FactorModel):
-            return None
-        return self._model.topology.factor_beliefs(self._marginals[1].to(self._dtype))
+        return self._model.topology.factor_outputs(lambda: self._marginals[1].to(self._dtype))
 
     def entropy(self) -> Tensor:
         return self._model.entropy(self._log_z, *self._marginals).to(self._dtype)
@@ -132,7 +119,7 @@ def exact(data: Data, method: str = "auto", max_table: int = MAX_TABLE) -> Exact
     """
     check_choice("method", method, ("auto", "elimination", "kac-ward"))
     check_count("max_table", max_table)
-    return _solved(model_of(data), method, max_table)
+    return solve_exactly(model_of(data), method, max_table)
 
 
 def known_log_z(model: Model, method: str) -> Tensor | None:
@@ -145,7 +132,7 @@ def known_log_z(model: Model, method: str) -> Tensor | None:
         return None
 
 
-def _solved(model: Model, method: str, max_table: int) -> ExactResult:
+def solve_exactly(model: Model, method: str, max_table: int) -> ExactResult:
     solved = ExactSolvers(model, method, max_table)
     return ExactResult(
         solved,
@@ -157,12 +144,13 @@ def _solved(model: Model, method: str, max_table: int) -> ExactResult:
 
 
 def _in_order(values: tuple[Tensor, ...], indices: tuple[Tensor, ...]) -> Tensor:
-    return torch.cat(values, -1)[..., torch.cat(indices).argsort()]
+    """Join the graphs' values, whose last dimensions are those of their indices."""
+    joined = torch.cat([own.flatten(-index.dim()) for own, index in zip(values, indices)], -1)
+    return joined[..., torch.cat([index.flatten() for index in indices]).argsort()]
 
 
 def _choose(model: Model, method: str, max_table: int) -> Elimination | KacWard:
-    may_be_planar = method != "elimination" and not isinstance(model, FactorModel)
-    planar = KacWard.of(model) if may_be_planar else None
+    planar = None if method == "elimination" else KacWard.of(model)
     if planar is None and method == "kac-ward":
         raise ValueError(
             f'method="kac-ward" needs an Ising lattice with x = 0 and a side of at most {MAX_SIDE}'

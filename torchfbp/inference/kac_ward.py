@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.tensors import to_numpy
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_graph import on_host
 from torchfbp.graph.lattice import find_lattices
 from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import is_ising
 
 MAX_SIDE = 128  # each row costs a dense solve of size 4 × side
 _PHASE_TOLERANCE = 1e-6  # about the error that log Z may then have
@@ -25,9 +26,9 @@ _STEPS = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])  # each a quarter turn fro
 class KacWard:
     def __init__(self, model: Model, row: np.ndarray, column: np.ndarray) -> None:
         self.field = model.field
-        self.coupling = model.coupling.expand(model.topology.layout.num_edges)
+        self.coupling = model.coupling.values.expand(model.layout.num_edges)
         self.height, self.width = int(row.max()) + 1, int(column.max()) + 1
-        a, b = to_numpy(model.topology.layout.ends)
+        a, b = to_numpy(model.layout.ends)
         place = np.minimum(row[a], row[b]), row[a] != row[b], np.minimum(column[a], column[b])
         slots = np.ravel_multi_index(place, (self.height, 2, self.width))
         self.slots = torch.tensor(slots, device=self.field.device)
@@ -35,10 +36,10 @@ class KacWard:
     @classmethod
     def of(cls, model: Model) -> "KacWard | None":
         """The solver for one graph, if it is a zero-field lattice within the limit."""
-        if not model.is_ising or bool(model.field.any()):
+        if not is_ising(model.field) or bool(model.field.any()):
             return None
-        layout = model.topology.layout
-        found, row, column = find_lattices(HostGraph(to_numpy(layout.ends), layout.num_nodes))
+        layout = model.layout
+        found, row, column = find_lattices(on_host(layout))
         if found.tolist() != [True] or min(row.max(), column.max()) >= MAX_SIDE:
             return None
         return cls(model, row, column) if column.max() <= row.max() else cls(model, column, row)

@@ -18,7 +18,7 @@ from torch_geometric.data import Batch, Data
 from torchfbp._core.checks import as_real, check_choice, check_range
 from torchfbp._core.containers import Container
 from torchfbp.errors import ReliabilityWarning, report_nonconvergence, warn
-from torchfbp.graph.weights import checked_max_lam, edge_lam, edge_rho, is_convex
+from torchfbp.graph.edge_weights import checked_max_lam, edge_lam, is_convex
 from torchfbp.inference.exact import known_log_z
 from torchfbp.inference.sampling.estimate import estimate
 from torchfbp.inference.variational import TOL, solve_at
@@ -90,7 +90,7 @@ class _Curve:
     def __init__(self, data: Data, rho: str | Tensor) -> None:
         self.given, self.rho_choice = read_model(unpack(data), rho)
         self.model = self.given.precise()
-        self.rho = edge_rho(self.model, self.rho_choice).detach()
+        self.rho = self.model.topology.edge_rho(self.rho_choice, self.model.field).detach()
         self.messages: Tensor | None = None
 
     def at(self, lam: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:

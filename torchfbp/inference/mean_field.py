@@ -9,16 +9,15 @@ lowers it (Wainwright and Jordan, 2008).
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.model import FactorModel
-from torchfbp.graph.factors.scores import expected_score
+from torchfbp._core.tensors import to_device
+from torchfbp.graph.host.host_graph import on_host
 from torchfbp.graph.model import Model
-from torchfbp.inference.decode.max_product import best_assignment
-from torchfbp.messages.entropy import shannon
-from torchfbp.messages.logspace import finite_or_zero, log_normalise
+from torchfbp.inference.decode.decoder import decode_model
+from torchfbp.messages.logspace import finite_or_zero, log_normalise, shannon
 
 # The bound holds wherever the ascent stops, so these only trade tightness for time.
 _MOST_SWEEPS, _SETTLED = 100, 1e-6
-_DECODING_SWEEPS, _PARALLEL_STEPS = 30, 20
+_DECODING_SWEEPS, _DECODING_EFFORT, _PARALLEL_STEPS = 30, 0.002, 20
 
 
 def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
@@ -27,11 +26,12 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
     Each start is log-beliefs [K, N]. A likely assignment is one more, so that hard constraints
     leave a finite bound.
     """
-    if isinstance(model, FactorModel):
+    if model.has_factors:
         return torch.stack([_among_factors(model, start) for start in starts]).amax(0)
-    layout, potentials, tables = model.topology.layout, model.log_potentials(), model.log_tables()
+    layout, potentials, tables = model.layout, model.log_potentials(), model.log_tables()
     finite, forbidden = finite_or_zero(tables), (tables == -torch.inf).to(tables.dtype)
-    hard, classes = bool(forbidden.any()), model.colour_classes()
+    hard, colours = bool(forbidden.any()), to_device(on_host(layout).colour(), tables)
+    classes = [colours == colour for colour in colours.unique()]  # nodes that share no edge
 
     def pulls(beliefs: Tensor) -> Tensor:
         ends = layout.spread(beliefs)
@@ -40,7 +40,7 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
             total = total.masked_fill(_expected(forbidden, (ends > 0).to(ends)) > 0, -torch.inf)
         return layout.collect(total)
 
-    likely = best_assignment(model, _DECODING_SWEEPS)
+    likely = decode_model(model, _DECODING_SWEEPS, _DECODING_EFFORT).assignment
     states = torch.arange(len(potentials), device=likely.device)[:, None]
     values = []
     for beliefs in [(states == likely).to(potentials), *(start.exp() for start in starts)]:
@@ -56,19 +56,19 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
     return torch.stack(values).amax(0)
 
 
-def _among_factors(model: FactorModel, log_beliefs: Tensor) -> Tensor:
+def _among_factors(model: Model, log_beliefs: Tensor) -> Tensor:
     """All nodes move at once, since a factor on d of them would need d colours.
 
     That is no ascent, but every q gives a bound, so the best is kept. It is −inf as long as q gives
     a chance to a forbidden entry.
     """
-    layout, field, values = model.topology.layout, model.field, []
+    layout, field, values = model.layout, model.field, []
     with torch.inference_mode(False):  # autograd saves it
         finite = finite_or_zero(model.log_tables().clone())
     for _ in range(_PARALLEL_STEPS):
         beliefs = log_beliefs.exp()
         entropy = layout.sum_nodes(shannon(beliefs))
-        values.append(expected_score(layout, field, model.coupling, beliefs) + entropy)
+        values.append(model.expected_score(beliefs) + entropy)
         with torch.inference_mode(False), torch.enable_grad():
             shares = beliefs.clone().requires_grad_()
             pulls = torch.autograd.grad(layout.chances(shares) @ finite, shares)[0]

@@ -10,7 +10,7 @@ from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.containers import Container
 from torchfbp.errors import TooWideError
 from torchfbp.graph.model import Model
-from torchfbp.inference.elimination.ordering import MAX_TABLE
+from torchfbp.inference.elimination.order_search import MAX_TABLE
 from torchfbp.inference.elimination.variable_elimination import Elimination
 from torchfbp.inference.sampling.annealed import annealed_draws
 from torchfbp.inference.sampling.estimate import (
@@ -19,8 +19,7 @@ from torchfbp.inference.sampling.estimate import (
     check_size,
     report_doubts,
 )
-from torchfbp.inputs.edge_lists import read_model
-from torchfbp.inputs.pyg_data import unpack
+from torchfbp.inputs.edge_lists import model_of
 
 
 @dataclass(frozen=True)
@@ -66,10 +65,7 @@ def sample(
     check_choice("method", method, ("auto", "exact", "smc"))
     check_count("max_table", max_table)
     check_effort(effort)
-    inputs = unpack(data)
-    if evidence is not None:
-        inputs.evidence = evidence
-    given = read_model(inputs, "degree")[0]
+    given = model_of(data, evidence)
     num_nodes, device = given.field.shape[1], given.field.device
     if num_samples * num_nodes > MAX_ENTRIES:
         raise ValueError(

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp.errors import TooWideError
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
 from torchfbp.inference.bounds import bounds
 from torchfbp.inference.decode.decoder import decode
@@ -62,7 +61,7 @@ def _best_assignment(data: Data, method: str, effort: float) -> Answer:
     if method in ("smc", "importance"):
         raise ValueError(f"the method {method} gives no MAP assignment")
     # The decoder is the quicker, but `exact` reaches somewhat wider models.
-    best = None if method == "exact" else decode(model_of(data), effort=effort)
+    best = None if method == "exact" else decode(data, effort=effort)
     if best is None or not best.optimal:
         solved = _exact_if_possible(data, method)
         best = best if solved is None else solved.decode()
@@ -98,7 +97,7 @@ def _by_fbp(data: Data, lam: float) -> Answer:
 def _by_sampling(
     data: Data, task: str, lam: float, method: str, effort: float, generator: torch.Generator
 ) -> Answer:
-    if method == "smc" and isinstance(model := model_of(data), FactorModel):  # it needs no beliefs
+    if method == "smc" and (model := model_of(data)).has_factors:  # it needs no beliefs
         beliefs, log_z = model.field, model.offset
     else:
         model, point = _fixed_point(data, lam)  # sampling is right from any, converged or not

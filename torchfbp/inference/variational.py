@@ -31,7 +31,7 @@ def solve_at(
 
 def is_attractive(model: Model) -> Tensor:
     """Which components have two states and, once some are relabelled, only attractive couplings."""
-    layout, tables = model.topology.layout, model.log_tables()
+    layout, tables = model.layout, model.log_tables()
     if len(tables) > 2 or layout.num_edges == 0:
         return layout.edge_counts() == 0
     equations = MessageEquations.of(model, model.field.new_ones(()))

@@ -45,7 +45,9 @@ class FactorData(Data):
 
 
 keep_factors_in_batches()
-torch.serialization.add_safe_globals([FactorData])
+# The second name is the one in the datasets that 045f620 saved.
+_RELEASED_AS = "torchfbp.graph.factors.building.FactorData"
+torch.serialization.add_safe_globals([FactorData, (FactorData, _RELEASED_AS)])
 
 
 def add_factors(data: Data, variables: Variables, log_table: Tensor) -> Data:

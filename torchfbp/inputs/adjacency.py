@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_tensor
 from torchfbp._core.tensors import precise_dtype
+from torchfbp._core.torch_private import stored_indices
 
 # Rounding may part two mirror entries by a share of their size, and by some ulps of the largest.
 _ROUNDING_SHARE, _ROUNDING_ULPS = 1e-3, 16
@@ -38,7 +39,8 @@ def entries_of(name: str, matrix: Any, num_nodes: int) -> Entries:
     if stored.sparse_dim() != 2:
         raise ValueError(f"{name} must have two sparse dimensions, not {stored.sparse_dim()}")
     merged = stored.coalesce()
-    in_order = stored.is_coalesced() or torch.equal(stored._indices(), merged.indices())
+    listed = merged.indices() if stored.is_coalesced() else stored_indices(stored)
+    in_order = listed is not None and torch.equal(listed, merged.indices())
     by_rows = matrix.layout in (torch.sparse_coo, torch.sparse_csr)
     return Entries(merged.indices(), merged.values(), in_order and by_rows)
 

@@ -18,24 +18,22 @@ from torchfbp._core.checks import (
 )
 from torchfbp._core.late import scatter
 from torchfbp._core.syncing import may_sync, value_range
-from torchfbp._core.tensors import precise_dtype, to_numpy, working_dtype
+from torchfbp._core.tensors import precise_dtype, working_dtype
 from torchfbp._core.tracing import is_traced, untraced
-from torchfbp.graph.compatibility import (
-    Compatibility,
-    allowed_pairs,
-    as_compatibility,
+from torchfbp.graph.couplings import Coupling, WeightedTables, plain_coupling
+from torchfbp.graph.host.constraints import warn_undecided
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising, weigh
+from torchfbp.graph.rho import Rho, rho_name
+from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
+from torchfbp.inputs.adjacency import is_sparse
+from torchfbp.inputs.compatibility import (
     check_no_band,
     check_weights,
+    read_band,
     read_compatibility,
-    weigh,
+    weighted_table,
 )
-from torchfbp.graph.constraints import find_assignment, warn_undecided
-from torchfbp.graph.layouts import Layout
-from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising
-from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
-from torchfbp.graph.weights import Rho, rho_name
-from torchfbp.inputs.adjacency import is_sparse
 from torchfbp.inputs.pyg_data import (
     Inputs,
     check_beside_adjacency,
@@ -51,6 +49,9 @@ if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 
+_Merged = tuple[Coupling, Tensor | None]  # with what self-loops add to each node
+
+
 def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
     """A checked private copy of [D, N]: outputs are computed late, after `x` may have changed."""
     dtype = working_dtype(x, *couplings)
@@ -60,24 +61,19 @@ def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
     return field
 
 
-def check_coupling(
-    name: str, layout: Layout, field: Tensor, coupling: Tensor, compatibility: Compatibility | None
-) -> None:
-    """Refuse values that make no distribution, contradictory hard constraints included."""
-    if is_ising(field):
+def checked(name: str, model: Model) -> Model:
+    """Refuse a coupling that makes no distribution, contradictory hard constraints included."""
+    values = model.coupling.tensors[-1]  # for w·μ it is μ: the weights have their own check
+    if is_ising(model.field):
         expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
-        check_range(name, coupling, -LARGEST_COUPLING, LARGEST_COUPLING, expected)
-        return
-    values = coupling if compatibility is None else compatibility.tables
+        check_range(name, values, -LARGEST_COUPLING, LARGEST_COUPLING, expected)
+        return model
     span = check_range(name, values, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
-    lowest = value_range(field.amax(0)) if span is not None and may_sync() else None
-    if span is None or lowest is None or min(span[0], lowest[0]) > -math.inf:
-        return
-    allowed = allowed_pairs(field, coupling, compatibility)
-    allowed = allowed.expand(-1, -1, layout.num_edges).permute(2, 0, 1)
-    scores, ends = to_numpy(field.T), to_numpy(layout.as_edges().ends)
-    if find_assignment(scores, ends, to_numpy(allowed)) is None:
+    lowest = value_range(model.field.amax(0)) if span is not None and may_sync() else None
+    is_constrained = span and lowest and min(span[0], lowest[0]) == -math.inf
+    if is_constrained and model.constraints().assignment() is None:
         warn_undecided()
+    return model
 
 
 def observe(field: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,10 +110,10 @@ def _build_model(
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
     if table is None:
         check_no_band(band)
-        (coupling, loops), compatibility = _merge_columns(columns, topology), None
+        coupling, loops = _merge_columns(columns, topology, field)
     else:
         table = read_compatibility(table, field, topology.num_graphs)
-        coupling, loops, compatibility = _merge_weights(columns, table, band, topology)
+        coupling, loops = _merge_weights(columns, table, band, topology, field)
 
     wide = precise_dtype(field.device)
     offset = torch.zeros(topology.num_graphs, dtype=wide, device=field.device)
@@ -137,8 +133,7 @@ def _build_model(
         evidence = without_channel("evidence", evidence, [layout.num_nodes], field.device)
         field, gain = observe(field, check_indices("evidence", evidence))
         offset = offset + topology.sum_components(layout.sum_nodes(gain))
-    check_coupling("edge_attr", layout, field, coupling, compatibility)
-    return Model(topology, field, coupling, offset, compatibility)
+    return checked("edge_attr", Model(topology, field, coupling, offset))
 
 
 def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
@@ -154,13 +149,13 @@ def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
     raise ValueError(f"edge_attr must be a scalar or of shape [{count}]{tables}, not {list(shape)}")
 
 
-def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor | None]:
-    """The coupling of each undirected edge, and what self-loops add to each node."""
+def _merge_columns(values: Tensor, topology: Topology, field: Tensor) -> _Merged:
+    """From one value or table per column of `edge_index` to one per undirected edge."""
     tables, shared = values.dim() >= 2, values.dim() in (0, 2)
     if shared and topology.listing != "mixed":
         if tables and topology.listing == "both":
             values = (values + values.T) / 2
-        return (values[..., None] if tables else values).clone(), None
+        return plain_coupling((values[..., None] if tables else values).clone(), field), None
 
     loops = None
     if topology.listing != "once":
@@ -176,24 +171,24 @@ def _merge_columns(values: Tensor, topology: Topology) -> tuple[Tensor, Tensor |
             share = share[:, None, None]
         values = topology.sum_columns(values * share)
     values = values.permute(1, 2, 0) if tables else values
-    return values.clone(memory_format=torch.contiguous_format), loops
+    return plain_coupling(values.clone(memory_format=torch.contiguous_format), field), loops
 
 
 def _merge_weights(
-    weights: Tensor, table: Tensor, band: int | None, topology: Topology
-) -> tuple[Tensor, Tensor | None, Compatibility | None]:
+    weights: Tensor, table: Tensor, band: int | None, topology: Topology, field: Tensor
+) -> _Merged:
     """`_merge_columns` of w·μ, which stays in that form unless tables are as cheap or needed."""
     if weights.dim() > 1:
         raise ValueError("beside a compatibility, edge_attr must hold weights [E], not tables")
     check_weights("edge_attr", weights, table)
     if table.dim() == 3:  # each graph has its own
         own = table[topology.batch[topology.column_source]]
-        return *_merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology), None
-    compatibility = as_compatibility(table, band)
-    if weights.dim() == 0 and compatibility.band is None and topology.listing != "mixed":
-        return *_merge_columns(weigh(table[None], weights[None]), topology), None
+        return _merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology, field)
+    band = read_band(table, band)
+    if weights.dim() == 0 and band is None and topology.listing != "mixed":
+        return _merge_columns(weigh(table[None], weights[None]), topology, field)
     if topology.listing == "once":
-        return weights.reshape(1, -1).clone(), None, compatibility
+        return weighted_table(weights, table, band), None
 
     weights, loops = weights.expand(topology.num_columns), None
     if topology.listing == "mixed":
@@ -202,8 +197,8 @@ def _merge_weights(
         loops = weigh(table.diagonal()[None, :, None], on_nodes[None])
     against = topology.column_flipped
     shares = torch.stack([~against, against], 1) * topology.column_share[:, None].to(weights.dtype)
-    coupling = topology.sum_columns(shares * weights[:, None]).T.contiguous()
-    return coupling, loops, Compatibility(torch.stack([table, table.T]), compatibility.band)
+    both_ways = topology.sum_columns(shares * weights[:, None]).T.contiguous()
+    return WeightedTables(both_ways, len(table), torch.stack([table, table.T]), band), loops
 
 
 def read_model(inputs: Inputs, rho: Rho, cache: TopologyCache | None = None) -> tuple[Model, Rho]:
@@ -256,6 +251,8 @@ def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -
     return _build_model(topology, x, edge_attr, *optional), rho
 
 
-def model_of(data: "Data") -> Model:
-    """For what needs no ρ."""
-    return read_model(unpack(data), "degree")[0]
+def model_of(
+    data: "Data", evidence: Tensor | None = None, compatibility: Tensor | None = None
+) -> Model:
+    """`read_model` for callers that need no ρ."""
+    return read_model(unpack(data, evidence, compatibility), "degree")[0]

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any
 
-from torch_geometric.data import Data, batch, in_memory_dataset
+from torch_geometric.data import Data
 
+from torchfbp._core.pyg_private import wrap_collate
 from torchfbp.inputs.stored_factors import no_factors, stored_in
 
 
 def keep_factors_in_batches() -> None:
-    for module in batch, in_memory_dataset:
-        module.collate = _evening_out(module.collate)
+    wrap_collate(_evening_out)
 
 
 def _evening_out(collate: Callable) -> Callable:

@@ -1,43 +1,35 @@
 """From the caller's maps to a model on lattices: checks, padding, evidence."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchfbp._core.checks import as_real, check_indices, check_tensor, refuse_any, without_channel
 from torchfbp._core.tensors import precise_dtype
-from torchfbp.graph.compatibility import (
-    Compatibility,
-    as_compatibility,
+from torchfbp.graph.couplings import Coupling, Potts, Tables, plain_coupling
+from torchfbp.graph.grid_topology import GridTopology
+from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import is_ising
+from torchfbp.inputs.compatibility import (
     check_no_band,
     check_weights,
+    read_band,
     read_compatibility,
+    weighted_table,
 )
-from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.potentials import count_states, holds_tables, is_ising, potts_tables
-from torchfbp.inputs.edge_lists import as_field, check_coupling, observe
+from torchfbp.inputs.edge_lists import as_field, checked, observe
 
-Coupling = Tensor | float | tuple[Tensor | float, Tensor | float]
-
-
-class GridModel(NamedTuple):
-    layout: LatticeLayout
-    field: Tensor  # [D, N]
-    coupling: Tensor  # in a form from `graph.potentials`
-    offset: Tensor | float  # [B], to add to each score
-    padding: Tensor | None  # [B, H, W]
-    compatibility: Compatibility | None
+GridCoupling = Tensor | float | tuple[Tensor | float, Tensor | float]
 
 
 def read_grid(
     field: Tensor,
-    coupling: Coupling,
+    coupling: GridCoupling,
     evidence: Tensor | None,
     mask: Tensor | None,
     table: Tensor | None = None,
     band: int | None = None,
-) -> GridModel:
+) -> Model:
     field = check_tensor("field", field)
     if field.dim() not in (3, 4) or field.numel() == 0:
         shape = list(field.shape)
@@ -48,48 +40,39 @@ def read_grid(
 
     # Padding becomes free pixels without fields or couplings, whose share of log Z is known.
     padding = None
-    offset: Tensor | float = 0.0
     if mask is not None:
         padding = _padding(mask, shape, field.device)
         planes = planes.masked_fill(padding, 0)
     maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
     nodes = as_field("field", planes, [*maps, table]).flatten(1)
-    edges = _edge_values(coupling, nodes, layout)
+    values = _edge_values(coupling, nodes, layout)
     if padding is not None:
-        edges = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, edges)
-    compatibility = None
+        values = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, values)
     if table is None:
         check_no_band(band)
+        edges = plain_coupling(values, nodes)
     else:
-        edges, compatibility = _as_weights(edges, read_compatibility(table, nodes), band)
+        edges = _as_weights(values, read_compatibility(table, nodes), band)
 
-    if evidence is not None:
+    if evidence is None:
+        offset = nodes.new_zeros(count, dtype=precise_dtype(nodes.device))
+    else:
         evidence = without_channel("evidence", evidence, shape, field.device)
         observed = check_indices("evidence", evidence)
         observed = observed if padding is None else observed.masked_fill(padding, -1)
         nodes, gain = observe(nodes, observed.flatten())
         offset = layout.sum_nodes(gain)
-    check_coupling("coupling", layout, nodes, edges, compatibility)
-    return GridModel(layout, nodes, edges, offset, padding, compatibility)
+    return checked("coupling", Model(GridTopology(layout), nodes, edges, offset, padding))
 
 
-def _as_weights(
-    edges: Tensor, table: Tensor, band: int | None
-) -> tuple[Tensor, Compatibility | None]:
-    """The coupling of w·μ. One weight on a μ without a band is just a shared table."""
-    if holds_tables(edges):
+def _as_weights(weights: Tensor, table: Tensor, band: int | None) -> Coupling:
+    """The coupling w·μ. One weight on a μ without a band is just a shared table."""
+    if weights.dim() == 3:
         raise ValueError("beside a compatibility, coupling must hold weights, not tables")
-    check_weights("coupling", edges, table)
-    compatibility, weights = as_compatibility(table, band), edges.reshape(1, -1)
-    if edges.dim() == 0 and compatibility.band is None:
-        return compatibility.log_tables(weights), None
-    return weights, compatibility
-
-
-def padding_log_z(padding: Tensor, field: Tensor) -> Tensor:
-    """log K for each free pixel, [B]. It is rounded as in the solver's sum, so that they cancel."""
-    each = field.new_full((), count_states(field)).log()
-    return padding.sum((1, 2)).to(precise_dtype(field.device)) * each
+    check_weights("coupling", weights, table)
+    coupling = weighted_table(weights, table, read_band(table, band))
+    is_one_table = weights.dim() == 0 and coupling.band is None
+    return Tables(coupling.tables(), len(table)) if is_one_table else coupling
 
 
 def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
@@ -99,7 +82,7 @@ def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
     return (mask == 0).contiguous()
 
 
-def _edge_values(coupling: Coupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
+def _edge_values(coupling: GridCoupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
     count, height, width = layout.num_components, layout.height, layout.width
     if isinstance(coupling, (tuple, list)):
         if len(coupling) != 2:
@@ -139,7 +122,7 @@ def _joined(maps: list[Tensor], nodes: Tensor, layout: LatticeLayout) -> Tensor:
         if as_tables:
             full.append(values.expand(shape + table).movedim((3, 4), (0, 1)))
         elif as_weights and has_tables:
-            full.append(potts_tables(values.expand(shape), len(nodes)).view(table + shape))
+            full.append(Potts(values.expand(shape), len(nodes)).tables().view(table + shape))
         elif as_weights:
             full.append(values.expand(shape))
         else:

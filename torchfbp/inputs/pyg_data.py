@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.checks import as_number, check_tensor
+from torchfbp._core.pyg_private import batch_slices
 from torchfbp._core.tensors import working_dtype
 from torchfbp.graph.topology import Topology
 from torchfbp.inputs.adjacency import check_mirrors, entries_of, is_sparse
@@ -42,7 +43,10 @@ def check_nodes(x: object) -> Tensor:
     return x
 
 
-def unpack(data: "Data") -> Inputs:
+def unpack(
+    data: "Data", evidence: Tensor | None = None, compatibility: Tensor | None = None
+) -> Inputs:
+    """`evidence` and `compatibility`, if given, replace those of the data."""
     from torch_geometric.data import Batch, Data
 
     if not isinstance(data, Data):
@@ -70,7 +74,8 @@ def unpack(data: "Data") -> Inputs:
         couplings = stored if couplings is None else couplings
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
-    evidence = data.get("evidence")
+    evidence = data.get("evidence") if evidence is None else evidence
+    table = table if compatibility is None else compatibility
     pairwise = x, edge_index, couplings, batch, num_graphs, evidence, offset, rho, table
     return Inputs(*pairwise, factors=stored_in(data))
 
@@ -171,7 +176,7 @@ def _collated(values: Any, device: torch.device, dtype: torch.dtype) -> Any:
 
 def _on_edges(data: "Data", key: str, edge_index: Tensor, batch: Tensor) -> Any:
     """Batching stacks the values that each graph shared among its edges; this hands them out."""
-    slices = getattr(data, "_slice_dict", {})
+    slices = batch_slices(data)
     values = _collated(data.get(key), batch.device, working_dtype(data.x))
     if key not in slices or not isinstance(values, Tensor) or values.dim() == 0:
         return values

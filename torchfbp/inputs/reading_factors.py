@@ -1,4 +1,4 @@
-"""From a pairwise `Model` and the caller's factors to a `FactorModel`."""
+"""Adding the caller's factors to a `Model` of its edges."""
 
 import hashlib
 import math
@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_range
 from torchfbp._core.syncing import may_sync, read_any, read_values
-from torchfbp._core.tensors import to_device, to_numpy
-from torchfbp.graph.constraints import warn_undecided
-from torchfbp.graph.factors.constraints import Constraints
+from torchfbp._core.tensors import to_device
 from torchfbp.graph.factors.factor_topology import FactorTopology, prepare_factors
-from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.factors.with_factors import WithFactors
+from torchfbp.graph.host.constraints import warn_undecided
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import LARGEST_COUPLING
 from torchfbp.graph.topology import Topology, TopologyCache
@@ -42,19 +41,21 @@ def prepared(
     return cache.recall("factors", (id(edges), num_entries, num_states, rho_name), structure, build)
 
 
-def with_factors(pairwise: Model, topology: FactorTopology, log_table: Tensor) -> FactorModel:
+def with_factors(pairwise: Model, topology: FactorTopology, log_table: Tensor) -> Model:
     """The states that constraints and evidence rule out are −inf in its field."""
     field, layout = pairwise.log_potentials(), topology.layout
     log_table = log_table.to(field.dtype)
     span = check_range("log_table", log_table, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
-    coupling = torch.cat([pairwise.log_tables().permute(2, 0, 1).flatten(), log_table])
+    # A private copy, which also gives the edges' parameters a gradient (0) if there is no edge.
+    log_table = torch.cat([*(each.flatten()[:0] for each in pairwise.coupling.tensors), log_table])
+    coupling = WithFactors(log_table, len(field), pairwise.coupling)
 
     counts = layout.node_component.new_full((layout.num_nodes,), len(field))
     counts = counts.scatter_reduce(0, layout.ends[0], layout.link_states, "amin")
     beyond = torch.arange(len(field), device=field.device)[:, None] >= counts
     _check_states(topology, beyond & (field > -math.inf), counts)
-    model = FactorModel(topology, field.masked_fill(beyond, -math.inf), coupling, pairwise.offset)
-    if span is not None and may_sync() and (span[0] == -math.inf or pairwise.forbids_pairs()):
+    model = Model(topology, field.masked_fill(beyond, -math.inf), coupling, pairwise.offset)
+    if span is not None and may_sync() and coupling.has_hard_constraints():
         model.field = _propagated(model)
     return model
 
@@ -73,17 +74,16 @@ def _check_states(topology: FactorTopology, extra: Tensor, counts: Tensor) -> No
         )
 
 
-def _propagated(model: FactorModel) -> Tensor:
-    host, scores = model.topology.layout.host, read_values(model.field.T)
-    if scores is None:
+def _propagated(model: Model) -> Tensor:
+    if read_values(model.field) is None:
         return model.field
-    allowed, live = to_numpy(model.log_tables() > -math.inf), scores > -np.inf
+    host, constraints = model.layout.host, model.constraints()
     structure = host.variable, host.arity, host.is_count, host.num_states, host.negated
-    parts = [np.array(live.shape), *structure, allowed, live]
-    key = b"".join(hashlib.sha256(part.tobytes()).digest() for part in parts)
+    arrays = [np.array(model.field.shape), *structure, constraints.allowed, constraints.live]
+    key = b"".join(hashlib.sha256(array.tobytes()).digest() for array in arrays)
     if (known := _live_states.get(key)) is None:
-        constraints = Constraints(host, allowed, live)
-        known = _live_states[key] = constraints.live(), constraints.assignment(scores) is not None
+        known = constraints.possible_states(), constraints.assignment() is not None
+        _live_states[key] = known
         if len(_live_states) > _REMEMBERED:
             _live_states.popitem(last=False)
     live, is_feasible = known

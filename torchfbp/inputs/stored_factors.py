@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_tensor
 from torchfbp._core.tensors import to_numpy
-from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.host.host_factors import HostFactors
 
 Stored = Mapping[str, Tensor]
 _PER_LINK, _PER_FACTOR = ("index", "num_states", "negated"), ("arity", "is_count", "start")

@@ -1,10 +1,8 @@
-"""Faster forms of `messages/`, for the couplings and layouts that allow them.
+"""Faster forms of `messages/`, with the same answers. Other layers call only `choice.py`.
 
-Other layers use only `choice`. Without the rest, every answer would be the same.
-
-    sweeps                       the interface: a fused sweep and its transpose
-    iterations, unrolled         solving, and backpropagation, by any such sweeps
-    cpu/                         the sweeps as Numba's loops
-    stacked, updates, board      the sweeps as torch's operations, for GPUs
-    recomputed                   the definition's own, with the rules of `products` where they hold
+registry                the back ends, and which of their kernels takes a call
+sweeps                  the interface: a fused sweep and its vector-Jacobian product
+iterations, unrolled    solving, and backpropagation, by any such sweeps
+cpu/                    the "numba" back end
+eager/                  the "torch" back end
 """

@@ -1,9 +1,4 @@
-"""The iterations of `messages/`, forward and adjoint, by fused sweeps.
-
-A lattice is bipartite, so parallel sweeps are two chains of updates that never meet. Going colour
-by colour follows one chain, which has the same fixed points at half the work (Felzenszwalb and
-Huttenlocher, 2006).
-"""
+"""The iterations of `messages/`, forward and adjoint, parallel and by colour, by fused sweeps."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -13,9 +8,7 @@ from torch import Tensor
 from torchfbp.kernels.sweeps import GradientSums, Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.gradients import Gradients
-from torchfbp.messages.iteration import Iteration, Start, damp
-
-_FIRST_CHECK_BY_COLOUR = 4  # each such sweep is worth two parallel ones
+from torchfbp.messages.iteration import FIRST_CHECK_BY_COLOUR, Iteration, Start, damp
 
 
 class FusedIteration(Iteration):
@@ -24,7 +17,7 @@ class FusedIteration(Iteration):
         self.state = self._load(start)
         self.by_colour = self._can_alternate()
         if self.by_colour:
-            self.first_check = _FIRST_CHECK_BY_COLOUR
+            self.first_check = FIRST_CHECK_BY_COLOUR
         # A start has no messages into a board's padding, which would count as a change.
         self._lacks_padding = isinstance(start, Tensor)
         self._buffer: Tensor | None = None

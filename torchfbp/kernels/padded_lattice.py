@@ -8,7 +8,7 @@ contiguous vectors, the same for every image size. Padding pixels send neutral m
 import torch
 from torch import Tensor
 
-from torchfbp.graph.layouts import LatticeLayout
+from torchfbp.graph.layouts import LatticeLayout, Layout
 
 OPPOSITE = 1, 0, 3, 2  # of the directions right, left, down, up
 
@@ -16,7 +16,8 @@ OPPOSITE = 1, 0, 3, 2  # of the directions right, left, down, up
 class PaddedLattice:
     """Packs values into `colours` vectors, 1 or 2, of `length` n."""
 
-    def __init__(self, layout: LatticeLayout, colours: int) -> None:
+    def __init__(self, layout: Layout, colours: int) -> None:
+        assert isinstance(layout, LatticeLayout)
         self.layout, self.colours = layout, colours
         self.pitch = layout.width + 1 + layout.width % 2
         self.rows = layout.height + 2 - layout.height % 2

@@ -12,13 +12,35 @@ it holds for losses that ignore a constant added to a message or a field, as all
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.rules.rule import Rule
+
+LEAST_MODERATE_POTTS_KAPPA = -2.0  # below it, 1 + (e^κ − 1)·p cancels in float32 where p is near 1
+
+
+class Request(NamedTuple):
+    """What a kernel is asked to take."""
+
+    equations: MessageEquations
+    backend: str  # that the caller has asked for
+    compile: bool = False
+    colours: int = 1  # 2 if the sweeps of a lattice are to alternate
+    start: Start = 0.0
+    damping: float = 0.0
+
+
+def why_not_lattice(equations: MessageEquations) -> str | None:
+    """None for equations that a `PaddedLattice` can hold."""
+    if not isinstance(equations.layout, LatticeLayout) or equations.layout.num_edges == 0:
+        return "it is for the lattices of GridFBP"
+    return "it needs one λ for all images" if equations.weight.dim() > 0 else None
 
 
 class GradientSums(NamedTuple):
@@ -37,8 +59,21 @@ class Sweeps:
     `colour`, they update in place only what that colour of a checkerboard sends.
     """
 
+    RULES: ClassVar[tuple[type[Rule], ...]] = (Rule,)  # that it computes
     equations: MessageEquations
     alternates = False  # whether it takes a colour
+    has_adjoint = True  # whether `vjp` is the quickest way to solve the adjoint equations
+
+    @classmethod
+    def why_not(cls, request: Request) -> str | None:
+        """None if it can be built on the request, and otherwise the reason."""
+        if isinstance(request.equations.rule, cls.RULES):
+            return cls._why_not(request)
+        return f"it is for {' or '.join(rule.__name__ for rule in cls.RULES)}"
+
+    @classmethod
+    def _why_not(cls, request: Request) -> str | None:
+        return None
 
     def pack(self, sent: Tensor) -> Tensor:
         """A state from values [D, 2, E] that belong to the ends which send them."""

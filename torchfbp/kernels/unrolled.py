@@ -108,7 +108,7 @@ def _by_definition(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor |
     with torch.enable_grad():
         # Fresh views keep apart parameters that were computed from each other.
         inputs = [tensor.view_as(tensor) for tensor in parameters]
-        equations = sweeps.equations.rebuilt_on(*inputs)
+        equations = sweeps.equations.with_parameters(*inputs)
         iteration = PlainIteration(equations, sweeps.messages(states[0]), ctx.damping)
         iteration.run(len(states) - 1)
         pairs = (iteration.fields(), grad_fields), (iteration.messages(), grad_messages)

@@ -78,7 +78,7 @@ class AdjointEquations:
         if not forward.is_ising:
             with torch.enable_grad():
                 inputs = [t.detach().requires_grad_(n) for t, n in zip(forward.parameters, needed)]
-                equations = forward.rebuilt_on(*inputs)
+                equations = forward.with_parameters(*inputs)
                 outputs, grads = [equations.sweep(self.messages)], [cotangents]
                 if self.of_fields and (needed[0] or needed[2]):
                     outputs, grads = (
@@ -117,4 +117,4 @@ def through_kappa(
     if grad_weight is not None:
         grad_scaling = (grad_coupling * finite_or_zero(kappa)).sum_to_size(weight.shape)
         grad_weight = grad_weight.sum_to_size(weight.shape) - grad_scaling
-    return [grad_field, grad_coupling.sum_to_size(equations.coupling.shape), grad_weight]
+    return [grad_field, grad_coupling.sum_to_size(equations.coupling.values.shape), grad_weight]

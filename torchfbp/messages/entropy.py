@@ -3,25 +3,15 @@
 At a fixed point log Z^(λ) = E_B[score] + H^(λ), so ∂ log Z^(λ) / ∂ r_ab = −I(B_ab).
 """
 
-import torch
 from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.rules.factors import FactorRule
-
-
-def shannon(probabilities: Tensor) -> Tensor:
-    """−Σ p log p over the first dimension. Its gradient is finite at p = 0 too."""
-    least = torch.finfo(probabilities.dtype).tiny
-    return -(probabilities * probabilities.clamp(min=least).log()).sum(0)
+from torchfbp.messages.logspace import shannon
 
 
 def mutual_information(equations: MessageEquations, messages: Tensor) -> Tensor:
-    """I(B_ab), [E]. A factor's, Σ_a H(B_a) − H(B_f), is shared out among its links."""
-    if isinstance(rule := equations.rule, FactorRule):
-        return rule.information(rule.log_beliefs(equations.cavities(messages)))
-    joint = equations.edge_beliefs(messages)
-    return shannon(joint.sum(0)) + shannon(joint.sum(1)) - shannon(joint.flatten(0, 1))
+    """I(B_ab), [E]. A factor's, Σ_a H(B_a) − H(B_f), is divided among its links."""
+    return equations.rule.information(equations.rule.log_beliefs(equations.cavities(messages)))
 
 
 def fractional_entropy(equations: MessageEquations, messages: Tensor) -> Tensor:

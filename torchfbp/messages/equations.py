@@ -9,14 +9,17 @@ They are the stationarity conditions of the paper's fractional free energy, from
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
-from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.factors.factor_layout import FactorLayout
+from torchfbp.graph.couplings import Coupling, Ising, Potts, Tables, WeightedTables
+from torchfbp.graph.factors.with_factors import WithFactors
 from torchfbp.graph.layouts import Layout
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import count_states, holds_tables, is_ising
+from torchfbp.graph.potentials import is_ising
 from torchfbp.messages.logspace import floored, logsumexp, scale
 from torchfbp.messages.rules.compatibility import CompatibilityRule
 from torchfbp.messages.rules.factors import FactorRule
@@ -29,77 +32,57 @@ from torchfbp.messages.rules.table import ScaledTableRule, TableRule
 ABSOLUTE_UP_TO = 10.0
 
 
-def rule_for(
-    layout: Layout,
-    field: Tensor,
-    coupling: Tensor,
-    weight: Tensor,
-    compatibility: Compatibility | None,
-) -> Rule:
-    if isinstance(layout, FactorLayout):
-        return FactorRule(layout, coupling, weight, len(field))
-    if compatibility is not None:
-        return CompatibilityRule(coupling / weight, compatibility)
-    if is_ising(field):
-        return IsingRule(coupling / weight, count_states(field))
-    if holds_tables(coupling) and coupling.shape[2] == 1 and weight.dim() > 0:
+_RULES: dict[type[Coupling], type[Rule]] = {
+    Ising: IsingRule,
+    Potts: PottsRule,
+    Tables: TableRule,
+    WeightedTables: CompatibilityRule,
+}
+
+
+def rule_for(layout: Any, coupling: Coupling, weight: Tensor) -> Rule:
+    if isinstance(coupling, WithFactors):
+        return FactorRule(layout, coupling, weight, partial(rule_for, layout))
+    if isinstance(coupling, Tables) and coupling.values.shape[2] == 1 and weight.dim() > 0:
         return ScaledTableRule(coupling, weight)
-    form = TableRule if holds_tables(coupling) else PottsRule
-    return form(scale(coupling, 1 / weight), count_states(field))
+    return _RULES[type(coupling)](coupling, weight)
 
 
 class MessageEquations:
-    """`field`, `coupling` and `compatibility` are a `Model`'s, and `weight` is r, [E] or [].
+    """`field` and `coupling` are a `Model`'s, and `weight` is r, [E] or [].
 
     Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e. With factors, the edges
     are their links, which have one end, and r is given for each link.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        field: Tensor,
-        coupling: Tensor,
-        weight: Tensor,
-        compatibility: Compatibility | None = None,
-    ) -> None:
+    fast_send: Callable[[Tensor], Tensor] | None = None  # a kernel in place of `rule.send`
+
+    def __init__(self, layout: Layout, field: Tensor, coupling: Coupling, weight: Tensor) -> None:
         self.layout, self.field, self.coupling, self.weight = layout, field, coupling, weight
-        self.compatibility, self.is_ising = compatibility, is_ising(field)
-        self.rule = rule_for(layout, field, coupling, weight, compatibility)
+        self.rule, self.is_ising = rule_for(layout, coupling, weight), is_ising(field)
 
     @classmethod
     def of(cls, model: Model, weight: Tensor) -> "MessageEquations":
-        return cls(model.topology.layout, model.field, model.coupling, weight, model.compatibility)
+        return cls(model.layout, model.field, model.coupling, weight)
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
-        """The field, the coupling and r, then the compatibility's tables if there are any."""
-        tables = () if self.compatibility is None else (self.compatibility.tables,)
-        return self.field, self.coupling, self.weight, *tables
+        """The field, the coupling's values and r, then any other tensors of the coupling."""
+        return self.field, self.coupling.values, self.weight, *self.coupling.tensors[1:]
 
-    @property
-    def band(self) -> int | None:
-        return None if self.compatibility is None else self.compatibility.band
-
-    @property
-    def has_signs(self) -> bool:
-        """Whether the coupling is one number an edge, which is positive where the edge attracts."""
-        return self.coupling.dim() <= 1 and not isinstance(self.layout, FactorLayout)
+    def with_parameters(self, *parameters: Tensor) -> "MessageEquations":
+        """The same form of equations on other `parameters`, without any kernel."""
+        field, values, weight, *others = parameters
+        coupling = self.coupling.with_tensors(values, *others)
+        return MessageEquations(self.layout, field, coupling, weight)
 
     def at_weight(self, weight: Tensor) -> "MessageEquations":
-        return MessageEquations(self.layout, self.field, self.coupling, weight, self.compatibility)
-
-    def rebuilt_on(self, *parameters: Tensor) -> "MessageEquations":
-        """On other tensors of the same values. A kernel that replaced the rule stays in place."""
-        twin = defined_on(self.layout, self.band, *parameters)
-        if type(twin.rule) is not type(self.rule):
-            twin.rule = self.rule.in_place_of(twin.rule)
-        return twin
+        return MessageEquations(self.layout, self.field, self.coupling, weight)
 
     def detached(self) -> "MessageEquations":
         if not any(tensor.requires_grad for tensor in self.parameters):
             return self
-        return self.rebuilt_on(*(tensor.detach() for tensor in self.parameters))
+        return self.with_parameters(*(tensor.detach() for tensor in self.parameters))
 
     def zero_messages(self) -> Tensor:
         return self.field.new_zeros(
@@ -118,14 +101,17 @@ class MessageEquations:
     def cavities(self, messages: Tensor) -> Tensor:
         return self.layout.spread(self.fields(messages)).sub_(self.rule.subtractable(messages))
 
+    def send(self, cavities: Tensor) -> Tensor:
+        """The new messages. What leaves one end of an edge arrives at the other."""
+        return (self.rule.send if self.fast_send is None else self.fast_send)(cavities).flip(1)
+
     def sweep(self, messages: Tensor) -> Tensor:
-        """g(u): every message updated at once. What leaves one end arrives at the other."""
-        return self.rule.send(self.cavities(messages)).flip(1)
+        """g(u): every message updated at once."""
+        return self.send(self.cavities(messages))
 
     def residual(self, messages: Tensor) -> Tensor:
         """How far each component is from u = g(u)."""
-        exact = self if self.rule.is_exact else self.at_weight(self.weight)
-        return largest_change(self.layout, exact.sweep(messages), messages)
+        return largest_change(self.layout, self.sweep(messages), messages)
 
     def log_z(self, messages: Tensor, upper_bound: bool = False) -> Tensor:
         """log Z^(λ) of each component: Σ_a log z_a + Σ_ab r_ab log(z_ab / z_a z_b).
@@ -155,13 +141,6 @@ class MessageEquations:
     def edge_beliefs(self, messages: Tensor) -> Tensor:
         """B_ab, [K, K, E]. With factors, the beliefs of all their entries, [S]."""
         return self.rule.joint_beliefs(self.rule.log_beliefs(self.cavities(messages)))
-
-
-def defined_on(layout: Layout, band: int | None, *parameters: Tensor) -> MessageEquations:
-    """The inverse of `MessageEquations.parameters`."""
-    field, coupling, weight, *tables = parameters
-    compatibility = Compatibility(tables[0], band) if tables else None
-    return MessageEquations(layout, field, coupling, weight, compatibility)
 
 
 def difference(new: Tensor, old: Tensor) -> Tensor:

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchfbp.messages.equations import MessageEquations, largest_change
 # Messages, or for Ising a number s for the messages s·κ: ±1 polarise a ferromagnet. 0 is the zero
 # start under every rule.
 Start = Tensor | float
+FIRST_CHECK_BY_COLOUR = 4  # each such sweep is worth two parallel ones
 
 
 class Iteration:
@@ -67,6 +68,30 @@ class PlainIteration(Iteration):
 
     def messages(self) -> Tensor:
         return self.current
+
+
+class AlternatingIteration(PlainIteration):
+    """Undamped sweeps on a lattice, whose `advance` updates one colour of a checkerboard at a time.
+
+    Parallel sweeps there are two chains of updates that never meet. This follows one chain, which
+    has the same fixed points at half the work (Felzenszwalb and Huttenlocher, 2006).
+    """
+
+    first_check = FIRST_CHECK_BY_COLOUR
+
+    def __init__(self, equations: MessageEquations, start: Start, damping: float) -> None:
+        super().__init__(equations, start, damping)
+        self._is_warm = isinstance(start, Tensor)
+
+    def advance(self, sweeps: int) -> Tensor:
+        layout: Any = self.equations.layout
+        senders = layout.ends.flip(0) % (layout.height * layout.width)
+        colours = (senders // layout.width + senders % layout.width) % 2
+        for colour in [0] * self._is_warm + [1, 0] * sweeps:
+            old = self.current
+            self.current = self.sweep(old).where(colours == colour, old)
+        self._is_warm = False
+        return largest_change(layout, self.current, old)
 
 
 def damp(new: Tensor, old: Tensor, damping: float) -> Tensor:

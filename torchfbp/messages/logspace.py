@@ -58,3 +58,9 @@ def log_normalise(values: Tensor) -> Tensor:
 def normalise_pairs(log_tables: Tensor) -> Tensor:
     """Probabilities from unnormalised log-tables [K, K, E]."""
     return log_normalise(log_tables.flatten(0, 1)).exp().view(log_tables.shape)
+
+
+def shannon(probabilities: Tensor) -> Tensor:
+    """−Σ p log p over the first dimension. Its gradient is finite at p = 0 too."""
+    least = torch.finfo(probabilities.dtype).tiny
+    return -(probabilities * probabilities.clamp(min=least).log()).sum(0)

@@ -5,21 +5,17 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp._core.syncing import without_sync
-from torchfbp.graph.model import Model
-from torchfbp.graph.rho import RHO_NAMES
+from torchfbp.graph.rho import RHO_NAMES, rho_name
 from torchfbp.graph.topology import Topology, prepare
-from torchfbp.graph.weights import edge_lam, rho_name
 from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode
 from torchfbp.inference.decode.decoding import Decoding
 from torchfbp.inference.sampling.estimate import Estimate, estimate
 from torchfbp.inputs.adjacency import is_sparse
 from torchfbp.inputs.edge_lists import read_model
 from torchfbp.inputs.pyg_data import Inputs, from_adjacency, unpack
-from torchfbp.nn.frames import Graphs
 from torchfbp.nn.layer import FractionalLayer
-from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import FBPResult
-from torchfbp.solver.solve import solve_model
+from torchfbp.nn.solved_model import SolvedModel
 
 
 class FBP(FractionalLayer):
@@ -102,14 +98,14 @@ class FBP(FractionalLayer):
         layer cannot read that from the values: with tol=0 off the CPU, and under a tracer.
         """
         if not isinstance(x, Data):
-            inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs)  # type: ignore[arg-type]
+            inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs, evidence)  # type: ignore[arg-type]
+            inputs.compatibility = compatibility
         elif any(given is not None for given in (edge_index, edge_attr, batch)):
             raise TypeError("pass either a Data or x, edge_index, edge_attr and batch")
         else:
-            inputs = unpack(x)
+            inputs = unpack(x, evidence, compatibility)
         inputs.band = band
-        _, outputs = self._solve(_overridden(inputs, evidence, compatibility), init, lam)
-        return FBPResult(outputs)
+        return FBPResult(self._solve(inputs, init, lam))
 
     def estimate(
         self,
@@ -127,8 +123,9 @@ class FBP(FractionalLayer):
         In a graph with factors it draws them variable by variable from mini-buckets instead.
         """
         with torch.no_grad():
-            model, outputs = self._solve(unpack(data))
-            beliefs, log_z = outputs.point.log_beliefs(), model.per_graph(outputs.point.log_z())
+            solved = self._solve(unpack(data))
+            model, point = solved.model, solved.point
+            beliefs, log_z = point.log_beliefs(), model.per_graph(point.log_z())
             return estimate(model, beliefs, log_z, method, num_samples, generator, effort)
 
     def decode(
@@ -140,34 +137,13 @@ class FBP(FractionalLayer):
         evidence: Tensor | None = None,
         compatibility: Tensor | None = None,
     ) -> Decoding:
-        """The most likely assignment that can be found, with score ≤ max_x score(x) ≤ upper.
-
-        Up to `sweeps` sequential tree-reweighted sweeps give the bound. Where a gap remains, a
-        graph is solved exactly if it is attractive with two states, or narrow; otherwise it is
-        searched for a few seconds times `effort`. With an effort of 0 only the sweeps run.
-        In a graph with factors, mini-buckets take the place of the sweeps.
-
-        The same model always gets the same answer, alone or in a batch. It is sought on the CPU,
-        carries no gradient, and does not depend on λ or the layer's other options.
-        """
-        with torch.no_grad():
-            inputs = _overridden(unpack(data), evidence, compatibility)
-            return decode(read_model(inputs, "degree")[0], sweeps, effort)
+        """`torchfbp.decode`. It does not depend on λ or on the layer's other options."""
+        return decode(data, sweeps, effort=effort, evidence=evidence, compatibility=compatibility)
 
     def _solve(
         self, inputs: Inputs, init: Tensor | None = None, lam: float | Tensor | None = None
-    ) -> tuple[Model, Outputs]:
+    ) -> SolvedModel:
         options = self._options()
         with without_sync(options.fixed):
-            model, chosen_rho = read_model(inputs, self.rho, self._cache)
-            lam = edge_lam(self._lam_like(lam, model.field), model.topology)
-            point, rho, unique = solve_model(model, chosen_rho, lam, options, init)
-        return model, Outputs(point, Graphs(model.topology), model.offset, options, rho, unique)
-
-
-def _overridden(inputs: Inputs, evidence: Tensor | None, compatibility: Tensor | None) -> Inputs:
-    if evidence is not None:
-        inputs.evidence = evidence
-    if compatibility is not None:
-        inputs.compatibility = compatibility
-    return inputs
+            model, rho = read_model(inputs, self.rho, self._cache)
+            return SolvedModel.of(model, rho, self._lam_like(lam, model.field), options, init)

@@ -3,19 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchfbp._core.checks import as_real
 from torchfbp._core.syncing import without_sync
-from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.graph.weights import edge_lam, fractional_weight
-from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode_grid
+from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode_model
 from torchfbp.inference.decode.decoding import Decoding
-from torchfbp.inputs.grids import Coupling, padding_log_z, read_grid
-from torchfbp.messages.equations import MessageEquations
-from torchfbp.nn.frames import Images
+from torchfbp.inputs.grids import GridCoupling, read_grid
 from torchfbp.nn.layer import FractionalLayer
-from torchfbp.nn.outputs import Outputs
 from torchfbp.nn.results import GridResult
-from torchfbp.solver.solve import solve
+from torchfbp.nn.solved_model import SolvedModel
 
 
 class GridFBP(FractionalLayer):
@@ -44,7 +38,7 @@ class GridFBP(FractionalLayer):
     def forward(
         self,
         field: Tensor,
-        coupling: Coupling,
+        coupling: GridCoupling,
         *,
         init: Tensor | None = None,
         lam: float | Tensor | None = None,
@@ -65,21 +59,13 @@ class GridFBP(FractionalLayer):
         options = self._options()
         with without_sync(options.fixed):
             model = read_grid(field, coupling, evidence, mask, compatibility, band)
-            layout, nodes, edges, offset, padding, tables = model
-            lam, rho = edge_lam(self._lam_like(lam, nodes), layout), self._rho_on(layout, nodes)
-            at_trw = isinstance(self.rho, str) and not isinstance(lam, Tensor) and lam == 0
-            convex = bool(at_trw or layout.height == 1 or layout.width == 1)
-            equations = MessageEquations(layout, nodes, edges, fractional_weight(rho, lam), tables)
-            point = solve(equations, options, rho, convex, init)
-        if padding is not None:
-            offset = offset - padding_log_z(padding, nodes)
-        outputs = Outputs(point, Images(layout), offset, options, rho, convex, padding)
-        return GridResult(outputs, _padding=padding)
+            lam = self._lam_like(lam, model.field)
+            return GridResult(SolvedModel.of(model, self.rho, lam, options, init))
 
     def decode(
         self,
         field: Tensor,
-        coupling: Coupling,
+        coupling: GridCoupling,
         *,
         compatibility: Tensor | None = None,
         evidence: Tensor | None = None,
@@ -87,15 +73,7 @@ class GridFBP(FractionalLayer):
         sweeps: int = DEFAULT_SWEEPS,
         effort: float = 1.0,
     ) -> Decoding:
-        """`FBP.decode` for the inputs of `forward`. The assignment is [B, H, W], 0 on padding."""
+        """`torchfbp.decode` for the inputs of `forward`. The assignment is [B, H, W], 0 on padding."""
         with torch.no_grad():
             grid = read_grid(field, coupling, evidence, mask, compatibility)
-            return decode_grid(grid, sweeps, effort)
-
-    def _rho_on(self, layout: LatticeLayout, like: Tensor) -> Tensor:
-        if isinstance(self.rho, str):
-            forest_edges = layout.num_nodes - layout.num_components
-            return like.new_full((), forest_edges / layout.num_edges if layout.num_edges else 1.0)
-        if isinstance(self.rho, Tensor) and self.rho.dim() > 0:
-            raise ValueError("rho must be one number on a grid; FBP takes one an edge")
-        return as_real("rho", self.rho, like)
+            return decode_model(grid, sweeps, effort)

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchfbp._core.checks import as_number, as_real, check_choice
 from torchfbp._core.syncing import value_range
-from torchfbp._core.tracing import in_transform
+from torchfbp._core.torch_private import in_transform
 from torchfbp.errors import warn
+from torchfbp.graph.edge_weights import checked_lam, checked_max_lam
+from torchfbp.graph.rho import Rho, check_rho
 from torchfbp.graph.topology import TopologyCache
-from torchfbp.graph.weights import Rho, check_rho, checked_lam, checked_max_lam
 from torchfbp.solver.options import Options
 
 _LONGEST_STEP = 0.25  # by which an optimiser may have left a stored λ past its end

@@ -8,13 +8,8 @@ from torch import Tensor
 
 from torchfbp._core.checks import enforce_range, refuse_any
 from torchfbp._core.syncing import read_any, without_sync
-from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.factors import scores as factor_scores
-from torchfbp.graph.factors.factor_layout import FactorLayout
-from torchfbp.graph.scores import expected_score, mean_score, score
+from torchfbp.graph.model import Model
 from torchfbp.inputs.edge_lists import observe
-from torchfbp.inputs.grids import padding_log_z
-from torchfbp.nn.frames import Frame
 from torchfbp.nn.results import Prediction
 from torchfbp.nn.targets import Targets, is_stack, read_stack, read_targets
 
@@ -26,16 +21,15 @@ _SUM_TOLERANCE = 0.01  # half precision misses 1 by nearly so much
 class Likelihood:
     """`log_z_with` gives log Z [G] of the model with another field, without offsets."""
 
-    frame: Frame
-    field: Tensor
-    coupling: Tensor
-    compatibility: Compatibility | None
+    model: Model
     prediction: Prediction
     log_z_with: Callable[[Tensor], Tensor]
 
-    def target_score(self, target: Tensor, mask: Tensor | None, ignore_index: int | None) -> Tensor:
+    def _target_score(
+        self, target: Tensor, mask: Tensor | None, ignore_index: int | None
+    ) -> Tensor:
         """[G]: the score, summed over the states of the unlabelled nodes; for a stack, its mean."""
-        prediction = self.prediction
+        model, prediction = self.model, self.prediction
         with without_sync(prediction.fixed_sweeps):
             stacked = is_stack(prediction, target)
             read = read_stack if stacked else read_targets
@@ -48,45 +42,31 @@ class Likelihood:
                 unlabelled = unlabelled & ~prediction.padding
 
             if targets.soft:
-                shares = _shares(targets, unlabelled).to(self.field.dtype)
-                components = self._expected_score(shares)
+                probabilities = _probabilities(targets, unlabelled).to(model.field.dtype)
+                components = model.expected_score(probabilities)
             elif (mask is None and ignore_index is None) or read_any(unlabelled) is False:
-                states = targets.values.flatten(1 if stacked else 0)
-                components = self._score(states)
+                states = targets.values if stacked else targets.values[None]
+                components = model.score(states.flatten(1).T)
             else:
                 states = targets.values.masked_fill(unlabelled, -1)
                 rows = states.flatten(1) if stacked else [states.flatten()]
                 return torch.stack([self._clamped_log_z(row) for row in rows]).mean(0)
-        return self.frame.sum_components(components)
-
-    def _score(self, states: Tensor) -> Tensor:
-        """Of an assignment [N], or the mean of those of [S, N], for each component."""
-        layout, parameters = self.frame.layout, (self.field, self.coupling)
-        if isinstance(layout, FactorLayout):
-            return factor_scores.mean_score(layout, *parameters, torch.atleast_2d(states))
-        scored = score if states.dim() == 1 else mean_score
-        return scored(layout, *parameters, states, self.compatibility)
-
-    def _expected_score(self, shares: Tensor) -> Tensor:
-        layout, parameters = self.frame.layout, (self.field, self.coupling)
-        if isinstance(layout, FactorLayout):
-            return factor_scores.expected_score(layout, *parameters, shares)
-        return expected_score(layout, *parameters, shares, self.compatibility)
+        return model.topology.sum_components(components)
 
     def _clamped_log_z(self, evidence: Tensor) -> Tensor:
-        clamped, gain = observe(self.field, evidence)
-        return self.log_z_with(clamped) + self.frame.sum_components(
-            self.frame.layout.sum_nodes(gain)
-        )
+        topology, (clamped, gain) = self.model.topology, observe(self.model.field, evidence)
+        return self.log_z_with(clamped) + topology.sum_components(topology.layout.sum_nodes(gain))
 
-    def loss(self, log_z: Tensor, target_score: Tensor, reduction: str) -> Tensor:
-        if self.prediction.padding is not None:
-            log_z = log_z - padding_log_z(self.prediction.padding, self.field)
-        losses = (log_z - target_score).to(self.field.dtype)
+    def loss(
+        self, target: Tensor, mask: Tensor | None, ignore_index: int | None, reduction: str
+    ) -> Tensor:
+        target_score = self._target_score(target, mask, ignore_index)  # it checks them, so first
+        log_z = self.model.without_padding(self.log_z_with(self.model.field))
+        losses = (log_z - target_score).to(self.model.field.dtype)
         return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]
 
 
-def _shares(targets: Targets, unlabelled: Tensor) -> Tensor:
+def _probabilities(targets: Targets, unlabelled: Tensor) -> Tensor:
     """Soft targets as distributions [K, N]."""
     totals = targets.values.sum(1).masked_fill((targets.weights == 0) & ~unlabelled, 1)
     expected = "probabilities that sum to 1 at every node, with none masked"

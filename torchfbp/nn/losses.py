@@ -89,8 +89,5 @@ def surrogate_nll(
     """
     check_choice("reduction", reduction, REDUCTIONS)
     solved = solved_model_of(out, "surrogate_nll").ready()
-    frame, prediction = solved.frame, prediction_of(out)
-    parameters = solved.field, solved.coupling, solved.compatibility
-    likelihood = Likelihood(frame, *parameters, prediction, solved.log_z_with)
-    target_score = likelihood.target_score(target, mask, ignore_index)
-    return likelihood.loss(frame.sum_components(solved.component_log_z), target_score, reduction)
+    likelihood = Likelihood(solved.model, prediction_of(out), solved.log_z_with)
+    return likelihood.loss(target, mask, ignore_index, reduction)

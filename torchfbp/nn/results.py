@@ -1,7 +1,7 @@
 """What a layer returns."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -10,8 +10,7 @@ from torch import Tensor
 from torchfbp._core.containers import Deferring, deferred
 from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.nn.outputs import Outputs
-from torchfbp.nn.solved import SolvedModel
+from torchfbp.nn.solved_model import SolvedModel
 
 _FROM_TABLES = "edge_beliefs", "entropy"  # they take a K×K table an edge
 _PER_ROW = "log_z", "node_beliefs", "logits", *_FROM_TABLES, "residual", "converged", "_padding"
@@ -37,11 +36,9 @@ class Result(Deferring):
     _padding: Tensor | None = None  # [B, H, W], where a grid was given a mask
     _solved: SolvedModel | None = deferred()
 
-    def __init__(
-        self, source: Outputs | SolvedModel | Iterator | None = None, **given: Any
-    ) -> None:
-        if isinstance(source, Outputs):
-            given["iterations"] = source.point.iterations
+    def __init__(self, source: SolvedModel | Iterator | None = None, **given: Any) -> None:
+        if isinstance(source, SolvedModel):
+            given["iterations"], given["_padding"] = source.point.iterations, source.model.padding
             given["_fixed_sweeps"] = source.options.fixed
         elif isinstance(source, Iterator):  # from DataParallel: see __iter__
             *rows, messages, iterations = source
@@ -51,17 +48,10 @@ class Result(Deferring):
         super().__init__(source, **given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solution" in state:  # from the first release: see `torchfbp._compat.first_release`
-            Result.__init__(self, state["_solution"].as_outputs(state))
+        if "_solution" in state:  # from the first release: see `_compat/first_release.py`
+            Result.__init__(self, state["_solution"].as_solved_model(state))
             state = {name: state[name] for name in _PER_ROW if name in state}
-        elif "entropy" not in state:  # stored before there was one
-            solved = state["_solved"]
-            if solved is None:  # gathered or exported, so it has no model to compute one from
-                state = {**state, "entropy": None}
-            else:
-                self._source = replace(solved, padding=state["_padding"])
-                state = {**state, "_solved": self._source}
-        vars(self).update({"factor_beliefs": None, **state})
+        vars(self).update(state)
 
     def __iter__(self) -> Iterator[Any]:
         """For `DataParallel`, which concatenates these and passes them to the constructor."""

@@ -1,18 +1,17 @@
 """The loss that needs the true log Z."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp._core.checks import check_choice
 from torchfbp._core.tensors import precise_dtype
-from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.factors.model import model_on
-from torchfbp.graph.potentials import count_states
+from torchfbp.graph.model import Model
 from torchfbp.inference.sampling.estimate import check_effort
 from torchfbp.inference.true_log_z import true_log_z
 from torchfbp.inputs.edge_lists import model_of
-from torchfbp.nn.frames import Frame, Graphs
 from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Prediction, Result, prediction_of, solved_model_of
 
@@ -41,27 +40,21 @@ def true_nll(
     check_choice("reduction", reduction, REDUCTIONS)
     check_choice("method", method, ("auto", "exact", "smc"))
     check_effort(effort)
-    frame, field, coupling, compatibility, prediction = _read(model)
-    topology = frame.as_topology()
-    offset = field.new_zeros(topology.num_graphs, dtype=precise_dtype(field.device))
+    given, prediction = _read(model)
+    offset = given.field.new_zeros(len(given.offset), dtype=precise_dtype(given.field.device))
 
     def log_z_with(field: Tensor) -> Tensor:
-        changed = model_on(topology, field, coupling, offset, compatibility)
-        return true_log_z(changed, method, effort, generator)
+        return true_log_z(replace(given, field=field, offset=offset), method, effort, generator)
 
-    likelihood = Likelihood(frame, field, coupling, compatibility, prediction, log_z_with)
-    target_score = likelihood.target_score(target, mask, ignore_index)  # it checks them, so first
-    return likelihood.loss(log_z_with(field), target_score, reduction)
+    return Likelihood(given, prediction, log_z_with).loss(target, mask, ignore_index, reduction)
 
 
-def _read(given: Result | Data) -> tuple[Frame, Tensor, Tensor, Compatibility | None, Prediction]:
+def _read(given: Result | Data) -> tuple[Model, Prediction]:
     if isinstance(given, Result):
-        solved = solved_model_of(given, "true_nll").ready()
-        prediction = prediction_of(given)._replace(fixed_sweeps=False)
-        return solved.frame, solved.field, solved.coupling, solved.compatibility, prediction
+        model = solved_model_of(given, "true_nll").ready().model
+        return model, prediction_of(given)._replace(fixed_sweeps=False)
     if not isinstance(given, Data):
         raise TypeError(f"model must be a Data or a layer's result, not {type(given).__name__}")
     model = model_of(given)
-    shape = model.field.shape[1], count_states(model.field)
-    prediction = Prediction(model.field.new_zeros(()).expand(shape), None, False)
-    return Graphs(model.topology), model.field, model.coupling, model.compatibility, prediction
+    shape = model.layout.num_nodes, model.coupling.num_states
+    return model, Prediction(model.field.new_zeros(()).expand(shape), None, False)

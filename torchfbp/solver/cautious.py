@@ -13,7 +13,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp._core.syncing import value_range
 from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import PlainIteration, Start
@@ -24,9 +23,8 @@ _SWEEPS_TO_FALL = 30  # about, as far as the model's largest finite term
 
 def needs_caution(equations: MessageEquations) -> bool:
     layout = equations.layout
-    if not isinstance(layout, FactorLayout) or not layout.host.component_cycles.any():
-        return False
-    return (value_range(equations.coupling) or (0, 0))[0] == -math.inf
+    has_loops = isinstance(layout, FactorLayout) and layout.host.component_cycles.any()
+    return bool(has_loops) and equations.coupling.has_hard_constraints()
 
 
 class CautiousIteration(PlainIteration):

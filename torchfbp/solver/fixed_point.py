@@ -56,6 +56,10 @@ class FixedPoint:
         """[K, N]."""
         return self.equations.rule.log_beliefs(self.fields())
 
+    def edge_beliefs(self) -> Tensor:
+        """In the shape of `Model.log_tables`."""
+        return self.equations.edge_beliefs(self.messages())
+
     def log_z(self) -> Tensor:
         """log Z^(λ) of each component, summed in float64."""
         return self.equations.log_z(self.messages())

@@ -40,7 +40,7 @@ def small_glasses(equations: MessageEquations, components: np.ndarray) -> np.nda
     pulls = layout.collect((squares * weight.square()).expand(1, layout.num_ends, layout.num_edges))
     gains = (layout.spread(pulls) + squares * (1 - 2 * weight)).mean((0, 1))
     glassy = layout.sum_edges(gains - _GLASSY_GAIN) > 0
-    if equations.has_signs:
+    if equations.coupling.has_signs:
         glassy = glassy & (layout.sum_edges((rule.kappa < 0).expand(layout.num_edges)) > 0)
     return components & to_numpy(glassy)
 
@@ -72,7 +72,7 @@ def is_minimum(point: FixedPoint, components: np.ndarray) -> np.ndarray:
     if not components.any() or isinstance(point.equations.layout, FactorLayout):
         return np.zeros_like(components)  # the formula is for edges
     equations, layout = point.equations, point.equations.layout.as_edges()
-    joints = equations.edge_beliefs(point.messages()).permute(2, 0, 1).cpu().double()
+    joints = point.edge_beliefs().permute(2, 0, 1).cpu().double()
     weights = equations.weight.expand(layout.num_edges).cpu().double()
     ends, edge_component, minimum = (
         layout.ends.cpu(),

@@ -17,8 +17,9 @@ from torchfbp._core.syncing import value_range
 from torchfbp._core.tracing import untraced
 from torchfbp.errors import report_nonconvergence
 from torchfbp.kernels.choice import adjoint_gradients, adjoint_iterations
+from torchfbp.kernels.registry import current_backend
 from torchfbp.messages.adjoint import AdjointEquations
-from torchfbp.messages.equations import MessageEquations, defined_on
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Iterate, Iteration, damp
 from torchfbp.messages.logspace import finite_or_zero
@@ -33,7 +34,7 @@ class ImplicitFixedPoint(FixedPoint):
 
     def __init__(self, equations: MessageEquations, found: FixedPoint, options: Options) -> None:
         super().__init__(equations, found.source, found.iterations)
-        self.found, self.options = found, options
+        self.found, self.options, self.backend = found, options, current_backend()
 
     def _is_traced(self) -> bool:
         return self.options.fixed and torch.compiler.is_compiling()
@@ -41,13 +42,17 @@ class ImplicitFixedPoint(FixedPoint):
     def _compute_messages(self) -> Tensor:
         if self._is_traced():
             return _sweeps_standing_still(self.found.messages(), self.equations, self.options)
-        return _apply(_ImplicitAdjoint, self.found, False, self.options, *self.equations.parameters)
+        return self._differentiable(as_fields=False)
 
     def _compute_fields(self) -> Tensor:
         if self._is_traced():
             return self.equations.fields(self.messages())
         # Straight from the iteration, which then never has to give its messages.
-        return _apply(_ImplicitAdjoint, self.found, True, self.options, *self.equations.parameters)
+        return self._differentiable(as_fields=True)
+
+    def _differentiable(self, as_fields: bool) -> Tensor:
+        how = self.options, self.backend
+        return _apply(_ImplicitAdjoint, self.found, as_fields, how, *self.equations.parameters)
 
     def log_z(self) -> Tensor:
         if self._is_traced():
@@ -80,9 +85,9 @@ class _ImplicitAdjoint(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, point: FixedPoint, as_fields: bool, options: Options, *parameters: Tensor
+        ctx: Any, point: FixedPoint, as_fields: bool, how: tuple[Options, str], *parameters: Tensor
     ) -> Tensor:
-        ctx.point, ctx.as_fields, ctx.options = point, as_fields, options
+        ctx.point, ctx.as_fields, (ctx.options, ctx.backend) = point, as_fields, how
         ctx.set_materialize_grads(False)
         return (point.fields() if as_fields else point.messages()).detach()
 
@@ -107,7 +112,7 @@ class _ImplicitAdjoint(torch.autograd.Function):
 def _parameter_gradients(ctx: Any, grad: Tensor) -> Gradients:
     point, options = ctx.point, ctx.options
     adjoint = AdjointEquations(point.equations, point.messages, grad, ctx.as_fields)
-    iterate = adjoint_iterations(adjoint, point.source, options.compile)
+    iterate = adjoint_iterations(adjoint, point.source, options.compile, ctx.backend)
     solved = _solve_adjoint(adjoint, iterate, options)
     return adjoint_gradients(adjoint, solved, needed=ctx.needs_input_grad[3:])
 
@@ -138,7 +143,7 @@ class _StationaryLogZ(torch.autograd.Function):
     def forward(
         ctx: Any, messages: Tensor, equations: MessageEquations, *parameters: Tensor
     ) -> Tensor:
-        ctx.layout, ctx.band = equations.layout, equations.band
+        ctx.equations = equations.detached()
         ctx.save_for_backward(messages, *parameters)
         ctx.set_materialize_grads(False)
         return equations.log_z(messages)
@@ -152,6 +157,6 @@ class _StationaryLogZ(torch.autograd.Function):
         with torch.enable_grad():
             # Fresh views keep these partial derivatives off the path through the messages.
             inputs = [tensor.view_as(tensor) for tensor in parameters]
-            equations = defined_on(ctx.layout, ctx.band, *inputs)
+            equations = ctx.equations.with_parameters(*inputs)
             log_z = equations.log_z(messages if keep_graph else messages.detach())
             return None, None, *gradients_of(log_z, inputs, grad, keep_graph)

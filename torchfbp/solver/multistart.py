@@ -17,7 +17,7 @@ from torchfbp._core.syncing import value_range
 from torchfbp._core.tensors import to_numpy
 from torchfbp.kernels.choice import fastest_iterations
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.iteration import Iterate, Start, as_messages
+from torchfbp.messages.iteration import Start, as_messages
 from torchfbp.messages.logspace import peak_at_zero
 from torchfbp.solver import glasses, newton
 from torchfbp.solver.cautious import CautiousIteration, needs_caution
@@ -61,12 +61,11 @@ def search(
     if heaviest > _HEAVY_WEIGHT:
         tol = options.tolerance(equations.field.dtype)
         options = replace(options, tol=tol * _HEAVY_WEIGHT / heaviest)
-    iterate: Iterate
+    iterate = fastest_iterations(equations, options.compile)
     if needs_caution(equations):
+        iterate(0.0, 0.0)  # so that a forced back end can refuse the equations
         iterate = partial(CautiousIteration, equations)
         options = replace(options, damping=max(options.damping, SAFE_DAMPING))
-    else:
-        iterate = fastest_iterations(equations, options.compile)
     newton_steps = partial(newton.solve_messages, equations)
     converge_from = partial(converge, equations, iterate, newton_steps, options)
     everywhere = np.ones(equations.layout.num_components, dtype=bool)

@@ -16,12 +16,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import gmres, splu
 from torch import Tensor
 
+from torchfbp._core.containers import map_tensors
 from torchfbp._core.tensors import to_numpy
-from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.graph.potentials import take_edges
 from torchfbp.kernels.choice import accelerated
 from torchfbp.messages.adjoint import AdjointEquations
-from torchfbp.messages.equations import MessageEquations, defined_on, difference, largest_change
+from torchfbp.messages.equations import MessageEquations, difference, largest_change
 
 # From (messages, a mask of components, tol, the most steps) to the new messages on those components' edges,
 # their residuals, and the steps taken.
@@ -29,7 +29,6 @@ Steps = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor, int]]
 
 MAX_BLOCK_ENTRIES = 1 << 25  # of the Jacobian's blocks: 256 MB, of which a step needs several
 _MAX_DIRECT_WORK = 3e9  # operations in an LU factorisation: about a second
-_LARGEST_ARITY = 16  # the slopes of a factor cost a sweep for each state of each variable
 _PLANAR_WORK = 10  # times N^1.5, as in nested dissection of a lattice
 _PIVOT_THRESHOLD = 0.01  # low, so that pivoting seldom spoils the order that limits the fill
 # A step need not be exact, since the next one corrects it.
@@ -44,32 +43,21 @@ _REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
 
 
 def block_entries(equations: MessageEquations) -> np.ndarray:
-    """Of the Jacobian's diagonal blocks, in each component."""
-    layout, width = equations.layout, len(equations.field)
-    if isinstance(layout, FactorLayout):
-        sides = layout.host.arity * width
-        return np.bincount(layout.host.factor_component, sides**2, layout.num_components)
-    return to_numpy(layout.edge_counts()) * (2 * width) ** 2
+    """How many entries the Jacobian's diagonal blocks have in each component."""
+    return equations.rule.count_block_entries(equations.layout, len(equations.field))
 
 
 def affordable(equations: MessageEquations, components: Tensor) -> bool:
-    layout, chosen = equations.layout, to_numpy(components)
-    if isinstance(layout, FactorLayout):
-        arity = layout.host.arity[chosen[layout.host.factor_component]]
-        if arity.max(initial=0) > _LARGEST_ARITY:
-            return False
-    return block_entries(equations)[chosen].sum() <= MAX_BLOCK_ENTRIES
+    return block_entries(equations)[to_numpy(components)].sum() <= MAX_BLOCK_ENTRIES
 
 
 def _on_host(equations: MessageEquations, components: Tensor) -> tuple[MessageEquations, Tensor]:
     """The chosen components as an edge list in float64 on the CPU, and a mask of their edges."""
     layout, nodes, edges = equations.layout.as_edges().restrict(components)
-    field, coupling, weight, *tables = equations.parameters
-    if not isinstance(layout, FactorLayout):  # which knows where its tables are
-        coupling = take_edges(coupling, edges)
-    kept = field[:, nodes], coupling, take_edges(weight, edges), *tables
-    on_host = (tensor.cpu().double() for tensor in kept)
-    return accelerated(defined_on(layout.to("cpu"), equations.band, *on_host)), edges
+    coupling = equations.coupling.restricted(equations.layout, edges)
+    kept = equations.field[:, nodes], coupling, take_edges(equations.weight, edges)
+    on_host = map_tensors(lambda tensor: tensor.cpu().double(), kept)
+    return accelerated(MessageEquations(layout.to("cpu"), *on_host)), edges
 
 
 class _Jacobian:
@@ -90,8 +78,7 @@ class _Jacobian:
         )
         weight = equations.weight.expand(edges).numpy().repeat(layout.num_ends * width)
         self.collect = (sparse.diags(weight) @ self.spread).T.tocsr()
-        pairs = layout.host.neighbours() if isinstance(layout, FactorLayout) else ends
-        self.direct = self._fill_is_small(pairs)
+        self.direct = self._fill_is_small(layout.as_edges().neighbours())
 
     def _fill_is_small(self, ends: np.ndarray) -> bool:
         nodes = self.equations.layout.num_nodes

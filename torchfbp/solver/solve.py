@@ -3,7 +3,7 @@
 The options choose as follows:
 
     tol = 0                      exactly `max_iter` sweeps from one start
-    tol > 0                      the best of several starts: `search.py`, then `converge.py`
+    tol > 0                      the best of several starts: `multistart.py`, then `converge.py`
     backward = "unrolled"        plain sweeps from one start, which autograd follows
     backward = "implicit"        gradients from the fixed point alone: `implicit.py`
 """
@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.checks import check_range, check_tensor
-from torchfbp._core.tracing import is_exporting, is_traced, is_transformed, untraced
+from torchfbp._core.torch_private import is_exporting
+from torchfbp._core.tracing import is_traced, is_transformed, untraced
 from torchfbp.errors import report_nonconvergence
+from torchfbp.graph.edge_weights import fractional_weight, is_convex
 from torchfbp.graph.model import Model
-from torchfbp.graph.weights import Rho, edge_rho, fractional_weight, is_convex
+from torchfbp.graph.rho import Rho
 from torchfbp.kernels.choice import accelerated, fastest_iterations, unrolled
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Iteration, Start, as_messages
@@ -35,7 +37,8 @@ def solve_model(
     model: Model, chosen_rho: Rho, lam: Tensor | float, options: Options, init: Tensor | None = None
 ) -> tuple[FixedPoint, Tensor, Tensor | bool]:
     """`solve` at the caller's ρ and λ. Also returns the `rho` and `unique` that it was given."""
-    rho, unique = edge_rho(model, chosen_rho), is_convex(model, chosen_rho, lam)
+    rho = model.topology.edge_rho(chosen_rho, model.field)
+    unique = is_convex(model, chosen_rho, lam)
     equations = MessageEquations.of(model, fractional_weight(rho, lam))
     return solve(equations, options, rho, unique, init), rho, unique
 

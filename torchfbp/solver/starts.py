@@ -6,21 +6,18 @@ The other starts break that symmetry, or follow the one fixed point at λ = 0 up
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp._core.syncing import value_range
 from torchfbp._core.tensors import to_device, to_numpy
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_graph import on_host
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.potentials import as_log_potentials, take_edges
-from torchfbp.graph.topology import prepare
 from torchfbp.kernels.choice import accelerated, alternates, fastest_iterations
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero
-from torchfbp.messages.rules.factors import FactorRule
+from torchfbp.messages.rules.rule import Rule
 from torchfbp.solver.converge import SAFE_DAMPING
 
 _POLARISATION = 20.0  # a log-weight that holds a node in its state, and is still finite
@@ -60,7 +57,7 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     For a ferromagnet these are all-plus and all-minus.
     """
     rule, layout = equations.rule, equations.layout
-    span = value_range(rule.kappa) if equations.has_signs else None
+    span = rule.kappa_range() if equations.coupling.has_signs else None
     attractive = span is not None and span[0] >= 0
     if equations.is_ising and span is not None and attractive and span[1] <= _POLARISATION:
         yield from (1.0, -1.0)
@@ -75,20 +72,18 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
     for root_state in ranking.T[:2]:
         assignment = assignments.gather(0, layout.on_nodes(root_state)[None])
         held = _POLARISATION * (states == assignment).to(potentials.dtype)
-        yield finite_or_zero(rule.send(layout.spread(rule.from_states(held))).flip(1))
+        yield finite_or_zero(equations.send(layout.spread(rule.from_states(held))))
 
 
 def follow_couplings(equations: MessageEquations) -> Tensor:
     """[K, N]: each node's state when its root has state k and the strongest edges get their way."""
-    if isinstance(equations.rule, FactorRule):
-        return follow_couplings(_pairs_alone(equations.rule, equations.field))
-    layout, rule = equations.layout.as_edges(), equations.rule
-    graph = HostGraph(to_numpy(layout.ends), layout.num_nodes)
+    layout, rule = equations.rule.pairs_alone(equations.layout)
+    graph = on_host(layout)
     forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
     parent = to_device(graph.root_forest(forest), layout.ends)
     edges = to_device(forest, layout.ends)
 
-    after_first, after_second = _favoured_states(equations, edges)
+    after_first, after_second = _favoured_states(rule, edges)
     states = torch.arange(rule.num_states, device=parent.device)[:, None]
     first, second = layout.ends[:, edges]
     downward = parent[second] == first
@@ -101,29 +96,9 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     return follow
 
 
-def _pairs_alone(rule: FactorRule, field: Tensor) -> MessageEquations:
-    """The factors on two variables as edges, one for each pair. Larger ones have no say."""
-    layout, states = rule.layout, torch.arange(len(field), device=field.device)
-    host, pairs = layout.host, np.flatnonzero(layout.host.arity == 2)
-    listed = host.links_of(pairs).reshape(-1, 2)
-    distinct = np.unique(np.sort(host.variable[listed]), axis=0, return_index=True)[1]
-    chosen, links = to_device(pairs[distinct], field), to_device(listed[distinct].T, field)
-    steps = states[:, None, None].minimum(layout.link_states[links] - 1) * layout.stride[links]
-    entries = layout.zero_entry[chosen] + steps[:, None, 0] + steps[None, :, 1]
-    edges = prepare(layout.ends[0][links], layout.num_nodes, rho_name="degree").layout
-    return MessageEquations(edges, field, rule.log_tables()[entries], field.new_ones(()))
-
-
-def _favoured_states(equations: MessageEquations, edges: Tensor) -> tuple[Tensor, Tensor]:
+def _favoured_states(rule: Rule, edges: Tensor) -> tuple[Tensor, Tensor]:
     """[K, edges] each: the best state of the second end given the first, and the other way."""
-    kinds: Tensor | slice = slice(None)
-    if equations.compatibility is None:
-        tables = take_edges(equations.rule.log_tables(), edges)
-    else:  # a table for each pattern of signs, not for each edge
-        signs = to_numpy(take_edges(equations.coupling, edges).sign())
-        patterns, which = np.unique(signs, axis=1, return_inverse=True)
-        tables = equations.compatibility.log_tables(to_device(patterns, edges))
-        kinds = to_device(which.ravel(), edges)
+    tables, kinds = rule.distinct_tables(edges)
     # Only the interaction counts, not what a table adds to either node alone.
     plain = finite_or_zero(tables)
     tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchfbp._core.late import scatter
 from torchfbp._core.tensors import fields_to, to_numpy
-from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.graph.layouts import EdgeLayout
 
 
@@ -26,11 +26,12 @@ class Group:
     shape: tuple[int, ...]  # of a table
     starts: Tensor  # [count], or [1] if they share one table
     negated: Tensor | None  # [arity, count] for count factors, and None for tables
+    is_edges: bool  # the model's edges, whose tables are in a coupling of their own
 
-    def tables(self, coupling: Tensor) -> Tensor:
-        """[*shape, count], or [*shape, 1]."""
-        places = torch.arange(math.prod(self.shape), device=coupling.device)
-        return coupling[places[:, None] + self.starts].unflatten(0, self.shape)
+    def tables(self, values: Tensor) -> Tensor:
+        """Its tables [*shape, count] or [*shape, 1], from the flat `values` of all factors."""
+        places = torch.arange(math.prod(self.shape), device=values.device)
+        return values[places[:, None] + self.starts].unflatten(0, self.shape)
 
     def by_variable(self, values: Tensor) -> list[Tensor]:
         """Split values [K, arity, count]. In a count factor, row 1 is then the counted state."""
@@ -82,7 +83,8 @@ class FactorLayout(EdgeLayout):
             negated = host.negated[host.links_of(np.arange(first, last))].reshape(-1, arity).T
             starts = starts[:1] if (starts == starts[0]).all() else starts
             counted = put(negated) if host.is_count[first] else None
-            groups.append(Group(int(last - first), arity, host.shape(first), put(starts), counted))
+            size = int(last - first), arity, host.shape(first)
+            groups.append(Group(*size, put(starts), counted, bool(host.is_edge[first])))
         return cls(
             put(host.variable[None]),
             put(host.node_component),
@@ -101,6 +103,13 @@ class FactorLayout(EdgeLayout):
             size=put(host.size),
         )
 
+    @property
+    def num_places(self) -> int:
+        return self.num_entries
+
+    def neighbours(self) -> np.ndarray:
+        return self.host.neighbours()
+
     def by_group(self, values: Tensor) -> Iterator[tuple[Group, Tensor]]:
         """Each group with its share [D, arity, count] of the links' values [D, 1, I]."""
         pieces = values[:, 0].split([group.count * group.arity for group in self.groups], 1)
@@ -116,9 +125,6 @@ class FactorLayout(EdgeLayout):
         """[S], from a tensor [*shape, count] or [*shape, 1] for each group."""
         rows = (t.flatten(0, -2).T.expand(g.count, -1) for g, t in zip(self.groups, tables))
         return torch.cat([each.flatten() for each in rows])
-
-    def entries(self, coupling: Tensor) -> Tensor:
-        return self.as_entries([group.tables(coupling) for group in self.groups])
 
     def chosen_entries(self, states: Tensor) -> Tensor:
         """The entry [F, S] of each factor under the assignments [N, S]."""
@@ -139,7 +145,7 @@ class FactorLayout(EdgeLayout):
         """Values [F] as equal shares on the links, so that a sum over links counts each once."""
         return values[self.link_factor] / self.link_arity
 
-    def sum_factors(self, values: Tensor) -> Tensor:
+    def sum_terms(self, values: Tensor) -> Tensor:
         return self._sum(values, self.factor_component)
 
     def entry_factor(self) -> Tensor:

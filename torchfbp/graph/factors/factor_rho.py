@@ -7,8 +7,8 @@ that its edges would.
 
 import numpy as np
 
-from torchfbp.graph.factors.host_factors import HostFactors
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_factors import HostFactors
+from torchfbp.graph.host.host_graph import HostGraph
 from torchfbp.graph.rho import edge_probabilities
 
 _FORESTS = 32  # more gain little in the bound

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ from torch import Tensor
 from torchfbp._core.tensors import precise_dtype, to_numpy
 from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.factors.factor_layout import FactorLayout
-from torchfbp.graph.factors.factor_rho import factor_probabilities
-from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.factors.factor_rho import factor_probabilities, heaviest_forest
+from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.graph.topology import Topology
 
 
@@ -20,20 +20,21 @@ from torchfbp.graph.topology import Topology
 class FactorTopology(Topology):
     """Its `rho` is on the links. The *caller's order* has the E edges, then the other factors."""
 
+    has_factors: ClassVar[bool] = True
+
     layout: FactorLayout
     edges: Topology  # of the edges alone
     num_states: int
-    is_edge: np.ndarray  # [E + F] in the layout's order
     callers_number: Tensor  # [E + F] of each of the layout's factors
     callers_shift: Tensor  # [E + F] how far its entries move when all are in the caller's order
     shapes: list[tuple[int, ...]]  # of the caller's F tables
 
-    def pairs_on_columns(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
+    def edge_outputs(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
         """The edges' beliefs [C, K, K], from those of all entries [S]."""
-        return self.edges.pairs_on_columns(self._split(pairs)[0].permute(1, 2, 0), nodes)
+        return self.edges.edge_outputs(self._split(pairs)[0].permute(1, 2, 0), nodes)
 
-    def factor_beliefs(self, entries: Tensor) -> FactorBeliefs:
-        return FactorBeliefs(self._split(entries)[1], self.shapes)
+    def factor_outputs(self, entries: Callable[[], Tensor]) -> FactorBeliefs:
+        return FactorBeliefs(self._split(entries())[1], self.shapes)
 
     def _split(self, entries: Tensor) -> tuple[Tensor, Tensor]:
         places = torch.arange(len(entries), device=entries.device)
@@ -43,9 +44,26 @@ class FactorTopology(Topology):
         size = edges * states**2
         return ordered[:size].view(edges, states, states), ordered[size:]
 
-    def on_links(self, values: Tensor) -> Tensor:
-        """From values [E + F] in the caller's order."""
-        return values[self.callers_number[self.layout.link_factor]]
+    @property
+    def edge_ends(self) -> Tensor:
+        return self.edges.edge_ends
+
+    def _count_rho_values(self) -> int:
+        return self.num_columns + len(self.shapes)
+
+    def _merged_rho(self, rho: Tensor) -> Tensor:
+        on_edges, on_factors = rho[: self.num_columns], rho[self.num_columns :]
+        on_terms = torch.cat([self.edges._merged_rho(on_edges), on_factors])
+        return on_terms[self.callers_number[self.layout.link_factor]]
+
+    def heaviest_forest(self, weights: Tensor) -> Tensor:
+        host = self.layout.host
+        # A factor on d variables uses up d − 1 of a forest's N − 1 joins.
+        gains = host.over_links(np.add, to_numpy(weights)) / (host.arity - 1).clip(min=1)
+        return weights.new_tensor(heaviest_forest(host, gains)[host.link_factor])
+
+    def terms_in_callers_order(self) -> list[int]:
+        return self.callers_number.argsort().tolist()
 
 
 def prepare_factors(
@@ -75,7 +93,6 @@ def prepare_factors(
         **{field.name: getattr(edges, field.name) for field in fields(edges)} | own,
         edges=edges,
         num_states=num_states,
-        is_edge=order < edges.layout.num_edges,
         callers_number=torch.tensor(order, device=device),
         callers_shift=torch.tensor(listed.first_entry[order] - host.first_entry, device=device),
         shapes=[shapes[kind] for kind in listed.kind[edges.layout.num_edges :].tolist()],

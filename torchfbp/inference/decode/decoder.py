@@ -1,112 +1,99 @@
-"""The best assignment of each graph of a model, with its certificate. It is sought on the host."""
+"""The best assignment of each graph of a model, with its bound. It is sought on the host."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfbp._core.checks import as_number, check_count
-from torchfbp._core.tensors import precise_dtype, rounded_towards, to_device, to_numpy
-from torchfbp.graph.compatibility import Compatibility
-from torchfbp.graph.factors.model import FactorModel
-from torchfbp.graph.layouts import Layout
+from torchfbp._core.tensors import rounded_towards, to_device, to_numpy
 from torchfbp.graph.model import Model
-from torchfbp.graph.scores import score
+from torchfbp.inference.decode.by_mini_buckets import maximise
 from torchfbp.inference.decode.decoding import Decoding
-from torchfbp.inference.decode.pairwise.host_model import HostModel
-from torchfbp.inference.decode.with_factors import maximise
-from torchfbp.inputs.grids import GridModel
+from torchfbp.inputs.edge_lists import model_of
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
 
 DEFAULT_SWEEPS = 200
 _ROUNDING = 1e-14  # of the sum of the terms' peaks, relative to their sizes
-_Found = tuple[np.ndarray, float, bool]  # the states, a bound on all scores, and whether they meet
+Found = tuple[np.ndarray, float, bool]  # the states, a bound on all scores, and whether they meet
 
 
-def decode(model: Model, sweeps: int = DEFAULT_SWEEPS, effort: float = 1.0) -> Decoding:
-    if isinstance(model, FactorModel):
-        return _decode_with_factors(model, sweeps, _checked_effort(sweeps, effort))
-    parameters = model.field, model.coupling, model.compatibility
-    layout, component_graph = model.topology.layout, model.topology.component_graph
-    return _decode(layout, component_graph, *parameters, model.offset, sweeps, effort)
-
-
-def decode_grid(grid: GridModel, sweeps: int, effort: float) -> Decoding:
-    layout = grid.layout
-    images = torch.arange(layout.num_components, device=layout.device)
-    offset = torch.zeros_like(images, dtype=precise_dtype(layout.device)) + grid.offset
-    parameters = grid.field, grid.coupling, grid.compatibility
-    best = _decode(layout, images, *parameters, offset, sweeps, effort)
-    return Decoding(layout.pixels(best.assignment), best.score, best.upper, best.optimal)
-
-
-def _decode(
-    layout: Layout,
-    component_graph: Tensor,
-    field: Tensor,
-    coupling: Tensor,
-    compatibility: Compatibility | None,
-    offset: Tensor,
-    sweeps: int,
-    effort: float,
+@torch.no_grad()
+def decode(
+    data: "Data",
+    sweeps: int = DEFAULT_SWEEPS,
+    *,
+    effort: float = 1.0,
+    evidence: Tensor | None = None,
+    compatibility: Tensor | None = None,
 ) -> Decoding:
-    effort = _checked_effort(sweeps, effort)
-    whole = HostModel.of(layout, field, coupling, compatibility)
-    graphs = whole.split(to_numpy(layout.on_nodes(component_graph)), len(offset))
-    if len(graphs) <= 1:  # without threads, so that it can be interrupted
-        found = [_solve(graph, sweeps, effort) for graph, _ in graphs]
-    else:
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            found = list(pool.map(lambda graph: _solve(graph[0], sweeps, effort), graphs))
+    """The most likely assignment that can be found, with score ≤ max_x score(x) ≤ upper.
 
-    states = np.zeros(layout.num_nodes, np.int64)
-    for (_, nodes), (own, _, _) in zip(graphs, found):
-        states[nodes] = own
-    assignment, wide = to_device(states, field), offset.dtype
-    tables = None if compatibility is None else compatibility.to(wide)
-    components = score(layout, field.to(wide), coupling.to(wide), assignment, tables)
-    scores = offset.index_add(0, component_graph, components)
-    return _decoding(assignment, scores, offset, found, field.dtype)
+    Up to `sweeps` sequential tree-reweighted sweeps give the bound. Where a gap remains, a graph is
+    solved exactly if it is attractive with two states, or narrow; otherwise it is searched for a
+    few seconds times `effort`. With an effort of 0 only the sweeps run. In a graph with factors,
+    mini-buckets take the place of the sweeps.
 
+    `evidence` [N] and `compatibility` [K, K] override those of `data`. A model always gets the
+    same answer, alone or in a batch. It is sought on the CPU, and carries no gradient.
 
-def _decode_with_factors(given: FactorModel, sweeps: int, effort: float) -> Decoding:
-    model, found = given.precise(), []
-    states = np.zeros(model.field.shape[1], np.int64)
-    for graph, nodes, _ in model.on_host().graphs():
-        if isinstance(graph, FactorModel):
-            found.append(maximise(graph, effort))
-        else:
-            alone = HostModel.of(graph.topology.layout, graph.field, graph.coupling, None)
-            found.append(_solve(alone, sweeps, effort))
-        states[to_numpy(nodes)] = found[-1][0]
-    assignment = to_device(states, model.field)
-    scores = model.per_graph(model.score(assignment))
-    return _decoding(assignment, scores, model.offset, found, given.field.dtype)
+    Example:
+        >>> best = torchfbp.decode(torchfbp.ensembles.lattice(2, coupling=1.0, field=0.5))
+        >>> best.assignment.tolist(), best.score.item(), best.optimal.item()
+        ([1, 1, 1, 1], 6.0, True)
+    """
+    return decode_model(model_of(data, evidence, compatibility), sweeps, effort)
 
 
-def _checked_effort(sweeps: int, effort: float) -> float:
+def decode_model(model: Model, sweeps: int = DEFAULT_SWEEPS, effort: float = 1.0) -> Decoding:
     check_count("sweeps", sweeps)
     if not isinstance(effort := as_number(effort), int | float) or not 0 <= effort < math.inf:
         raise ValueError(f"effort must be a finite number of at least 0, not {effort!r}")
-    return effort
+    # Mini-buckets take hundreds of megabytes, so they get one graph at a time.
+    threads = 1 if model.has_factors else torch.get_num_threads()
+    return decode_each_graph(model, partial(_best, sweeps, effort), model.field.dtype, threads)
 
 
-def _decoding(
-    assignment: Tensor, scores: Tensor, offset: Tensor, found: list[_Found], dtype: torch.dtype
+def decode_each_graph(
+    model: Model, best: Callable[[Model], Found], dtype: torch.dtype, threads: int = 1
 ) -> Decoding:
+    """Put together what `best` finds for each graph, which it gets on the CPU."""
+    graphs = model.detach().to("cpu").graphs()
+    if min(threads, len(graphs)) <= 1:  # without threads, so that it can be interrupted
+        found = [best(graph) for graph, _, _ in graphs]
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            found = list(pool.map(best, [graph for graph, _, _ in graphs]))
+    states = np.zeros(model.layout.num_nodes, np.int64)
+    for (_, nodes, _), (own, _, _) in zip(graphs, found):
+        states[to_numpy(nodes)] = own
+
+    assignment, offset = to_device(states, model.field), model.offset
+    scores = model.per_graph(model.in_float64().score(assignment[:, None]))
     upper = (offset + offset.new_tensor([upper for _, upper, _ in found])).maximum(scores)
     proved = to_device(np.array([proved for _, _, proved in found], bool), assignment)
-    upper = rounded_towards(upper, dtype, math.inf)
-    return Decoding(assignment, scores.to(dtype), upper, proved & (scores > -math.inf))
+    bound = rounded_towards(upper, dtype, math.inf), proved & (scores > -math.inf)
+    return Decoding(model.topology.node_outputs(assignment), scores.to(dtype), *bound)
 
 
-def _solve(graph: HostModel, sweeps: int, effort: float) -> _Found:
+def _best(sweeps: int, effort: float, graph: Model) -> Found:
+    if graph.has_factors:
+        return maximise(graph.precise(), effort)
     # These load Numba, which takes longer than a small call.
     from torchfbp.inference.decode.pairwise.optimum import minimise
-    from torchfbp.inference.decode.pairwise.to_problem import read_problem
+    from torchfbp.inference.decode.pairwise.to_problem import HostModel, read_problem
 
-    problem, nodes, peaks, size = read_problem(graph)
-    best = minimise(problem, graph.feasible_states()[nodes], sweeps, effort)
+    scores = HostModel.of(graph)
+    start = graph.constraints().assignment() if (scores.tables == -math.inf).any() else None
+    start = scores.potentials.argmax(1) if start is None else start
+    problem, nodes, peaks, size = read_problem(scores)
+    best = minimise(problem, start[nodes], sweeps, effort)
     upper = peaks - best.bound + _ROUNDING * (size + best.bound)
     return best.states[np.argsort(nodes)], upper, best.is_proved

@@ -6,10 +6,6 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchfbp._core.tensors import to_numpy
-from torchfbp.graph.factors.constraints import Constraints
-from torchfbp.graph.factors.model import FactorModel
-from torchfbp.inference.elimination.factor_terms import FactorTerms
 from torchfbp.inference.elimination.log_tables import Table
 from torchfbp.inference.elimination.mini_buckets import MiniBuckets
 
@@ -34,13 +30,6 @@ def beam(guide: MiniBuckets, width: int) -> tuple[Tensor | None, float]:
         bounds = values[:width]
     best = guide.renamed(states[:, 0]).long() if float(bounds[0]) > -math.inf else None
     return best, float(dropped)
-
-
-def allowed_assignment(model: FactorModel, terms: FactorTerms) -> Tensor | None:
-    """[V], by backtracking, or None if that gave up."""
-    allowed, scores = to_numpy(model.log_tables() > -math.inf), to_numpy(model.field.T)
-    found = Constraints(model.topology.layout.host, allowed, terms.is_live).assignment(scores)
-    return None if found is None else terms.numbered(found)
 
 
 def conditioned(

@@ -5,7 +5,7 @@ Each node in turn gathers the factors f that mention it, and replaces them by on
     m(x_rest) = log Σ_{x_a} exp Σ_f f(x_a, x_rest)
 
 The constants left at the end sum to log Z; with maxima for sums, to the best score. This is bucket
-elimination (Dechter, 1999). Its cost is that of the largest table: see `buckets/ordering.py`.
+elimination (Dechter, 1999). Its cost is that of the largest table: see `order_search.py`.
 """
 
 import math
@@ -16,11 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
-from torchfbp.inference.elimination.factor_terms import FactorTerms
 from torchfbp.inference.elimination.log_tables import Table, join, sum_out_first
-from torchfbp.inference.elimination.terms import PairTerms
+from torchfbp.inference.elimination.terms import Terms
 from torchfbp.inference.random_draws import draw_states
 from torchfbp.messages.logspace import floored, needs_grad
 
@@ -29,9 +27,9 @@ class Elimination:
     """Plans on construction, and raises `TooWideError` there."""
 
     def __init__(self, model: Model, max_table: int) -> None:
-        self.terms = FactorTerms(model) if isinstance(model, FactorModel) else PairTerms(model)
+        self.terms = Terms(model)
         self.order = self.terms.order(max_table)
-        self.rank = np.argsort(self.order.nodes).tolist()
+        self.rank = np.argsort(self.order).tolist()
 
     def _inputs(self) -> list[Table]:
         return [table.by_rank(self.rank) for table in self.terms.tables()]
@@ -49,7 +47,7 @@ class Elimination:
 
         for table in tables:
             place(table)
-        for node in self.order.nodes:
+        for node in self.order:
             if bucket := buckets.pop(node, None):
                 joined = join(bucket, self.rank)
                 message = Table(joined.scope[1:], reduce(joined.values))

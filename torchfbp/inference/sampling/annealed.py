@@ -5,14 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import state_totals
 from torchfbp.inference.random_draws import shuffled_draws
 from torchfbp.inference.sampling import schedule
 from torchfbp.inference.sampling.estimate import MAX_ENTRIES, doubt_from_bound
 from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import Particles
-from torchfbp.inference.sampling.sampled import scores, state_totals
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.sampling.smc import Annealing, Islands
 
@@ -24,7 +23,7 @@ def annealed_draws(
     model: Model, count: int, generator: torch.Generator | None, effort: float
 ) -> tuple[Tensor, float, str | None]:
     """States [N, count], their effective number, and why they are unreliable if they are."""
-    if isinstance(model, FactorModel):
+    if model.has_factors:
         return _guided_draws(model, count, generator, effort)
     annealing = Annealing(model, generator, effort)
     islands = annealing.widened(annealing.settle(None), count)
@@ -33,14 +32,14 @@ def annealed_draws(
         islands.pooled_log_z, islands.error, model, annealing.starts[0]
     )
     particles = annealing.populations[0]
-    chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + model.topology.layout.num_edges))
+    chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + model.layout.num_edges))
     for some in states.split(chunk, 1):
         some.copy_(_moved(model, particles, some))
     return states, _effective_number(model, states, island, chunk), doubt
 
 
 def _guided_draws(
-    model: FactorModel, count: int, generator: torch.Generator | None, effort: float
+    model: Model, count: int, generator: torch.Generator | None, effort: float
 ) -> tuple[Tensor, float, str | None]:
     sampler = Guided(model, generator, effort)
     size = max(math.ceil(count / ISLANDS), math.ceil(effort * sampler.size))
@@ -72,7 +71,7 @@ def _moved(model: Model, particles: Particles, states: Tensor) -> Tensor:
         schedule.move(particles, 1.0, step)
     particles.cool(1.0, 1.0)  # for its global flip
     moved = particles.states()
-    return moved.where(scores(model, moved) > -math.inf, states)  # sweeps only penalise
+    return moved.where(model.sample_scores(moved) > -math.inf, states)  # sweeps only penalise
 
 
 def _effective_number(model: Model, states: Tensor, island: Tensor, chunk: int) -> float:
@@ -81,9 +80,7 @@ def _effective_number(model: Model, states: Tensor, island: Tensor, chunk: int) 
     The islands are independent, so their spread measures that error. The statistics are the states
     of the nodes, and whether the ends of an edge agree; the worse of the two kinds counts.
     """
-    ends, num_states = model.topology.layout.ends, len(model.log_potentials())
-    if isinstance(model, FactorModel):  # its links have one end, so only the nodes count
-        ends = ends.new_zeros(2, 0)
+    ends, num_states = model.topology.edge_ends, model.coupling.num_states
     nodes = model.field.new_zeros(ISLANDS, num_states, len(states))
     edges = model.field.new_zeros(ISLANDS, 2, ends.shape[1])
     for number in range(ISLANDS):

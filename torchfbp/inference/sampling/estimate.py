@@ -13,9 +13,7 @@ from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.containers import Container
 from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.factors.beliefs import FactorBeliefs
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import count_states
 from torchfbp.inference.mean_field import mean_field
 from torchfbp.inference.sampling.guided import guided
 from torchfbp.inference.sampling.importance import DEFAULT_SAMPLES, importance
@@ -93,12 +91,11 @@ def estimate(
     entropy = model.entropy(log_z, marginals, pairs).to(dtype)
     log_z, correction, error, ess = (t.to(dtype) for t in (log_z, correction, error, ess))
     node_beliefs = marginals.T.to(dtype)
-    edge_beliefs = model.topology.pairs_on_columns(pairs, lambda: marginals).to(dtype)
+    edge_beliefs = model.topology.edge_outputs(pairs, lambda: marginals).to(dtype)
     found = log_z, correction, error, ess, reliable, node_beliefs, samples.T, edge_beliefs, entropy
-    if not isinstance(model, FactorModel):
-        return Estimate(*found)
-    errors = log_z.new_tensor([r.marginal_error for r in results]) if method == "smc" else None
-    return Estimate(*found, model.topology.factor_beliefs(pairs.to(dtype)), errors)
+    factors = model.topology.factor_outputs(lambda: pairs.to(dtype))
+    errors = log_z.new_tensor([r.marginal_error for r in results])
+    return Estimate(*found, factors, errors if factors and method == "smc" else None)
 
 
 def sampled_graph(
@@ -117,7 +114,7 @@ def sampled_graph(
     with torch.autocast(log_beliefs.device.type, enabled=False):
         if method == "importance":
             result = importance(graph, log_beliefs, num_samples or DEFAULT_SAMPLES, generator)
-        elif isinstance(graph, FactorModel):
+        elif graph.has_factors:
             result = guided(graph, num_samples, generator, effort)
         else:
             result = anneal(graph, num_samples, generator, effort)
@@ -144,9 +141,8 @@ def check_size(model: Model, num_particles: int | None = None) -> None:
             f"too large to sample: {particles:,} samples of {values:,} values each "
             f"are past the limit of {MAX_ENTRIES:,} values. Use bounds, or FBP's approximation."
         )
-    if isinstance(model, FactorModel):  # whose tables were counted when it was read
-        return
-    entries = count_states(model.field) ** 2 * model.topology.layout.num_edges
+    # The tables of factors were counted when they were read.
+    entries = model.coupling.num_states**2 * model.topology.edge_ends.shape[1]
     if entries > MAX_ENTRIES:
         raise ValueError(
             f"too large to sample: the edges' tables have {entries:,} entries, past the limit of "

@@ -20,11 +20,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.model import FactorModel
-from torchfbp.inference.elimination.factor_terms import FactorTerms
+from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import state_totals
 from torchfbp.inference.elimination.mini_buckets import MiniBuckets
+from torchfbp.inference.elimination.terms import Terms
 from torchfbp.inference.random_draws import resample, shuffled_draws, uniform
-from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled, entry_totals, state_totals
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.sampling.smc import Islands, island_error
 from torchfbp.messages.logspace import floored
@@ -91,13 +92,13 @@ class Guided:
 
     def __init__(
         self,
-        model: FactorModel,
+        model: Model,
         generator: torch.Generator | None,
         effort: float,
         num_particles: int | None = None,
     ) -> None:
-        self.model, self.generator, self.terms = model, generator, FactorTerms(model)
-        tables, order = self.terms.tables(), self.terms.any_order().nodes
+        self.model, self.generator, self.terms = model, generator, Terms(model)
+        tables, order = self.terms.tables(all_at_once=True), self.terms.order()
         affordable = min(effort, 1) * _RUN_STATES / len(order) / ISLANDS
         self.size = int(min(max(affordable, _SMALLEST_ISLAND), _LARGEST_ISLAND))
         if num_particles is not None:
@@ -167,12 +168,15 @@ class Guided:
             [state_totals(*island, len(self.model.field)) for island in islands]
         )
         kept = shuffled_draws(weights, KEPT_SAMPLES, self.generator)
-        entries, ess = entry_totals(self.model, states, weights), 1 / float(weights.square().sum())
+        entries, ess = (
+            self.model.coupling.entry_totals(self.model.layout, states, weights),
+            1 / float(weights.square().sum()),
+        )
         return _Totals(run.log_z, marginals, entries, states[:, kept], ess)
 
 
 def guided(
-    model: FactorModel, num_particles: int | None, generator: torch.Generator | None, effort: float
+    model: Model, num_particles: int | None, generator: torch.Generator | None, effort: float
 ) -> Sampled:
     """Runs of `num_particles` each, until the errors are small or the effort is spent."""
     sampler = Guided(model, generator, effort, num_particles)

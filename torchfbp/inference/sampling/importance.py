@@ -12,18 +12,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.graph.factors.model import FactorModel
 from torchfbp.graph.model import Model
+from torchfbp.graph.potentials import state_totals
 from torchfbp.inference.random_draws import draw_states, uniform
 from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import particles_for
-from torchfbp.inference.sampling.sampled import (
-    KEPT_SAMPLES,
-    Sampled,
-    entry_totals,
-    scores,
-    state_totals,
-)
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled
 
 DEFAULT_SAMPLES = 10_000  # an error of 0.01 for each unit of the weights' relative spread
 _CHUNK_ENTRIES, _SMALLEST_CHUNK = 1 << 21, 16  # memory stays flat in the number of samples
@@ -41,7 +35,7 @@ def importance(
     model: Model, log_beliefs: Tensor, num_samples: int, generator: torch.Generator | None
 ) -> Sampled:
     """For weights w, the effective sample size is (Σ w)² / Σ w², and the error² 1/ess − 1/S."""
-    layout, num_states = model.topology.layout, len(log_beliefs)
+    layout, num_states = model.layout, len(log_beliefs)
     chunk = max(_SMALLEST_CHUNK, _CHUNK_ENTRIES // (layout.num_nodes + 2 * layout.num_edges))
     total = squares = fourths = heaviest = log_beliefs.new_full((), -math.inf)
     marginals = torch.zeros_like(log_beliefs)
@@ -49,7 +43,7 @@ def importance(
     samples = log_beliefs.new_zeros(layout.num_nodes, KEPT_SAMPLES, dtype=torch.long)
     for done in range(0, num_samples, chunk):
         states = draw_states(log_beliefs.exp(), min(chunk, num_samples - done), generator)
-        log_weights = scores(model, states) - log_beliefs.T.gather(1, states).sum(0)
+        log_weights = model.sample_scores(states) - log_beliefs.T.gather(1, states).sum(0)
         if done == 0:
             probe = states[:, :KEPT_SAMPLES]
         added, heaviest = log_weights.logsumexp(0), heaviest.maximum(log_weights.max())
@@ -58,7 +52,7 @@ def importance(
         if added > -math.inf:
             share, weights = (added - total).exp(), (log_weights - added).exp()
             marginals = marginals.lerp(state_totals(states, weights, num_states), share)
-            pairs = pairs.lerp(entry_totals(model, states, weights), share)
+            pairs = pairs.lerp(model.coupling.entry_totals(model.layout, states, weights), share)
             fresh = states[:, draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]]
             samples = fresh.where(uniform((KEPT_SAMPLES,), weights, generator) < share, samples)
 
@@ -96,10 +90,10 @@ def _heavier_share(
     The estimate lacks that share, and the spread of the drawn weights does not show it. Among
     factors, where sweeps would freeze, guided samples take their place.
     """
-    if isinstance(model, FactorModel):
+    if model.has_factors:
         run = Guided(model, generator, _PROBING_EFFORT, _PROBES).first
         states, weights = run.states.flatten(1), run.log_weights.flatten().softmax(0)
-        log_ratio = scores(model, states) - log_beliefs.T.gather(1, states).sum(0)
+        log_ratio = model.sample_scores(states) - log_beliefs.T.gather(1, states).sum(0)
         return float(weights[log_ratio > heaviest + _FLOAT32_MARGIN].nan_to_num(1.0).sum())
     particles, share = particles_for(model, log_beliefs, generator), 0.0
     particles.place(samples)
@@ -117,7 +111,7 @@ def _unseen_share(
     log_drawn, share = log_beliefs.T.gather(1, states).sum(0), 0.0
     for shift in range(1, min(len(log_beliefs), _MOST_RELABELLINGS)):
         moved = (states + shift) % len(log_beliefs)
-        score = scores(model, moved)
+        score = model.sample_scores(moved)
         log_chance = log_beliefs.T.gather(1, moved).sum(0)
         heavy = score - log_chance > log_total - math.log(_LEAST_ESS)
         rare = heavy & (log_chance < log_z - log_total)  # under one draw expected

@@ -30,7 +30,7 @@ def marginals(
         numbers = torch.arange(num_states, device=states.device)[:, None]
         return ((states[held, None] == numbers) * narrow) @ conditionals[averaged].mT
 
-    ends, chunk = model.topology.layout.ends, max(1, _CHUNK_ENTRIES // conditionals[0].numel())
+    ends, chunk = model.layout.ends, max(1, _CHUNK_ENTRIES // conditionals[0].numel())
     sums = [
         given(first, second) + given(second, first).mT for first, second in ends.split(chunk, 1)
     ]

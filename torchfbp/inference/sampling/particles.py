@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfbp._core.tensors import product_dtype, to_numpy
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_graph import HostGraph, on_host
 from torchfbp.graph.model import Model
 from torchfbp.inference.random_draws import draw_states
 from torchfbp.inference.sampling.noise import Noise
@@ -45,8 +45,8 @@ class Particles:
     def __init__(
         self, model: Model, log_q: Tensor, generator: torch.Generator | None, features: int
     ) -> None:
-        layout = model.topology.layout
-        colours = HostGraph(to_numpy(layout.ends), layout.num_nodes).colour()
+        layout = model.layout
+        colours = on_host(layout).colour()
         order = np.argsort(colours, kind="stable")
         self.order = torch.tensor(order, device=log_q.device)
         self.rank = self.order.argsort()
@@ -129,7 +129,7 @@ class Spins(Particles):
 
     def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(model, log_q, generator, 1)
-        layout, tables = model.topology.layout, model.log_tables()
+        layout, tables = model.layout, model.log_tables()
         down_down, down_up, up_down, up_up = tables.flatten(0, 1) / 4
         leans = torch.stack(
             [up_down + up_up - down_down - down_up, down_up + up_up - down_down - up_down]
@@ -214,7 +214,7 @@ class OneHots(Particles):
     def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(model, log_q, generator, len(log_q))
         self.num_states, nodes = log_q.shape
-        layout, tables = model.topology.layout, model.log_tables()
+        layout, tables = model.layout, model.log_tables()
         ratio = (self.potentials - self.log_q).where(self.log_q > -math.inf, 0.0)
         if bool((tables == -math.inf).any()):
             sizes = finite_or_zero(tables).abs().amax((0, 1))
@@ -253,7 +253,7 @@ class OneHots(Particles):
 
 
 def particles_for(model: Model, log_q: Tensor, generator: torch.Generator | None) -> Particles:
-    binary = len(log_q) == 2 and not model.forbids_pairs()
+    binary = len(log_q) == 2 and not model.coupling.has_hard_constraints()
     return (Spins if binary else OneHots)(model, log_q, generator)
 
 

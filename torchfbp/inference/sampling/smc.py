@@ -25,7 +25,7 @@ from torchfbp.inference.random_draws import draw_states, resample
 from torchfbp.inference.sampling import schedule
 from torchfbp.inference.sampling.marginals import marginals
 from torchfbp.inference.sampling.particles import Particles, Spins, particles_for
-from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled, scores
+from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.variational import solve_at
 from torchfbp.kernels.choice import AnnealingPlan, SpinSystem, spin_annealing
@@ -134,7 +134,7 @@ def anneal(
 
 def _references(model: Model) -> tuple[Tensor, Tensor | None]:
     """Log-beliefs at λ = 0, and at λ = 1 unless BP fails or the model has no preferred mode."""
-    layout = model.topology.layout
+    layout = model.layout
     rho = prepare(layout.ends, layout.num_nodes).rho
     trw = solve_at(model, rho, 0.0, True, tol=_TRW_TOL).log_beliefs()
     if float(trw.max() - trw.min()) < _UNIFORM:
@@ -175,8 +175,10 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> I
     else:
         log_weights = _step_through(particles, size, betas)
     states = particles.states()
-    if model.forbids_pairs():
-        allowed = torch.cat([scores(model, chunk) > -math.inf for chunk in states.split(size, 1)])
+    if model.coupling.has_hard_constraints():
+        allowed = torch.cat(
+            [model.sample_scores(chunk) > -math.inf for chunk in states.split(size, 1)]
+        )
         log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
     return Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
 

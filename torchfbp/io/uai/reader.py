@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch_geometric.data import Data
 
-from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.inputs.adding_factors import storing
 from torchfbp.inputs.stored_factors import to_stored
 from torchfbp.io.atomic import PathLike

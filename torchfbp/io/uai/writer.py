@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torchfbp._core.checks import check_choice
-from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.model import Model
 from torchfbp.inputs.edge_lists import model_of
 from torchfbp.io.atomic import PathLike, atomic_write, write_text
 from torchfbp.io.uai.reader import MAX_ARITY, MAX_ENTRIES
@@ -24,17 +24,13 @@ def write_uai(path: PathLike, data: Data) -> None:
 
     The format has only tables, so a count factor on d variables is written as its 2^d entries.
     """
-    model = model_of(data).precise()
+    model = model_of(data).precise().to("cpu")
     if model.topology.num_graphs != 1:
         raise ValueError("data must be one graph, not a batch")
     potentials = model.log_potentials().T.clone()
     potentials[0] += model.offset
     sizes = _sizes(potentials, data.get("num_states"))
-    if isinstance(model, FactorModel):
-        sizes, scopes, tables = _of_factors(model, sizes)
-    else:
-        scopes = model.topology.layout.ends.T.tolist()
-        tables = list(model.log_tables().permute(2, 0, 1))
+    sizes, scopes, tables = _terms(model, sizes)
     scopes, tables = [[node] for node in range(len(sizes))] + scopes, [*potentials, *tables]
     lines = ["MARKOV", str(len(sizes)), _join(sizes), str(len(scopes))]
     lines += [_join([len(scope), *scope]) for scope in scopes]
@@ -49,27 +45,28 @@ def write_uai(path: PathLike, data: Data) -> None:
         file.write(gzip.compress(text) if str(path).endswith(".gz") else text)
 
 
-def _of_factors(
-    model: FactorModel, sizes: list[int]
-) -> tuple[list[int], list[list[int]], list[Tensor]]:
+def _terms(model: Model, sizes: list[int]) -> tuple[list[int], list[list[int]], list[Tensor]]:
     """Each variable's number of states, and the scopes and tables in the caller's order."""
-    host, entries = model.topology.layout.host, model.log_tables().cpu()
-    total = np.where(host.is_count, np.exp2(host.arity.clip(max=2 * MAX_ARITY)), host.size).sum()
-    if total > MAX_ENTRIES or host.arity.max() > MAX_ARITY:
+    host, entries = model.coupling.terms(model.layout)
+    counts = np.where(host.is_count, np.exp2(host.arity.clip(max=2 * MAX_ARITY)), host.size)
+    if counts[~host.is_edge].sum() > MAX_ENTRIES or host.arity.max(initial=0) > MAX_ARITY:
         raise ValueError(
             f"a UAI file lists all 2^d entries of a count factor, and this model is past the "
-            f"limits of {MAX_ENTRIES:,} entries and {MAX_ARITY} variables a factor: its largest "
+            f"limits of {MAX_ENTRIES:,} entries and {MAX_ARITY} variables per factor: its largest "
             f"has {host.arity.max()}"
         )
     own = np.array(sizes)
     np.minimum.at(own, host.variable, host.num_states)
     scopes, tables = [], []
-    for factor in model.topology.callers_number.argsort().tolist():
-        places, links = np.array(host.zero_entry[factor]), host.links_of(np.array([factor]))
-        for stride, states in zip(host.stride[links], host.num_states[links]):
-            places = places[..., None] + stride * np.arange(states)
-        scopes.append(host.scopes[factor])
-        tables.append(entries[torch.from_numpy(places)])
+    for term in model.topology.terms_in_callers_order():
+        table, links = entries[term], host.first_link[term] + np.arange(host.arity[term])
+        if host.is_count[term]:
+            count = np.array(0)
+            for negated in host.negated[links]:
+                count = count[..., None] + (np.arange(2) != negated)
+            table = table[torch.from_numpy(count)]
+        scopes.append(host.scopes[term])
+        tables.append(table.reshape(host.num_states[links].tolist()))
     return own.tolist(), scopes, tables
 
 

@@ -24,6 +24,13 @@ from torchfbp.kernels.cpu.tools.lanes import (
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.equations import ABSOLUTE_UP_TO
 
+# Below these, 1 + (e^κ − 1)·p cancels where p is near 1. By dtype of model and of sweep.
+LEAST_POTTS_KAPPA = {
+    (torch.float32, torch.float32): -2.0,
+    (torch.float32, torch.float64): -18.0,
+    (torch.float64, torch.float64): -4.0,
+}
+
 
 def flat(tensor: Tensor) -> np.ndarray:
     """A contiguous tensor's own memory."""

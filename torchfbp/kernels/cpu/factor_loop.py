@@ -3,6 +3,7 @@
 There torch spends its time on starting operations. The loop also skips the forbidden entries.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -12,28 +13,44 @@ from torch import Tensor
 from torchfbp._core.tensors import to_numpy
 from torchfbp._core.tracing import is_traced_or_transformed
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
+from torchfbp.kernels.eager.recomputed import RecomputedSweeps
+from torchfbp.kernels.sweeps import Request
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.rules.factors import FactorRule
 from torchfbp.messages.rules.rule import Rule
 
 # Torch's vectors win once each of its steps, one for a variable of a group, has so much to do.
-_MOST_WORK_A_STEP = 8000
+_MOST_WORK_PER_STEP = 8000
+
+
+def why_not_looped(request: Request) -> str | None:
+    rule = request.equations.rule
+    if not isinstance(rule, FactorRule):
+        return "it is for FactorRule"
+    host, steps = rule.layout.host, sum(group.arity for group in rule.layout.groups)
+    is_slower = host.size @ host.arity > _MOST_WORK_PER_STEP * steps and request.backend == "auto"
+    return "torch is faster on so many factors of one shape" if is_slower else None
+
+
+def with_looped_rule(request: Request) -> MessageEquations:
+    twin = copy.copy(request.equations)
+    twin.rule = LoopedFactorRule(twin.rule)
+    return twin
+
+
+class LoopedFactorSweeps(RecomputedSweeps):
+    """The definition's sweeps, on equations that have the looped rule."""
+
+    _why_not = staticmethod(why_not_looped)  # type: ignore[assignment]
 
 
 class LoopedFactorRule(FactorRule):
     """Whatever autograd or a tracer must follow goes to the definition."""
 
-    def __init__(self, rule: FactorRule) -> None:
+    def __init__(self, rule: Rule) -> None:
         vars(self).update(vars(rule))
         self._kappa = to_numpy(rule.log_tables()).astype(np.float64)
-
-    @staticmethod
-    def suits(rule: FactorRule) -> bool:
-        host, steps = rule.layout.host, sum(group.arity for group in rule.layout.groups)
-        return bool(host.size @ host.arity <= _MOST_WORK_A_STEP * steps)
-
-    def in_place_of(self, rule: Rule) -> Rule:
-        return rule
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         if needs_grad(log_weights) or is_traced_or_transformed(log_weights):
@@ -89,7 +106,7 @@ def _sum_factors(
     """`cavities`, `peaks` and `totals` are [I, K]. `states` and `rows` are room to work in."""
     for factor in range(len(arity)):
         first, d, entry = first_link[factor], arity[factor], first_entry[factor]
-        if is_count[factor]:  # as in `messages/count.py`: row a is before_a, and row d is after
+        if is_count[factor]:  # as in `rules/count_factor.py`: row a is before_a, and row d is after
             rows[0, 0] = 0.0
             for a in range(d - 1):
                 counted = 0 if negated[first + a] else 1

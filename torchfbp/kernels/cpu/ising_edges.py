@@ -1,4 +1,4 @@
-"""Ising sweeps on an edge list, by the formulas of `messages/ising.py`, at any size of κ.
+"""Ising sweeps on an edge list, by the formulas of `messages/rules/ising.py`, at any size of κ.
 
 A state is [2, E], as in the definition. A sweep first adds the messages into their nodes, in
 float64, and then updates as many edges at once as there are lanes.
@@ -26,18 +26,21 @@ from torchfbp.kernels.cpu.tools.lanes import (
     store,
     width,
 )
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.rules.ising import IsingRule
 
 _COST = 4  # of a message, in those of a lattice
 _BLOCK = 512  # edges whose nodes are looked up together, before the lanes take them
 
 
 class IsingEdgeSweeps(CpuSweeps):
-    def __init__(self, equations: MessageEquations) -> None:
+    RULES = (IsingRule,)
+
+    def __init__(self, request: Request) -> None:
+        equations = request.equations
         self.equations, self.dtype = equations, equations.field.dtype
         self.layout = equations.layout.as_edges()
         edges, nodes = self.layout.num_edges, self.layout.num_nodes

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfbp._core.torch_private import without_duck_shapes
 from torchfbp.errors import warn
 
 _compiled: dict[tuple, Callable] = {}
@@ -25,7 +26,8 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
             try:
                 twin = types.FunctionType(function.__code__.replace(), function.__globals__)
                 candidate = torch.compile(twin, dynamic=True)
-                result = _first_call(candidate, arguments)
+                with without_duck_shapes():
+                    result = candidate(*arguments)
             except (RuntimeError, ImportError, OSError) as error:
                 _broken_devices.add(device)
                 cause = str(error).strip().partition("\n")[0]
@@ -40,11 +42,3 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
         return function(*arguments)
 
     return call
-
-
-def _first_call(candidate: Callable, arguments: tuple) -> Any:
-    """Dynamo traces it. Sizes and offsets that are equal by chance must not have to stay so."""
-    from torch.fx.experimental import _config
-
-    with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
-        return candidate(*arguments)

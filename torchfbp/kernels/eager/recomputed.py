@@ -4,24 +4,28 @@ Its transpose repeats the sweep under autograd, so it too keeps only the message
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfbp.kernels.eager.compiling import compiled
-from torchfbp.kernels.sweeps import GradientSums, Sweeps
+from torchfbp.kernels.sweeps import Request, Sweeps
 from torchfbp.messages.equations import MessageEquations, largest_change
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import Start, as_messages
 
 
 class RecomputedSweeps(Sweeps):
-    """A state of messages is the definition's. Its `GradientSums` are of the parameters themselves."""
+    """A state of messages is the definition's. Its gradient sums are one per parameter."""
 
-    def __init__(self, equations: MessageEquations, compile: bool) -> None:
-        self.equations, self._sweep = equations, MessageEquations.sweep
-        if compile:
-            shapes = equations.coupling.dim(), equations.weight.dim()
+    has_adjoint = False  # at one point `AdjointIteration` keeps autograd's graph, and is faster
+
+    def __init__(self, request: Request) -> None:
+        self.equations = equations = request.equations
+        self._sweep = MessageEquations.sweep
+        if request.compile:
+            shapes = tuple(tensor.dim() for tensor in equations.parameters)
             variant = type(equations.layout), type(equations.rule), shapes
             self._sweep = compiled(self._sweep, equations.field, variant)
 
@@ -43,42 +47,37 @@ class RecomputedSweeps(Sweeps):
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
         return largest_change(self.equations.layout, new, old)
 
-    def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
+    def new_gradient_sums(self, needed: Sequence[bool]) -> Any:
         pairs = zip(self.equations.parameters, needed)
-        return GradientSums(
-            *(tensor.new_zeros(tensor.shape if need else 0) for tensor, need in pairs)
-        )
+        return [tensor.new_zeros(tensor.shape if need else 0) for tensor, need in pairs]
 
     def vjp(
         self,
         at: Tensor,
         cotangents: Tensor,
         source: Tensor | None,
-        sums: GradientSums | None,
+        sums: Any,
         buffer: Tensor | None,
         colour: int | None = None,
     ) -> Tensor:
-        assert sums is not None and source is None  # `AdjointIteration` is faster at one point
+        assert sums is not None and source is None
         return self._through(self._sweep, at, cotangents, sums)
 
-    def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: GradientSums) -> Tensor:
+    def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: Any) -> Tensor:
         return self._through(MessageEquations.fields, state, grad_fields, sums)
 
-    def _through(
-        self, function: Callable, state: Tensor, grad: Tensor, sums: GradientSums
-    ) -> Tensor:
-        totals = [total for total in sums if total is not None]
-        pairs = zip(self.equations.parameters, totals)
+    def _through(self, function: Callable, state: Tensor, grad: Tensor, sums: Any) -> Tensor:
+        pairs = zip(self.equations.parameters, sums)
         with torch.enable_grad():
             inputs = [tensor.detach().requires_grad_(total.numel() > 0) for tensor, total in pairs]
             messages = state.detach().requires_grad_()
-            output = function(self.equations.rebuilt_on(*inputs), messages)
+            output = function(self.equations.with_parameters(*inputs), messages)
             grad_cavities, *found = gradients_of(output, [messages, *inputs], grad)
-        for total, gradient in zip(totals, found):
+        for total, gradient in zip(sums, found):
             if gradient is not None:
                 total.add_(gradient)
         assert grad_cavities is not None
         return grad_cavities.contiguous()
 
-    def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
+    def gradients(self, sums: Any, needed: Sequence[bool]) -> Gradients:
         return [total if need else None for total, need in zip(sums, needed)]

@@ -9,13 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.kernels.eager.compiling import compiled
-from torchfbp.kernels.eager.moderate import Span
-from torchfbp.kernels.eager.products import CutOffTableRule, ModerateTableRule
-from torchfbp.kernels.eager.updates import IsingUpdate, PottsUpdate, Slopes, TableUpdate, Update
+from torchfbp.kernels.eager.updates import (
+    IsingUpdate,
+    Slopes,
+    TableUpdate,
+    Update,
+    can_cut_off,
+    has_one_table,
+    is_moderate,
+    update_for,
+)
 from torchfbp.kernels.padded_lattice import OPPOSITE, PaddedLattice
-from torchfbp.kernels.sweeps import GradientSums, Sweeps
+from torchfbp.kernels.sweeps import GradientSums, Request, Sweeps, why_not_lattice
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations, largest_change, relative_change
 from torchfbp.messages.gradients import Gradients
@@ -23,7 +29,7 @@ from torchfbp.messages.iteration import Start
 from torchfbp.messages.logspace import finite_or_zero
 from torchfbp.messages.rules.ising import IsingRule
 from torchfbp.messages.rules.potts import PottsRule
-from torchfbp.messages.rules.rule import Rule
+from torchfbp.messages.rules.table import TableRule
 
 
 class Senders:
@@ -106,25 +112,21 @@ class LatticeSenders(Senders):
 class StackedSweeps(Sweeps):
     """A state is [C, D, S, M]: what each end sends, for C groups of `Senders`. Here C is 1."""
 
-    def __init__(self, equations: MessageEquations, span: Span | None, compile: bool) -> None:
-        self.equations, self.compile = equations, compile
-        self.groups = self._groups(span)
+    RULES = IsingRule, PottsRule, TableRule
 
-    @staticmethod
-    def suits(rule: Rule) -> bool:
-        if isinstance(rule, ModerateTableRule):
-            return rule.is_shared
-        return isinstance(rule, CutOffTableRule | IsingRule | PottsRule)
+    @classmethod
+    def _why_not(cls, request: Request) -> str | None:
+        rule = request.equations.rule
+        if not isinstance(rule, TableRule) or is_moderate(rule) or can_cut_off(rule):
+            return None
+        return "the range of the tables is too wide, or cannot be read"
 
-    def _groups(self, span: Span | None) -> Sequence[Senders]:
-        equations, rule = self.equations, self.equations.rule
-        if isinstance(rule, ModerateTableRule | CutOffTableRule):
-            return [Senders(equations, equations.field, TableUpdate(rule, 2, None))]
-        update = self._update(rule.kappa.reshape(1, 1, -1), span)
-        return [Senders(equations, equations.field, update)]
+    def __init__(self, request: Request) -> None:
+        self.equations, self.compile = request.equations, request.compile
+        self.groups = self._groups()
 
-    def _update(self, kappa: Tensor, span: Span | None) -> Update:
-        return (IsingUpdate if self.equations.is_ising else PottsUpdate)(kappa, span)
+    def _groups(self) -> Sequence[Senders]:
+        return [Senders(self.equations, self.equations.field, update_for(self.equations.rule))]
 
     def _pack_nodes(self, values: Tensor) -> Tensor:
         return values[None]
@@ -142,8 +144,8 @@ class StackedSweeps(Sweeps):
         if not self.compile:
             return method
         update = self.groups[0].update
-        shapes = self.equations.coupling.dim(), self.equations.weight.dim(), tuple(vars(update))
-        variant = type(self), len(self.groups), shapes, *variant
+        shapes = tuple(tensor.dim() for tensor in self.equations.parameters)
+        variant = type(self), len(self.groups), shapes, type(update), *vars(update), *variant
         return compiled(method, self.equations.field, variant)
 
     def _turns(self, colour: int | None) -> list[tuple[int, int]]:
@@ -223,7 +225,7 @@ class StackedSweeps(Sweeps):
         grad_weight = self.unpack(sums.grad_weight) if needed[2] else None
         grad_field = self._unpack_nodes(sums.grad_field)
         if isinstance(update := self.groups[0].update, TableUpdate):
-            grad_kappa = update.of_kappa(sums.grad_kappa[0]).to(grad_field.dtype)
+            grad_kappa = update.kappa_gradient(sums.grad_kappa[0]).to(grad_field.dtype)
         else:
             grad_kappa = self.unpack(sums.grad_kappa)
         return through_kappa(self.equations, grad_field, grad_kappa, grad_weight)
@@ -232,20 +234,22 @@ class StackedSweeps(Sweeps):
 class StackedLatticeSweeps(StackedSweeps):
     """On a lattice with one r for all edges."""
 
-    def __init__(
-        self, equations: MessageEquations, colours: int, span: Span | None, compile: bool
-    ) -> None:
-        assert isinstance(equations.layout, LatticeLayout)
-        self.padded_lattice, self.alternates = (
-            PaddedLattice(equations.layout, colours),
-            colours == 2,
-        )
-        super().__init__(equations, span, compile)
+    @classmethod
+    def _why_not(cls, request: Request) -> str | None:
+        rule = request.equations.rule
+        if isinstance(rule, TableRule) and not has_one_table(rule):
+            return "it needs one table for all edges"
+        return why_not_lattice(request.equations) or super()._why_not(request)
 
-    def _groups(self, span: Span | None) -> Sequence[Senders]:
+    def __init__(self, request: Request) -> None:
+        self.padded_lattice = PaddedLattice(request.equations.layout, request.colours)
+        self.alternates = request.colours == 2
+        super().__init__(request)
+
+    def _groups(self) -> Sequence[Senders]:
         equations, padded_lattice, rule = self.equations, self.padded_lattice, self.equations.rule
         updates: Sequence[Update]
-        if isinstance(rule, ModerateTableRule | CutOffTableRule):
+        if isinstance(rule, TableRule):
             padding = padded_lattice.pack_nodes(
                 equations.field.new_zeros((), dtype=torch.bool), True
             )
@@ -255,7 +259,7 @@ class StackedLatticeSweeps(StackedSweeps):
                 self.kappas = padded_lattice.pack_ends(rule.kappa.expand(1, 2, -1), 0.0)
             else:
                 self.kappas = padded_lattice.pack_nodes(rule.kappa, 0.0)[:, None, None]
-            updates = [self._update(kappa, span) for kappa in self.kappas]
+            updates = [update_for(rule, kappa) for kappa in self.kappas]
         groups = []
         for colour, field in enumerate(self._pack_nodes(equations.field)):
             groups.append(LatticeSenders(equations, field, updates[colour]))

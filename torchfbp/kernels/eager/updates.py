@@ -1,26 +1,79 @@
-"""The rules with their transposes, in as few operations as torch allows.
+"""The rules with their vector-Jacobian products, in as few operations as torch allows.
 
-Off the CPU each operation is a launch. They are the formulas of `messages/`, and hold at any κ,
-unless a `span` of κ is known that allows a shorter one. States are the first dimension.
+Off the CPU each operation is a launch. Where the range of κ is known to be moderate, messages
+leave the log domain, and take one exp and one log per entry. For the cavity's distribution p,
+
+    Potts:  m(y) ∝ 1 + (e^κ − 1)·p(y)
+    table:  m(y) ∝ Σ_x e^κ(x, y) · p(x),   a matrix product if all edges share the table
+
+Autograd can follow those two. The other formulas are those of `messages/`, and hold at any κ.
 """
 
+import copy
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchfbp.kernels.eager.moderate import Span
-from torchfbp.kernels.eager.products import (
-    FLOAT64_HALF_RANGE,
-    CutOffTableRule,
-    ModeratePottsRule,
-    ModerateTableRule,
-)
+from torchfbp._core.tensors import product_dtype
+from torchfbp.kernels.sweeps import LEAST_MODERATE_POTTS_KAPPA, Request
+from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.logspace import floored
+from torchfbp.messages.rules.potts import PottsRule
+from torchfbp.messages.rules.rule import Rule, Span
+from torchfbp.messages.rules.table import TableRule
 
 Slopes = tuple[Tensor, ...]
 _WEAK_KAPPA = 2.0  # atanh magnifies rounding by cosh² κ, which is 14 here
+# Within these, exp neither overflows float32 nor loses the small terms of a sum.
+_LARGEST_POTTS_KAPPA, _WIDEST_TABLE = 30.0, 50.0
+_FLOAT64_HALF_RANGE = 350.0  # the product of two such exponentials is still a normal float64
+_FEW_STATES = 4  # up to it, the log domain's K × K terms take no more memory than float64 does
+
+
+def is_moderate(rule: Rule) -> bool:
+    """Whether it is a Potts or table rule that is known to be safe outside the log domain."""
+    span = rule.kappa_range() if isinstance(rule, PottsRule | TableRule) else None
+    if span is None:
+        return False
+    if isinstance(rule, TableRule):
+        return span[1] - span[0] <= _WIDEST_TABLE
+    return span[0] >= LEAST_MODERATE_POTTS_KAPPA and span[1] <= _LARGEST_POTTS_KAPPA
+
+
+def has_one_table(rule: Rule) -> bool:
+    return type(rule) is TableRule and rule.kappa.shape[2] == 1
+
+
+def can_cut_off(rule: Rule) -> bool:
+    """Whether `TableUpdate` should take a table whose range cannot be read."""
+    is_unread = has_one_table(rule) and rule.kappa_range() is None
+    return is_unread and rule.num_states > _FEW_STATES and not rule.kappa.is_mps
+
+
+def update_for(rule: Rule, kappa: Tensor | None = None) -> "Update":
+    """For cavities [D, 2, E], or for Ising or Potts in the layout of another `kappa`."""
+    if isinstance(rule, TableRule):
+        return TableUpdate(rule, 2, None) if has_one_table(rule) else OwnTablesUpdate(rule)
+    kappa = rule.kappa.reshape(1, 1, -1) if kappa is None else kappa
+    if isinstance(rule, PottsRule):
+        return PottsUpdate(kappa, is_moderate(rule))
+    return IsingUpdate(kappa, rule.kappa_range())
+
+
+def why_not_products(request: Request) -> str | None:
+    return None if is_moderate(request.equations.rule) else "it is for moderate Potts or tables"
+
+
+def with_products(request: Request) -> MessageEquations:
+    """The equations, sending by the formulas above. The update is made only if it is used."""
+    twin, rule = copy.copy(request.equations), request.equations.rule
+    update = cache(lambda: update_for(rule))
+    # The floor keeps a node without a possible state from making NaN.
+    twin.fast_send = lambda cavity: update().send(floored(cavity)).to(cavity.dtype)
+    return twin
 
 
 class Update:
@@ -30,7 +83,7 @@ class Update:
     def subtractable(messages: Tensor) -> Tensor:
         return messages
 
-    def send(self, cavity: Tensor, out: Tensor) -> None:
+    def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
     def slopes(self, cavity: Tensor) -> Slopes:
@@ -51,12 +104,11 @@ class IsingUpdate(Update):
             self.sign, self.size = kappa.sign(), kappa.abs()
             self.least = -self.size
 
-    def send(self, cavity: Tensor, out: Tensor) -> None:
+    def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
         if self.is_weak:
-            torch.atanh(cavity.tanh().mul_(self.tanh), out=out)
-            return
+            return torch.atanh(cavity.tanh().mul_(self.tanh), out=out)
         above, below = softplus((cavity + self.both_signs).abs_(), beta=-2)  # −½ log(1 + e^(−2|x|))
-        torch.addcmul(below - above, cavity.clamp(self.least, self.size), self.sign, out=out)
+        return torch.addcmul(below - above, cavity.clamp(self.least, self.size), self.sign, out=out)
 
     def slopes(self, cavity: Tensor) -> Slopes:
         above, below = (cavity + self.both_signs).tanh_()
@@ -70,8 +122,8 @@ class IsingUpdate(Update):
 
 
 class PottsUpdate(Update):
-    def __init__(self, kappa: Tensor, span: Span | None) -> None:
-        self.kappa, self.is_moderate = kappa, span is not None and ModeratePottsRule.suits(span)
+    def __init__(self, kappa: Tensor, is_moderate: bool) -> None:
+        self.kappa, self.is_moderate = kappa, is_moderate
         if self.is_moderate:
             self.gain, self.one = kappa.expm1(), kappa.new_ones(())
 
@@ -89,12 +141,12 @@ class PottsUpdate(Update):
         same = shifted.add_(self.kappa)
         return torch.logaddexp(rest, same), same, top, others, weights
 
-    def send(self, cavity: Tensor, out: Tensor) -> None:
+    def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
         if self.is_moderate:
             logs = torch.addcmul(self.one, cavity.softmax(0), self.gain).log_()
         else:
             logs = self._terms(cavity)[0]
-        torch.sub(logs, logs.amax(0), out=out)
+        return torch.sub(logs, logs.amax(0), out=out)
 
     def slopes(self, cavity: Tensor) -> Slopes:
         """p(x | y) is `same` for x = y, `given_top` for y on top, else weight(x) · inverse(y)."""
@@ -118,59 +170,88 @@ class PottsUpdate(Update):
 class TableUpdate(Update):
     """One table on all edges, as a product of matrices. Along S, the two directions take turns.
 
-    Its `grad_kappa` is [S, K, K], of the factors. Senders in the mask `padding` send zeros.
+    If its range cannot be read, the products are in float64, and the logs of table and cavity are
+    cut off 350 below their peaks, so that none underflows; −inf stays exact. That changes a message
+    only where both span more than 350. Senders in the mask `padding` send zeros.
     """
 
-    def __init__(
-        self, rule: ModerateTableRule | CutOffTableRule, ends: int, padding: Tensor | None
-    ) -> None:
-        self.is_cut_off, self.padding = isinstance(rule, CutOffTableRule), padding
-        if isinstance(rule, CutOffTableRule):
-            both_ways = rule.factors.transpose(0, 1)
-            self.peaks = rule.peaks.permute(2, 1, 0).repeat(1, ends // 2, 1)
+    def __init__(self, rule: Rule, ends: int, padding: Tensor | None) -> None:
+        self.is_cut_off, self.padding = not is_moderate(rule), padding
+        both_ways = torch.stack([rule.kappa[..., 0], rule.kappa[..., 0].T]).repeat(ends // 2, 1, 1)
+        # The factors are [S, K sending, K receiving].
+        if self.is_cut_off:
+            peaks = floored(both_ways.amax(1, keepdim=True))
+            logs = (both_ways - peaks).clamp_(min=-_FLOAT64_HALF_RANGE)
+            self.factors = logs.double().exp_().mul_(both_ways > -math.inf)
+            self.peaks = peaks.permute(2, 0, 1)
         else:
-            both_ways = torch.stack([rule.factors[..., 0], rule.factors[..., 0].T])
-        self.factors = both_ways.repeat(ends // 2, 1, 1)  # [S, K sending, K receiving]
+            factors = (both_ways - both_ways.detach().max()).exp()
+            self.factors = factors.to(product_dtype(factors.dtype, factors.device))
 
     def subtractable(self, messages: Tensor) -> Tensor:  # type: ignore[override]
         return floored(messages) if self.is_cut_off else messages
 
     def _weights(self, cavity: Tensor) -> Tensor:
-        """[S, K, M], as are the sums and ratios below."""
+        """The cavity's distribution, [S, K, M], as are the sums and ratios below."""
         if not self.is_cut_off:
             return cavity.softmax(0, dtype=self.factors.dtype).transpose(0, 1)
         weights = floored(cavity).softmax(0, dtype=self.factors.dtype)
-        weights = weights.clamp_(min=math.exp(-FLOAT64_HALF_RANGE)).mul_(cavity > -math.inf)
+        weights = weights.clamp_(min=math.exp(-_FLOAT64_HALF_RANGE)).mul_(cavity > -math.inf)
         return weights.transpose(0, 1)
 
-    def send(self, cavity: Tensor, out: Tensor) -> None:
-        logs = _product(self.factors.mT, self._weights(cavity)).log_().transpose(0, 1)
+    @staticmethod
+    def _product(left: Tensor, right: Tensor) -> Tensor:
+        with torch.autocast(left.device.type, enabled=False):
+            return torch.bmm(left, right)
+
+    def _outer(self, weights: Tensor, ratios: Tensor) -> Tensor:
+        """Their outer product, in the shape of the factors."""
+        return self._product(weights, ratios.mT)
+
+    def _sums(self, weights: Tensor) -> Tensor:
+        return self._product(self.factors.transpose(1, 2), weights)
+
+    def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
+        logs = self._sums(self._weights(cavity)).log_().transpose(0, 1)
         if self.is_cut_off:
             logs = logs.add_(self.peaks)
-        torch.sub(logs, self.subtractable(logs.amax(0)), out=out)
-        if self.padding is not None:
-            out.masked_fill_(self.padding, 0.0)
+        sent = torch.sub(logs, self.subtractable(logs.amax(0)), out=out)
+        return sent if self.padding is None else sent.masked_fill_(self.padding, 0.0)
 
     def slopes(self, cavity: Tensor) -> Slopes:
         weights = self._weights(cavity)
-        inverse = _product(self.factors.mT, weights).reciprocal_()
+        inverse = self._sums(weights).reciprocal_()
         if self.is_cut_off:
             inverse.nan_to_num_(math.nan, 0.0)  # a forbidden state's message is constant
         return weights, inverse if self.padding is None else inverse.masked_fill_(self.padding, 0.0)
 
     def vjp(self, slopes: Slopes, cotangents: Tensor, grad_kappa: Tensor | None) -> Tensor:
+        """Its `grad_kappa` is the gradient of the factors: see `kappa_gradient`."""
         weights, inverse = slopes
         ratios = (cotangents - cotangents.mean(0)).transpose(0, 1) * inverse
         if grad_kappa is not None:
-            grad_kappa.add_(_product(weights, ratios.mT))
-        return _product(self.factors, ratios).mul_(weights).transpose(0, 1).to(cotangents.dtype)
+            grad_kappa.add_(self._outer(weights, ratios))
+        return (
+            self._product(self.factors, ratios).mul_(weights).transpose(0, 1).to(cotangents.dtype)
+        )
 
-    def of_kappa(self, grad_factors: Tensor) -> Tensor:
-        """The gradient [K, K, 1], from a `grad_kappa`."""
+    def kappa_gradient(self, grad_factors: Tensor) -> Tensor:
+        """[K, K, 1] or [K, K, E], from the gradient of the factors."""
         forward, backward = (grad_factors * self.factors).unflatten(0, (-1, 2)).sum(0)
-        return (forward + backward.T)[..., None]
+        return torch.atleast_3d(forward + backward.transpose(0, 1))
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    with torch.autocast(left.device.type, enabled=False):
-        return torch.bmm(left, right)
+class OwnTablesUpdate(TableUpdate):
+    """A moderate table on each edge. Its factors are [2, K sending, K receiving, E]."""
+
+    def __init__(self, rule: Rule) -> None:
+        kappa, self.is_cut_off, self.padding = rule.kappa, False, None
+        factors = (kappa - kappa.detach().amax((0, 1))).exp()
+        self.factors = torch.stack([factors, factors.transpose(0, 1)])
+
+    @staticmethod
+    def _product(left: Tensor, right: Tensor) -> Tensor:
+        return (left * right[:, None]).sum(2)
+
+    def _outer(self, weights: Tensor, ratios: Tensor) -> Tensor:
+        return weights[:, :, None] * ratios[:, None]

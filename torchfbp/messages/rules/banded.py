@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfbp._core.tensors import precise_dtype
-from torchfbp.graph.compatibility import weigh
+from torchfbp.graph.potentials import weigh
 from torchfbp.messages.logspace import floored, logsumexp
 
 

@@ -5,13 +5,16 @@ a few at a time, and again so in the backward pass, so that [K, K, E] is never h
 """
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp._core.tracing import is_batched, is_traced_or_transformed
-from torchfbp.graph.compatibility import Compatibility
+from torchfbp.graph.couplings import WeightedTables
+from torchfbp.graph.potentials import take_edges, weigh
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.rules.banded import banded_sums, distant_gradient
@@ -23,25 +26,24 @@ _TERMS_ON_CPU, _MOST_TERMS, _ARRAYS_OFF_CPU = 1 << 19, 1 << 25, 4
 
 
 class CompatibilityRule(StatesRule):
-    """`kappa` is [T, E] or [T, 1]: the weights of the `compatibility`'s tables, over r."""
+    """`kappa` is [T, E] or [T, 1]: the weights of the compatibility's tables, over r."""
 
-    def __init__(self, kappa: Tensor, compatibility: Compatibility) -> None:
-        super().__init__(kappa, compatibility.tables.shape[1])
-        self.compatibility = compatibility
+    coupling: WeightedTables
 
-    def with_kappa(self, kappa: Tensor) -> Self:
-        return type(self)(kappa, self.compatibility)
-
-    def log_tables(self) -> Tensor:
-        return self.compatibility.log_tables(self.kappa)
+    def distinct_tables(self, edges: Tensor) -> tuple[Tensor, Tensor]:
+        """One table for each pattern of the weights' signs."""
+        signs = to_numpy(take_edges(self.kappa, edges).sign())
+        patterns, which = np.unique(signs, axis=1, return_inverse=True)
+        tables = weigh(self.coupling.compatibility[..., None], to_device(patterns, edges))
+        return tables, to_device(which.ravel(), edges)
 
     def strength(self) -> Tensor:
         """As for its table."""
-        widths = widest(self.compatibility.tables.permute(1, 2, 0))[:, None] * self.kappa.abs()
+        widths = widest(self.coupling.compatibility.permute(1, 2, 0))[:, None] * self.kappa.abs()
         return (widths.masked_fill(self.kappa == 0, 0).sum(0) / 2).tanh().nan_to_num(1.0)
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        tables, band = self.compatibility.tables, self.compatibility.band
+        tables, band = self.coupling.compatibility, self.coupling.band
         inputs = log_weights, self.kappa.expand(-1, log_weights.shape[2]), tables
         if is_traced_or_transformed(*inputs):
             return _sums(*inputs, None if needs_grad(tables) else band)
@@ -51,7 +53,7 @@ class CompatibilityRule(StatesRule):
 def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) -> Tensor:
     """With a band, autograd gets no gradient in the entries of the tables beyond it."""
     if band is None:
-        return table_sums(Compatibility(tables, None).log_tables(kappa), log_weights)
+        return table_sums(weigh(tables[..., None], kappa), log_weights)
     return banded_sums(log_weights, kappa, tables, band)
 
 
@@ -80,13 +82,15 @@ class _InPieces(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, band, of_tables = ctx.saved_tensors, ctx.band, ctx.needs_input_grad[2]
         if torch.is_grad_enabled() or is_batched(grad):
-            return *_message_vjp(inputs, None if of_tables else band, grad, of_tables)[1], None
+            return *_sums_and_gradients(inputs, None if of_tables else band, grad, of_tables)[
+                1
+            ], None
         log_weights, kappa, tables = (tensor.detach() for tensor in inputs)
         grad_weights, grad_kappa = torch.empty_like(log_weights), kappa.new_empty(kappa.shape)
         grad_tables = torch.zeros_like(tables) if of_tables else None
         for edges in _pieces(log_weights, band):
             piece, own = (log_weights[..., edges], kappa[:, edges], tables), grad[..., edges]
-            sums, found = _message_vjp(piece, band, own, of_tables)
+            sums, found = _sums_and_gradients(piece, band, own, of_tables)
             grad_weights[..., edges], grad_kappa[:, edges] = found[:2]  # type: ignore[assignment]
             if grad_tables is not None:
                 grad_tables += found[2]  # type: ignore[arg-type]
@@ -95,7 +99,7 @@ class _InPieces(torch.autograd.Function):
         return grad_weights, grad_kappa, grad_tables, None
 
 
-def _message_vjp(
+def _sums_and_gradients(
     inputs: tuple[Tensor, ...], band: int | None, grad: Tensor, of_tables: bool
 ) -> tuple[Tensor, Gradients]:
     """`_sums`, and the gradients of its three inputs."""

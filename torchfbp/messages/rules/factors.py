@@ -2,28 +2,73 @@
 
     B_f(x_f) ∝ exp(κ_f(x_f) + Σ_a c_{a→f}(x_a)),     κ_f = θ_f / r_f
 
-Each group of factors of one shape is computed at once, by `joint.py` or `count.py`.
+Each group of factors of one shape is computed at once, by `table_factor.py` or `count_factor.py`.
+The edges are one more group, whose messages come from the rule of their own coupling.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
-from types import ModuleType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfbp._core.tensors import to_device
+from torchfbp.graph.couplings import Coupling, Tables
 from torchfbp.graph.factors.factor_layout import FactorLayout, Group
+from torchfbp.graph.factors.with_factors import WithFactors
+from torchfbp.graph.layouts import EdgeLayout, Layout
 from torchfbp.graph.potentials import weighted
+from torchfbp.graph.topology import prepare
 from torchfbp.messages.logspace import floored, log_normalise, logsumexp, peak_at_zero, scale
 from torchfbp.messages.rules import count_factor, table_factor
+from torchfbp.messages.rules.rule import Rule
 from torchfbp.messages.rules.states import StatesRule
+from torchfbp.messages.rules.table import TableRule
 
 # With hard constraints, sweeps can drive a message down without end. At −inf it would forbid a
 # state that no constraint does, so it stops here, where the sum of a node's messages is finite.
 _LOWEST_FINITE = -1e32
+
+_LARGEST_BLOCK_ARITY = 16  # the slopes of a factor cost a sweep for each state of each variable
+
+
+class _GroupRule:
+    """The methods of a `Rule` that `FactorRule` needs, on the values [K, d, F] of one group."""
+
+    def __init__(self, group: Group, coupling: WithFactors, weight: Tensor) -> None:
+        self.group, self.kappa = group, scale(group.tables(coupling.values), 1 / weight)
+        self.kind: Any = table_factor if group.negated is None else count_factor
+
+    def log_tables(self) -> Tensor:
+        return self.kappa
+
+    def log_sums(self, log_weights: Tensor) -> Tensor:
+        """The messages that return to the variables. States beyond an axis are forbidden."""
+        states, cavities = len(log_weights), self.group.by_variable(log_weights)
+        sums = self.kind.log_sums(self.kappa, cavities)
+        if self.group.negated is None:
+            return torch.stack([_padded(each, states) for each in sums], 1)
+        counted = torch.stack(sums, 1)
+        return _padded(counted.flip(0).where(self.group.negated, counted), states)
+
+    def joint_beliefs(self, log_cavities: Tensor) -> Tensor:
+        joint = self.kind.log_joint(self.kappa, self.group.by_variable(log_cavities))
+        return log_normalise(joint.flatten(0, -2)).exp()
+
+    def strength(self) -> Tensor:
+        """There are d − 1 cavities, each stretched by at most tanh of half the range of κ."""
+        tables = self.kappa.flatten(0, -2)
+        slope = ((tables.amax(0) - tables.amin(0)) / 2).tanh().nan_to_num(1.0)
+        return (self.group.arity - 1) * slope
+
+
+def _padded(values: Tensor, states: int) -> Tensor:
+    widths = (0, 0) * (values.dim() - 1) + (0, states - len(values))
+    return pad(values, widths, value=-math.inf) if len(values) < states else values
 
 
 class FactorRule(StatesRule):
@@ -32,46 +77,33 @@ class FactorRule(StatesRule):
     can_run_away = True  # a message feeds back on itself through each of d − 1 others
 
     def __init__(
-        self, layout: FactorLayout, coupling: Tensor, weight: Tensor, num_states: int
+        self,
+        layout: FactorLayout,
+        coupling: WithFactors,
+        weight: Tensor,
+        edge_rule: Callable[[Coupling, Tensor], Rule],
     ) -> None:
-        self.layout, self.num_states = layout, num_states
+        self.layout, self.coupling, self.num_states = layout, coupling, coupling.num_states
         weights = [weight] * len(layout.groups)
         if weight.dim() > 0:
             weights = [own[0, 0] for _, own in layout.by_group(weight[None, None])]
-        self.kappas = [scale(g.tables(coupling), 1 / r) for g, r in zip(layout.groups, weights)]
+        self.rules = [
+            edge_rule(coupling.edges, r) if group.is_edges else _GroupRule(group, coupling, r)
+            for group, r in zip(layout.groups, weights)
+        ]
 
-    def _groups(self, cavity: Tensor) -> Iterator[tuple[Group, ModuleType, Tensor, list[Tensor]]]:
-        for (group, own), kappa in zip(self.layout.by_group(cavity), self.kappas):
-            yield (
-                group,
-                table_factor if group.negated is None else count_factor,
-                kappa,
-                group.by_variable(own),
-            )
+    def _groups(self, values: Tensor) -> Iterator[tuple[Group, "Rule | _GroupRule", Tensor]]:
+        pairs = zip(self.layout.by_group(values), self.rules)
+        return ((group, rule, own) for (group, own), rule in pairs)
 
     def log_tables(self) -> Tensor:
-        """[S]."""
-        return self.layout.as_entries(self.kappas)
+        """κ of all entries, [S]."""
+        return self.layout.as_entries([rule.log_tables() for rule in self.rules])
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        return self.layout.from_groups(
-            [
-                self._on_all_states(group, kind.log_sums(kappa, cavities))
-                for group, kind, kappa, cavities in self._groups(log_weights)
-            ]
-        )
-
-    def _on_all_states(self, group: Group, sums: list[Tensor]) -> Tensor:
-        """The inverse of `Group.by_variable`. States beyond an axis are forbidden."""
-        if group.negated is None:
-            return torch.stack([self._padded(each) for each in sums], 1)
-        counted = torch.stack(sums, 1)
-        return self._padded(counted.flip(0).where(group.negated, counted))
-
-    def _padded(self, values: Tensor) -> Tensor:
-        missing = self.num_states - len(values)
-        widths = (0, 0) * (values.dim() - 1) + (0, missing)
-        return pad(values, widths, value=-math.inf) if missing else values
+        sums = ((group, rule.log_sums(own)) for group, rule, own in self._groups(log_weights))
+        # An edge's rule gives what each end sends, which arrives at the other.
+        return self.layout.from_groups([own.flip(1) if g.is_edges else own for g, own in sums])
 
     def send(self, cavity: Tensor) -> Tensor:
         sent = super().send(cavity)
@@ -79,8 +111,8 @@ class FactorRule(StatesRule):
 
     def joint_beliefs(self, log_cavities: Tensor) -> Tensor:
         """B_f, [S]. That of a count factor is over its counts."""
-        joints = (kind.log_joint(kappa, own) for _, kind, kappa, own in self._groups(log_cavities))
-        return self.layout.as_entries([log_normalise(j.flatten(0, -2)).exp() for j in joints])
+        groups = self._groups(log_cavities)
+        return self.layout.as_entries([rule.joint_beliefs(own) for _, rule, own in groups])
 
     def information(self, log_cavities: Tensor) -> Tensor:
         """Σ_a H(B_f(x_a)) − H(B_f), shared out among the factor's links.
@@ -99,13 +131,28 @@ class FactorRule(StatesRule):
         return self.layout.shared_out(self.layout.over_links(values, "max"))
 
     def strength(self) -> Tensor:
-        """For each link: d − 1 cavities, each stretched by at most tanh of half the range of κ."""
-        tables = (kappa.flatten(0, -2) for kappa in self.kappas)
-        slopes = (((t.amax(0) - t.amin(0)) / 2).tanh().nan_to_num(1.0) for t in tables)
-        pairs = zip(self.layout.groups, slopes)
-        return self.layout.from_groups(
-            [((g.arity - 1) * slope).expand(1, g.arity, g.count) for g, slope in pairs]
-        )[0, 0]
+        pairs = zip(self.layout.groups, self.rules)
+        strengths = [rule.strength().expand(1, g.arity, g.count) for g, rule in pairs]
+        return self.layout.from_groups(strengths)[0, 0]
+
+    def pairs_alone(self, layout: Layout) -> tuple[EdgeLayout, Rule]:
+        """The first term on each pair of variables, as an edge. Larger factors are left out."""
+        layout, host, like = self.layout, self.layout.host, self.coupling.values
+        pairs = np.flatnonzero(host.arity == 2)
+        listed = host.links_of(pairs).reshape(-1, 2)
+        distinct = np.unique(np.sort(host.variable[listed]), axis=0, return_index=True)[1]
+        chosen, links = to_device(pairs[distinct], like), to_device(listed[distinct].T, like)
+        states = torch.arange(self.num_states, device=like.device)[:, None, None]
+        steps = states.minimum(layout.link_states[links] - 1) * layout.stride[links]
+        entries = layout.zero_entry[chosen] + steps[:, None, 0] + steps[None, :, 1]
+        edges = prepare(layout.ends[0][links], layout.num_nodes, rho_name="degree").layout
+        tables = Tables(self.log_tables()[entries], self.num_states)
+        return edges, TableRule(tables, like.new_ones(()))
+
+    def count_block_entries(self, layout: Layout, width: int) -> np.ndarray:
+        host = self.layout.host
+        entries = np.where(host.arity > _LARGEST_BLOCK_ARITY, np.inf, (host.arity * width) ** 2)
+        return np.bincount(host.factor_component, entries, layout.num_components)
 
     def slope_blocks(self, cavity: Tensor) -> list[Tensor]:
         """The slope of u_{f→a}(y) in c_{b→f}(x) is p(x_b = x | x_a = y) under B_f, for b ≠ a.

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfbp._core.tracing import allows_functions
-from torchfbp.graph.potentials import ising_tables
 from torchfbp.messages.logspace import finite_or_zero, logsumexp, needs_grad
 from torchfbp.messages.rules.rule import Rule
 
@@ -66,19 +65,12 @@ class _Message(torch.autograd.Function):
 class IsingRule(Rule):
     """`kappa` is [E] or []."""
 
-    def log_tables(self) -> Tensor:
-        return ising_tables(self.kappa)
-
     def send(self, cavity: Tensor) -> Tensor:
         if not needs_grad(cavity, self.kappa):
             return log_message(cavity, self.kappa)
         if allows_functions(cavity, self.kappa):
             return _Message.apply(cavity, self.kappa)
         return _plain_message(cavity, self.kappa)
-
-    def send_max(self, cavity: Tensor) -> Tensor:
-        size = self.kappa.abs()
-        return cavity.clamp(-size, size) * self.kappa.sign()
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         kappa = self.kappa.reshape(-1)

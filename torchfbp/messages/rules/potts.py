@@ -11,19 +11,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchfbp.graph.potentials import potts_tables
-from torchfbp.messages.logspace import floored, logsumexp, peak_at_zero
+from torchfbp.messages.logspace import floored, logsumexp
 from torchfbp.messages.rules.states import StatesRule
 
 
 class PottsRule(StatesRule):
     """`kappa` is [E] or []."""
 
-    def log_tables(self) -> Tensor:
-        return potts_tables(self.kappa, self.num_states)
-
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        peak, top = self._peak(log_weights)
+        peak, state = log_weights.detach().max(0, keepdim=True)
+        top = torch.arange(self.num_states, device=state.device)[:, None, None] == state
         shifted = log_weights - floored(peak)
         # Subtracting from the total is accurate except at the top state, which is summed apart.
         # Elsewhere the rest is at least 1, so the clamp only keeps that unused log finite.
@@ -32,16 +29,6 @@ class PottsRule(StatesRule):
         rest = torch.where(top, logsumexp(others, 0, keepdim=True), rest)
         return logsumexp(torch.stack([rest, shifted + self.kappa]), 0) + peak
 
-    def send_max(self, cavity: Tensor) -> Tensor:
-        peak, top = self._peak(cavity)
-        rest = torch.where(top, cavity.masked_fill(top, -math.inf).amax(0), peak)
-        return peak_at_zero(torch.maximum(rest, cavity + self.kappa))
-
     def strength(self) -> Tensor:
         """tanh(|κ| / 2), as for its table."""
         return (self.kappa.abs() / 2).tanh()
-
-    def _peak(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The largest entry, and a mask of the one state that has it."""
-        peak, state = values.detach().max(0, keepdim=True)
-        return peak, torch.arange(self.num_states, device=values.device)[:, None, None] == state

@@ -5,40 +5,58 @@
 A cavity c, a message and a field are each D numbers that stand for K log-weights.
 """
 
-from typing import Self
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from torchfbp.messages.logspace import normalise_pairs
+from torchfbp._core.syncing import value_range
+from torchfbp._core.tensors import to_numpy
+from torchfbp.graph.couplings import Coupling
+from torchfbp.graph.layouts import EdgeLayout, Layout
+from torchfbp.graph.potentials import take_edges
+from torchfbp.messages.logspace import normalise_pairs, shannon
+
+Span = tuple[float, float]
 
 
 class Rule:
     """`kappa` is θ / r, in the shape of the model's coupling."""
 
-    is_exact = True  # False for a kernel whose `send` can differ by more than rounding
     can_run_away = False  # whether undamped sweeps can end too far off for damped ones to return
+    _range: Any = False  # until it is read
 
-    def __init__(self, kappa: Tensor, num_states: int) -> None:
-        self.kappa, self.num_states = kappa, num_states
+    def __init__(self, coupling: Coupling, weight: Tensor) -> None:
+        self.coupling, self.num_states = coupling, coupling.num_states
+        self.kappa = self._divided(coupling.values, weight)
 
-    def with_kappa(self, kappa: Tensor) -> Self:
-        """The same rule on another tensor of the same values."""
-        return type(self)(kappa, self.num_states)
+    @staticmethod
+    def _divided(values: Tensor, weight: Tensor) -> Tensor:
+        return values / weight
 
-    def in_place_of(self, rule: "Rule") -> "Rule":
-        """For a kernel: itself on the tensors of the definition's `rule`."""
-        return self.with_kappa(rule.kappa)
+    def kappa_range(self) -> Span | None:
+        """The least and the greatest κ, or None if reading them would stall a device."""
+        if self._range is False:  # by hand: a tracer cannot follow functools.cached_property
+            self._range = self._read_range()
+        return self._range
+
+    def _read_range(self) -> Span | None:
+        return value_range(self.kappa)
 
     def log_tables(self) -> Tensor:
         """κ(x, y): [K, K, E], or [K, K, 1] if all edges share one."""
-        raise NotImplementedError
+        return self.coupling.with_tensors(self.kappa, *self.coupling.tensors[1:]).tables()
+
+    def distinct_tables(self, edges: Tensor) -> tuple[Tensor, Tensor | slice]:
+        """Tables that favour the same states as these edges do, and which goes with each edge."""
+        return take_edges(self.log_tables(), edges), slice(None)
+
+    def pairs_alone(self, layout: Layout) -> tuple[EdgeLayout, "Rule"]:
+        """The terms on two variables, as an edge list with its rule."""
+        return layout.as_edges(), self
 
     def send(self, cavity: Tensor) -> Tensor:
         """The message that leaves each edge end, from the cavity [D, 2, E] there."""
-        raise NotImplementedError
-
-    def send_max(self, cavity: Tensor) -> Tensor:
-        """`send`, with a maximum in place of the sum."""
         raise NotImplementedError
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
@@ -59,10 +77,19 @@ class Rule:
         blocks[:, :d, d:], blocks[:, d:, :d] = slopes[1], slopes[0]
         return [blocks]
 
+    def count_block_entries(self, layout: Layout, width: int) -> np.ndarray:
+        """The size of `slope_blocks` in each component, for messages of `width` numbers."""
+        return to_numpy(layout.edge_counts()) * (2 * width) ** 2
+
     def joint_beliefs(self, log_cavities: Tensor) -> Tensor:
         """B_ab(x, y) ∝ exp(κ_ab(x, y) + c_{a→b}(x) + c_{b→a}(y)), [K, K, E]."""
         first, second = log_cavities[:, None, 0], log_cavities[None, :, 1]
         return normalise_pairs(self.log_tables() + first + second)
+
+    def information(self, log_cavities: Tensor) -> Tensor:
+        """The mutual information I(B_ab), [E]."""
+        joint = self.joint_beliefs(log_cavities)
+        return shannon(joint.sum(0)) + shannon(joint.sum(1)) - shannon(joint.flatten(0, 1))
 
     def count_each_factor_once(self, values: Tensor) -> Tensor:
         """Values [E], changed so that their sum has one for each edge or factor: its largest."""

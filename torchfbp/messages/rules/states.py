@@ -13,25 +13,22 @@ from torchfbp.messages.rules.rule import Rule
 
 
 class StatesRule(Rule):
-    """A subclass gives `log_tables`, `log_sums` and `strength`."""
+    """A subclass gives `log_sums` and `strength`."""
+
+    @staticmethod
+    def _divided(values: Tensor, weight: Tensor) -> Tensor:
+        return scale(values, 1 / weight)
 
     def send(self, cavity: Tensor) -> Tensor:
         return peak_at_zero(self.log_sums(peak_at_zero(cavity)))
 
-    def send_max(self, cavity: Tensor) -> Tensor:
-        return peak_at_zero((self._directed_tables() + cavity[:, None]).amax(0))
-
     def slopes(self, cavity: Tensor) -> Tensor:
         """p(x | y) under the edge's belief, less the row of the state y that is held at 0."""
-        joint = self._directed_tables() + cavity[:, None]
+        tables = self.log_tables()
+        joint = torch.stack([tables, tables.transpose(0, 1)], 2) + cavity[:, None]  # sender first
         conditional = log_normalise(joint).exp().transpose(0, 1)
         peak = logsumexp(joint, 0).argmax(0).expand(1, self.num_states, -1, -1)
         return conditional - conditional.gather(0, peak)
-
-    def _directed_tables(self) -> Tensor:
-        """[K at the sending end, K at the other, 2, E]."""
-        tables = self.log_tables()
-        return torch.stack([tables, tables.transpose(0, 1)], 2)
 
     @staticmethod
     def weighted(messages: Tensor, weight: Tensor) -> Tensor:

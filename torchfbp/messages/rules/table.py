@@ -8,15 +8,15 @@ It is the update of `states.py` as written. The bound on its strength is Birkhof
 import torch
 from torch import Tensor
 
-from torchfbp.messages.logspace import logsumexp, scale
+from torchfbp._core.syncing import value_range
+from torchfbp.graph.couplings import Coupling
+from torchfbp.messages.logspace import logsumexp
+from torchfbp.messages.rules.rule import Span
 from torchfbp.messages.rules.states import StatesRule
 
 
 class TableRule(StatesRule):
     """`kappa` is [K, K, E], or [K, K, 1] for one table on all edges."""
-
-    def log_tables(self) -> Tensor:
-        return self.kappa
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
         return table_sums(self.kappa, log_weights)
@@ -32,18 +32,20 @@ class TableRule(StatesRule):
 class ScaledTableRule(TableRule):
     """One table θ, [K, K, 1], and an r for each edge. κ is [K, K, E], and made only if read."""
 
-    def __init__(self, table: Tensor, weight: Tensor) -> None:
-        self.table, self.weight, self.num_states = table, weight, len(table)
+    def __init__(self, coupling: Coupling, weight: Tensor) -> None:
+        self.coupling, self.weight, self.num_states = coupling, weight, coupling.num_states
 
     @property
     def kappa(self) -> Tensor:  # type: ignore[override]
-        return scale(self.table, 1 / self.weight)
+        return self._divided(self.coupling.values, self.weight)
 
-    def with_kappa(self, kappa: Tensor) -> TableRule:  # type: ignore[override]
-        return TableRule(kappa, self.num_states)
+    def _read_range(self) -> Span | None:
+        """A range that holds each edge's table less its own least entry."""
+        table, weight = value_range(self.coupling.values), value_range(self.weight)
+        return None if table is None or weight is None else (0.0, (table[1] - table[0]) / weight[0])
 
     def _widest(self) -> Tensor:
-        return widest(self.table) / self.weight
+        return widest(self.coupling.values) / self.weight
 
 
 def table_sums(kappa: Tensor, log_weights: Tensor) -> Tensor:

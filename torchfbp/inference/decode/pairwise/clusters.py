@@ -8,10 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchfbp.graph.host_graph import HostGraph
-from torchfbp.inference.decode.pairwise.host_model import HostModel
+from torchfbp.graph.host.host_graph import HostGraph
 from torchfbp.inference.decode.pairwise.problem import Problem
-from torchfbp.inference.decode.pairwise.to_problem import read_problem
+from torchfbp.inference.decode.pairwise.to_problem import HostModel, read_problem
 
 
 class Clusters:

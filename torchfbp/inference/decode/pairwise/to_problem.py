@@ -6,10 +6,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from torchfbp.graph.compatibility import find_band
-from torchfbp.graph.host_graph import HostGraph
-from torchfbp.inference.decode.pairwise.host_model import HostModel
+from torchfbp._core.tensors import to_numpy
+from torchfbp.graph.couplings import find_band
+from torchfbp.graph.host.host_graph import HostGraph
+from torchfbp.graph.model import Model
 from torchfbp.inference.decode.pairwise.problem import Problem, as_slots
+
+
+class HostModel(NamedTuple):
+    """One graph in host memory, with each edge as a weight on one of some tables."""
+
+    potentials: np.ndarray  # [N, K]
+    ends: np.ndarray  # [2, E]
+    tables: np.ndarray  # [T, K, K]
+    table: np.ndarray  # [E]: which of them
+    weight: np.ndarray  # [E]: finite and not 0; positive on a table that holds −inf
+
+    @staticmethod
+    def of(graph: Model) -> "HostModel":
+        tables, table, weight = graph.coupling.on_host(graph.layout.num_edges)
+        potentials, kept = to_numpy(graph.log_potentials()).T, weight != 0
+        used, table = np.unique(table[kept], return_inverse=True)
+        tables, ends = tables if len(used) == len(tables) else tables[used], graph.layout.ends
+        return HostModel(potentials, to_numpy(ends)[:, kept], tables, table, weight[kept])
 
 
 class Reading(NamedTuple):

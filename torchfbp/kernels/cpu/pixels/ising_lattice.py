@@ -40,6 +40,7 @@ from torchfbp.kernels.cpu.tools.lanes import (
 )
 from torchfbp.kernels.sweeps import GradientSums
 from torchfbp.messages.iteration import Start
+from torchfbp.messages.rules.ising import IsingRule
 
 _CACHE, _WAVE_STEP = 1 << 19, 2048  # the bytes that a wave may span, and its stride in pixels
 _STEPS_TOGETHER = 10  # recorded between two meetings of the threads; even, for the two cotangents
@@ -48,6 +49,7 @@ _STEPS_TOGETHER = 10  # recorded between two meetings of the threads; even, for 
 class IsingLatticeSweeps(RatioSweeps):
     """Its couplings are the decays."""
 
+    RULES = (IsingRule,)
     scale = 2.0
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Potts sweeps on a lattice: the formulas of `potts.py`, on the ratios of `ratios.py`.
+"""Potts sweeps on a lattice: the formulas of `potts_rows.py`, on the ratios of `ratios.py`.
 
 A pixel's states weigh Z = exp(θ_a + r·log Π m), and the cavity towards a neighbour is Z / m for
 the reverse message m. Rows of a few states would leave most lanes empty; pixels fill them.
@@ -39,6 +39,7 @@ from torchfbp.kernels.cpu.tools.lanes import (
     total,
     width,
 )
+from torchfbp.messages.rules.potts import PottsRule
 
 _LEAST_SUM = 1e-20  # below any pixel's but one without a possible state, which it keeps from NaN
 
@@ -56,6 +57,7 @@ class _Scratch(NamedTuple):
 class PottsLatticeSweeps(RatioSweeps):
     """Its couplings are the gains g = e^κ − 1."""
 
+    RULES = (PottsRule,)
     scale = 1.0
 
     @staticmethod

@@ -5,6 +5,7 @@ D numbers, and its four messages none. A state is [colours, D, 4, n] of what eac
 neutral margins for the shifted reads.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,21 +14,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.graph.layouts import LatticeLayout
-from torchfbp.kernels.cpu.base import CpuSweeps, allocate, as_array, flat
+from torchfbp._core.syncing import value_range
+from torchfbp.kernels.cpu.base import LEAST_POTTS_KAPPA, CpuSweeps, allocate, as_array, flat
 from torchfbp.kernels.cpu.tools import threads
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import BYTES, load, log, store, width
 from torchfbp.kernels.padded_lattice import OPPOSITE, PaddedLattice
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request, why_not_lattice
 from torchfbp.messages.adjoint import through_kappa
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start
 
 # With |κ|, |u| and an exponent so limited, no product of ratios overflows float32, and a clipped
 # exponent moves a message by less than the rounding error of its dtype.
-LARGEST_KAPPA = 10.0
+_LARGEST_KAPPA = 10.0
 _LARGEST_EXPONENT = {torch.float32: 60.0, torch.float64: 300.0}
 
 Task = Callable[[int, int, int], float]
@@ -49,12 +49,25 @@ class Pixels(NamedTuple):
 
 
 class RatioSweeps(CpuSweeps):
-    """For one r on all edges, and |κ| up to `LARGEST_KAPPA`. It cannot be damped."""
+    """A subclass gives the rule, and the `scale` of its ratios."""
 
     scale: float
 
-    def __init__(self, equations: MessageEquations, colours: int) -> None:
-        assert isinstance(equations.layout, LatticeLayout)
+    @classmethod
+    def _why_not(cls, request: Request) -> str | None:
+        equations, start = request.equations, request.start
+        if (reason := why_not_lattice(equations)) or request.damping > 0:
+            return reason or "it cannot be damped"
+        (low, high), dtype = equations.rule.kappa_range() or (0, math.inf), equations.field.dtype
+        least = -_LARGEST_KAPPA if equations.is_ising else LEAST_POTTS_KAPPA[dtype, dtype]
+        if not least <= low <= high <= _LARGEST_KAPPA:
+            return f"it needs κ = θ / r from {least:g} to {_LARGEST_KAPPA:g}"
+        span = value_range(start) if isinstance(start, Tensor) else (0, 0)
+        is_small = span and max(-span[0], span[1]) <= _LARGEST_KAPPA
+        return None if is_small else "the messages that it is to start from are too large"
+
+    def __init__(self, request: Request) -> None:
+        equations, colours = request.equations, request.colours
         self.equations, self.dtype, self.alternates = equations, equations.field.dtype, colours == 2
         self.padded_lattice = padded_lattice = PaddedLattice(equations.layout, colours)
         self.reach, numbers = max(padded_lattice.shifts(colours - 1)), len(equations.field)

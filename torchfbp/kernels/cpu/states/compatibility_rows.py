@@ -5,7 +5,7 @@ f of all entries beyond the band, and the cavity's distribution p,
 
     m(y) ∝ f + Σ_d (F(y + d, y) − f)·p(y + d)
 
-Without a band, f is 0 and there are K diagonals. The gradients are those of `tables.py`.
+Without a band, f is 0 and there are K diagonals. The gradients are those of `table_rows.py`.
 """
 
 import math
@@ -23,14 +23,13 @@ from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, ge
 from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
 from torchfbp.kernels.cpu.states.table_rows import (
     BLOCKS_IN_FLOAT32,
-    TableSweeps,
     centred,
     move_sums,
     scale_to_peak,
 )
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import exp, keep, like, load_like, store, total, width
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
@@ -50,7 +49,7 @@ class _Diagonals(NamedTuple):
 
 def _centred_tables(rule: CompatibilityRule) -> Tensor:
     """Less the value beyond the band. Without a band, any entry does as well."""
-    tables = rule.compatibility.tables
+    tables = rule.coupling.compatibility
     return tables - tables[:, :1, -1:]
 
 
@@ -61,11 +60,14 @@ def _extremes(rule: CompatibilityRule) -> tuple[Tensor, Tensor]:
 
 
 class CompatibilitySweeps(StateSweeps):
-    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
-        super().__init__(equations, colours, dtype)
+    RULES = (CompatibilityRule,)
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        equations, dtype = self.equations, self.dtype
         rule, states = equations.rule, self.graph.states
         assert isinstance(rule, CompatibilityRule)
-        band, tables = rule.compatibility.band, _centred_tables(rule)
+        band, tables = rule.coupling.band, _centred_tables(rule)
         first, count = (0, states) if band is None else (-band % states, 2 * band + 1)
         self.receivers = torch.arange(states, device="cpu")
         self.senders = (self.receivers + self.receivers[:, None] + first) % states  # [K, K]
@@ -82,15 +84,17 @@ class CompatibilitySweeps(StateSweeps):
             flat(logs), first, count, len(tables), direction, kappa, peak, far
         )
 
-    @staticmethod
-    def dtype_for(rule: CompatibilityRule, of_model: torch.dtype) -> torch.dtype | None:
-        """The narrowest that loses nothing, if there is one. F − f can cancel as a Potts gain."""
+    @classmethod
+    def _dtype_of(cls, equations: MessageEquations) -> torch.dtype | None:
+        """With a band, F − f can cancel as a Potts gain does."""
+        rule, of_model = equations.rule, equations.field.dtype
+        assert isinstance(rule, CompatibilityRule)
         lowest, highest = _extremes(rule)
         widest = float((highest - lowest).max())
         if not math.isfinite(widest):
             return None
-        if rule.compatibility.band is None:
-            return TableSweeps.dtype_for((0.0, widest), of_model)
+        if rule.coupling.band is None:
+            return cls.dtype_for((0.0, widest), of_model)
         return PottsSweeps.dtype_for((float(lowest.min()), widest), of_model)
 
     def _cost_of_row(self) -> float:

@@ -11,36 +11,31 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchfbp.kernels.cpu.base import allocate, flat
+from torchfbp.kernels.cpu.base import LEAST_POTTS_KAPPA, allocate, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states.state_sweeps import WIDEST, StateSweeps
 from torchfbp.kernels.cpu.tools.jit import kernel
 from torchfbp.kernels.cpu.tools.lanes import keep, largest, like, maximum, total
-from torchfbp.kernels.eager.moderate import Span
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
-
-# Below these, 1 + g·p cancels where p is near 1. By the dtypes of the model and of the sweep.
-_LEAST_KAPPA = {
-    (torch.float32, torch.float32): -2.0,
-    (torch.float32, torch.float64): -18.0,
-    (torch.float64, torch.float64): -4.0,
-}
+from torchfbp.messages.rules.potts import PottsRule
+from torchfbp.messages.rules.rule import Span
 
 
 class PottsSweeps(StateSweeps):
-    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
-        super().__init__(equations, colours, dtype)
-        self.gains = self.on_slots(equations.rule.kappa.to(dtype).expm1())
+    RULES = (PottsRule,)
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.gains = self.on_slots(self.equations.rule.kappa.to(self.dtype).expm1())
 
     @staticmethod
     def dtype_for(span: Span, of_model: torch.dtype) -> torch.dtype | None:
         """The narrowest in which κ of that span loses nothing, if there is one."""
         for dtype in of_model, torch.float64:
-            if span[0] >= _LEAST_KAPPA[of_model, dtype] and span[1] <= WIDEST[dtype]:
+            if span[0] >= LEAST_POTTS_KAPPA[of_model, dtype] and span[1] <= WIDEST[dtype]:
                 return dtype
         return None
 

@@ -3,7 +3,7 @@
 Computing F costs ten times as much as using it. But ρ mostly follows from the degrees, so many
 edges have the same r. A sweep therefore leaves the cavities' weights where the messages will be,
 and then takes the edges in the order of their r. Its transpose goes back to the nodes in a third
-pass. The formulas are those of `tables.py`.
+pass. The formulas are those of `table_rows.py`.
 """
 
 import math
@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfbp.kernels.cpu.base import as_array, flat
@@ -21,9 +20,9 @@ from torchfbp.kernels.cpu.states.table_rows import BLOCKS_IN_FLOAT32, TableSweep
 from torchfbp.kernels.cpu.tools import threads
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import exp2, like, load, prefetch, store, total, width
-from torchfbp.kernels.sweeps import GradientSums
-from torchfbp.messages.equations import MessageEquations
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.gradients import Gradients
+from torchfbp.messages.rules.table import ScaledTableRule
 
 _BLOCK = 32  # rows, two for each edge
 
@@ -46,8 +45,11 @@ class _Scratch(NamedTuple):
 
 
 class ScaledSweeps(TableSweeps):
-    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
-        super().__init__(equations, colours, dtype)
+    RULES = (ScaledTableRule,)
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        equations, dtype = self.equations, self.dtype
         weights = as_array(equations.weight, dtype)
         order = np.argsort(weights)
         slots = self.slots.slot.numpy().T.take(order, 0).ravel()
@@ -55,7 +57,7 @@ class ScaledSweeps(TableSweeps):
         self.limits = threads.split(len(slots), len(self.block_limits(None)) - 1, 2)
 
     def _values(self) -> Tensor:
-        table = self.equations.coupling.to(self.dtype)
+        table = self.equations.coupling.values.to(self.dtype)
         return (table - table.max()) / math.log(2)
 
     def _each_range(self, loop: Callable, arguments: Callable[[int], tuple]) -> None:

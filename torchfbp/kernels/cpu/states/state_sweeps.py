@@ -16,20 +16,41 @@ from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.slots import slots_of
 from torchfbp.kernels.cpu.tools import threads
 from torchfbp.kernels.cpu.tools.lanes import bytes_of, size_for
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start
+from torchfbp.messages.rules.rule import Span
 
 # The widest range of κ within one edge. Past it, a state whose weight has underflowed could still
 # count in a message, and the reciprocal of a message could overflow a gradient.
 WIDEST = {torch.float32: 50.0, torch.float64: 600.0}
-MOST_STATES = 256  # longer rows would compile slowly, and torch does well on them
+_MOST_STATES = 256  # longer rows would compile slowly, and torch does well on them
 _BLOCK_BYTES = 6144  # of rows: three such buffers fit in the first cache, with room to spare
 _COST_OF_ROW, _COST_OF_ENTRY = 40, 3  # in messages of an Ising lattice
 
 
 class StateSweeps(CpuSweeps):
-    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
+    @classmethod
+    def _why_not(cls, request: Request) -> str | None:
+        if request.equations.rule.num_states > _MOST_STATES:
+            return f"it takes at most {_MOST_STATES} states"
+        is_wide = cls._dtype_of(request.equations) is None
+        return "the couplings hold -inf, or are too wide for float64" if is_wide else None
+
+    @classmethod
+    def _dtype_of(cls, equations: MessageEquations) -> torch.dtype | None:
+        span = equations.rule.kappa_range()
+        return span and cls.dtype_for(span, equations.field.dtype)
+
+    @staticmethod
+    def dtype_for(span: Span, of_model: torch.dtype) -> torch.dtype | None:
+        """The narrowest in which κ of that range loses nothing, if there is one."""
+        wide_enough = (d for d in (of_model, torch.float64) if span[1] - span[0] <= WIDEST[d])
+        return next(wide_enough, None)
+
+    def __init__(self, request: Request) -> None:
+        equations, colours = request.equations, request.colours
+        dtype = self._dtype_of(equations) or equations.field.dtype
         self.equations, self.dtype, self.alternates = equations, dtype, colours == 2
         self.slots = slots = slots_of(equations.layout, colours)
         self.shape = _, states = len(slots.reverse), len(equations.field)

@@ -8,7 +8,7 @@ that of the cavity.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from torchfbp.kernels.cpu.base import allocate, allocate_array, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
-from torchfbp.kernels.cpu.states.state_sweeps import WIDEST, StateSweeps
+from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import (
     keep,
@@ -26,11 +26,11 @@ from torchfbp.kernels.cpu.tools.lanes import (
     total,
     width,
 )
-from torchfbp.kernels.eager.moderate import Span
-from torchfbp.kernels.sweeps import GradientSums
+from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
-from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
+from torchfbp.messages.rules.rule import Rule
+from torchfbp.messages.rules.table import TableRule
 
 BLOCKS_IN_FLOAT32 = 16  # whose terms are added before they move to a sum in float64
 _ENTRIES_PER_COST = 4  # of a table, that take as long as a message of an Ising lattice
@@ -46,13 +46,15 @@ class _Tables(NamedTuple):
 class TableSweeps(StateSweeps):
     """Each slot has a table of its own, or one of the two directions of the shared one."""
 
-    def __init__(self, equations: MessageEquations, colours: int, dtype: torch.dtype) -> None:
-        super().__init__(equations, colours, dtype)
+    RULES: ClassVar[tuple[type[Rule], ...]] = (TableRule,)
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
         states, values = self.graph.states, self._values().permute(2, 0, 1)
         self.is_shared = len(values) == 1
         self.padded = self.lanes if self.lanes <= _SQUARE_UP_TO else states, self.lanes
         shape = (1, *self.padded) if self.is_shared else values.shape
-        self.values = allocate((2, *shape), dtype, zeroed=True)
+        self.values = allocate((2, *shape), self.dtype, zeroed=True)
         forward, backward = self.values[..., :states, :states]
         backward.copy_(forward.copy_(values).mT)
         of_slot = self.slots.direction if self.is_shared else self.slots.end
@@ -61,14 +63,6 @@ class TableSweeps(StateSweeps):
     def _values(self) -> Tensor:
         kappa = self.equations.rule.kappa.to(self.dtype)
         return (kappa - kappa.amax((0, 1))).exp_()
-
-    @staticmethod
-    def dtype_for(span: Span, of_model: torch.dtype) -> torch.dtype | None:
-        """The narrowest in which κ of that span loses nothing, if there is one."""
-        for dtype in of_model, torch.float64:
-            if span[1] - span[0] <= WIDEST[dtype]:
-                return dtype
-        return None
 
     def _cost_of_row(self) -> float:
         return super()._cost_of_row() + self.graph.states**2 / _ENTRIES_PER_COST

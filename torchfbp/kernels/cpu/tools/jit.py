@@ -2,14 +2,25 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numba
 
+from torchfbp.kernels.cpu.tools.numba_private import known_options
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+# With NUMBA_BOUNDSCHECK=1 every index is checked, those of `lanes.py` too.
+CHECKS_INDICES = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
 # The loops allocate nothing, so they need no reference counts; those would be a third of a sweep.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"} | known_options(
+    no_cfunc_wrapper=True, _nrt=False
+)
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | known_options(
+    no_cpython_wrapper=True, forceinline=True
+)
 
 
 @cache
@@ -17,18 +28,18 @@ def _version(folder: Path) -> str:
     """Numba notices a change only in a function's own file, so its code is named after them all."""
     paths = {*folder.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")}
     sources = b"".join(path.read_bytes() for path in sorted(paths))
-    return hashlib.sha256(sources).hexdigest()[:8]
+    return hashlib.sha256(sources).hexdigest()[:8] + "_checked" * CHECKS_INDICES
 
 
 def kernel(function: Callable) -> Callable:
-    """A loop that Python calls. It releases the GIL."""
+    """Compile a loop that Python calls. It releases the GIL."""
     function.__qualname__ += f"_{_version(Path(function.__code__.co_filename).parent)}"
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)  # type: ignore[call-overload]
-    with suppress(RuntimeError):  # no folder can be written, so each process compiles for itself
-        compiled.enable_caching()
-    return compiled
+    try:
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 def helper(function: Callable) -> Callable:
-    """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+    """Compile a function that only kernels call."""
+    return numba.njit(**_HELPER_OPTIONS)(function)

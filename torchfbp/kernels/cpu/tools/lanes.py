@@ -2,8 +2,8 @@
 
 Numba vectorises no loop with an exp or with only a few dozen steps, which is all that sweeps have.
 Lanes take + − * / with each other and with numbers, and LLVM fits them to the processor at hand.
-Arrays are flat and contiguous, and **indices are not checked**. Lanes past a `count` neither read
-nor write. The functions here can be called only inside compiled loops.
+Arrays are flat and contiguous, and **indices are checked only with NUMBA_BOUNDSCHECK=1**. Lanes
+past a `count` neither read nor write. The functions here can be called only inside compiled loops.
 """
 
 import operator
@@ -13,10 +13,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchfbp.kernels.cpu.tools import series
+from torchfbp.kernels.cpu.tools.jit import CHECKS_INDICES
+from torchfbp.kernels.cpu.tools.numba_private import code_helpers
 from torchfbp.kernels.cpu.tools.series import FUSED, constant
 
 BYTES = 64  # of a cache line, and of the widest registers
@@ -25,6 +26,7 @@ STRETCH_BYTES = _STRETCH * BYTES
 _INT32 = ir.IntType(32)
 
 Registers = list[ir.Value]
+cgutils = code_helpers()
 intrinsic: Any = extending.intrinsic  # Numba's annotation counts the first argument, which it gives
 
 
@@ -240,9 +242,23 @@ def _addresses(
     return [builder.gep(first, [_INT32(register)]) for register in range(lanes.registers)]
 
 
+def _check_range(
+    context: Any, builder: ir.IRBuilder, array: Any, values: Any, lanes: Lanes
+) -> None:
+    """Raise IndexError unless the lanes that are used lie in the array."""
+    (memory, index, count), less = values, partial(builder.icmp_signed, "<")
+    used = builder.select(less(count, count.type(lanes.count)), count, count.type(lanes.count))
+    size, zero = context.make_array(array)(context, builder, memory).nitems, count.type(0)
+    outside = builder.or_(less(index, zero), less(size, builder.add(index, used)))
+    with builder.if_then(builder.and_(less(zero, used), outside), likely=False):
+        context.call_conv.return_user_exc(builder, IndexError, ("lanes are out of bounds",))
+
+
 def _loading(lanes: Lanes, array: Any) -> Callable:
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         (memory, index, count), vector = values[-3:], lanes.vector
+        if CHECKS_INDICES:
+            _check_range(context, builder, array, values[-3:], lanes)
         addresses = _addresses(context, builder, array, memory, index, lanes)
         pairs = zip(addresses, _masks(builder, count, lanes))
         read = partial(_call, builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector)
@@ -272,6 +288,8 @@ def store(_: Any, array: Any, index: Any, count: Any, x: Any) -> Any:
     lanes = x.of(array.dtype)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        if CHECKS_INDICES:
+            _check_range(context, builder, array, values[:3], lanes)
         registers = _registers(context, builder, values[3], x, lanes)
         addresses = _addresses(context, builder, array, values[0], values[1], lanes)
         name = f"llvm.masked.store.{_suffix(lanes.vector)}.p0"

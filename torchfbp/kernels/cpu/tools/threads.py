@@ -14,6 +14,8 @@ from typing import Any
 
 import torch
 
+from torchfbp._core.torch_private import LIBRARY_FILE
+
 # Entries of messages that take about 0.1 ms: a thread needs so long to get the GIL and begin.
 _SMALLEST_PIECE = 1 << 17
 # Long loops are cut finer, so that a thread on a busy core can leave some pieces to the others.
@@ -77,7 +79,7 @@ def run(task: Callable[[int], Any], pieces: int) -> list:
 def _openmp() -> Callable | None:
     """`GOMP_parallel` of the OpenMP library that torch has loaded: what `#pragma omp` calls."""
     try:
-        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        start_team = ctypes.CDLL(LIBRARY_FILE or "missing").GOMP_parallel
     except (OSError, AttributeError):
         return None
     start_team.argtypes = _CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint

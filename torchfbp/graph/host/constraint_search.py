@@ -1,4 +1,4 @@
-"""What the hard constraints of factors force, and whether they can be met together.
+"""Backtracking search for an assignment that meets the hard constraints of edges and factors.
 
 Sets are the bits of Python's integers: the live states of a variable, and the allowed entries of a
 table. So a factor is revised with a few ANDs and ORs, whatever its size.
@@ -7,18 +7,40 @@ table. So a factor is revised with a few ANDs and ORs, whatever its size.
 import heapq
 import math
 import random
+from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
-from torchfbp.graph.constraints import Contradiction
-from torchfbp.graph.factors.host_factors import HostFactors
+from torchfbp.graph.host.host_factors import HostFactors
 
 # The search can take exponential time, so it gives up after about two seconds of dead ends.
 _MOST_REVISIONS, _REVISIONS_PER_LINK = 500_000, 20
 _FIRST_RESTART, _RESTART_GROWTH = 30, 1.3  # dead ends, after which the early choices are made anew
+# Later choices share one bit in a set of causes, or a long chain would take quadratic memory.
+_NAMED_CHOICES = 4096
+
+
+class Contradiction(ValueError):
+    """No assignment has a positive probability."""
+
+    def __str__(self) -> str:
+        return f"the constraints contradict each other: {super().__str__()}"
+
+
+class _Pair(NamedTuple):
+    """A table on two variables. Its sets have K bits, where those of a `_Table` would have K²."""
+
+    scope: list[int]
+    supports: list[list[int]]  # for each variable and state, the other's states that allow it
+
+    def supported(self, live: list[int]) -> list[int]:
+        return [
+            sum([1 << state for state, own in enumerate(supports) if own & live[other]])
+            for supports, other in zip(self.supports, self.scope[::-1])
+        ]
 
 
 class _Table(NamedTuple):
@@ -58,24 +80,34 @@ class _Count(NamedTuple):
         ]
 
 
-class Constraints:
+_Hard = _Pair | _Table | _Count
+
+
+class Search:
     """Narrows the `live` states [N, K] until each factor supports each of them (arc consistency).
 
-    `allowed` [S] marks the entries that are not −inf. Raises `Contradiction` if no state is left.
+    `hard` numbers the factors that have a −inf. The other arguments are those of `Constraints`.
     """
 
-    def __init__(self, factors: HostFactors, allowed: np.ndarray, live: np.ndarray) -> None:
+    def __init__(
+        self,
+        factors: HostFactors,
+        hard: np.ndarray,
+        allowed: np.ndarray,
+        starts: np.ndarray,
+        live: np.ndarray,
+    ) -> None:
         self.num_states, self.revisions = live.shape[1], 0
         self.bits = [_as_bits(row) for row in live]
         self.causes = [0] * len(live)  # for each variable, the choices that have narrowed it
         self.trail: list[tuple[int, int, int]] = []
-        self.hard = _hard_factors(factors, allowed)
+        self.hard = _hard_factors(factors, hard, allowed, starts)
         self.around: dict[int, list[int]] = {}
         for number, factor in enumerate(self.hard):
             for node in factor.scope:
                 self.around.setdefault(node, []).append(number)
         self.budget = _MOST_REVISIONS + _REVISIONS_PER_LINK * len(factors.variable)
-        if not all(self.bits) or self._propagate(list(range(len(self.hard)))) is not None:
+        if self._propagate(list(range(len(self.hard)))) is not None:
             raise _contradiction()
         self.trail.clear()
 
@@ -121,11 +153,12 @@ class Constraints:
                 continue
             state = _first_live(ranking[node], self.bits[node])
             choices.append((node, state, len(self.trail)))
-            failed = self._narrow(node, 1 << state, 1 << len(choices) - 1)
+            failed = self._narrow(node, 1 << state, 1 << min(len(choices) - 1, _NAMED_CHOICES))
             while failed is not None:
                 if not (causes := self._causes(failed)):
                     raise _contradiction()
-                patience, depth = patience - 1, causes.bit_length() - 1
+                patience, last = patience - 1, causes.bit_length() - 1
+                depth = last if last < _NAMED_CHOICES else len(choices) - 1
                 node, state, mark = choices[depth]
                 del choices[depth:]
                 for other in failed.scope:
@@ -133,10 +166,10 @@ class Constraints:
                 for other in {*failed.scope, *(freed for freed, _, _ in self.trail[mark:])}:
                     heapq.heappush(queue, (-blame[other], other))
                 self._undo(mark)
-                failed = self._narrow(node, ~(1 << state), causes ^ 1 << depth)
+                failed = self._narrow(node, ~(1 << state), causes ^ (depth == last) << last)
         return not queue
 
-    def _causes(self, factor: _Table | _Count) -> int:
+    def _causes(self, factor: _Hard) -> int:
         return reduce(or_, [self.causes[node] for node in factor.scope])
 
     def _keep(self, node: int, states: int, causes: int) -> None:
@@ -144,11 +177,11 @@ class Constraints:
         self.bits[node] &= states
         self.causes[node] |= causes
 
-    def _narrow(self, node: int, states: int, causes: int) -> _Table | _Count | None:
+    def _narrow(self, node: int, states: int, causes: int) -> _Hard | None:
         self._keep(node, states, causes)
         return self._propagate(self.around[node].copy())
 
-    def _propagate(self, waiting: list[int]) -> _Table | _Count | None:
+    def _propagate(self, waiting: list[int]) -> _Hard | None:
         """Returns the factor that failed, if one did."""
         bits, queued = self.bits, set(waiting)
         while waiting:
@@ -172,23 +205,29 @@ class Constraints:
             self.bits[node], self.causes[node] = states, causes
 
 
-def _hard_factors(factors: HostFactors, allowed: np.ndarray) -> list[_Table | _Count]:
-    hard: list[_Table | _Count] = []
+def _hard_factors(
+    factors: HostFactors, numbers: np.ndarray, allowed: np.ndarray, starts: np.ndarray
+) -> list[_Hard]:
+    hard: list[_Hard] = []
     known: dict[tuple, list[list[int]]] = {}
-    for number in np.flatnonzero(~np.logical_and.reduceat(allowed, factors.first_entry)).tolist():
+    for number in numbers.tolist():
         scope, shape = factors.scopes[number], factors.shape(number)
-        own = allowed[factors.first_entry[number] :][: math.prod(shape)]
+        own = allowed[starts[number] :][: math.prod(shape)]
         if factors.is_count[number]:
             negated = factors.negated[factors.first_link[number] :][: len(scope)]
             hard.append(_Count(scope, np.where(negated, 1, 2).tolist(), _as_bits(own)))
             continue
         if (key := (shape, own.tobytes())) not in known:
-            table, grids = own.reshape(shape), np.indices(shape, sparse=True)
-            known[key] = [
-                [_as_bits(table & (axis == s)) for s in range(axis.size)] for axis in grids
-            ]
-        hard.append(_Table(scope, known[key]))
+            known[key] = _supports(own.reshape(shape))
+        hard.append((_Pair if len(scope) == 2 else _Table)(scope, known[key]))
     return hard
+
+
+def _supports(table: np.ndarray) -> list[list[int]]:
+    if table.ndim == 2:
+        return [[_as_bits(row) for row in rows] for rows in (table, table.T)]
+    grids: Sequence[np.ndarray] = np.indices(table.shape, sparse=True)
+    return [[_as_bits(table & (axis == state)) for state in range(axis.size)] for axis in grids]
 
 
 def _as_bits(mask: np.ndarray) -> int:
@@ -201,6 +240,5 @@ def _first_live(states: list[int], bits: int) -> int:
 
 def _contradiction() -> Contradiction:
     return Contradiction(
-        "the constraints contradict each other: every assignment meets a -inf in x, edge_attr or "
-        "a factor, or goes against the evidence"
+        "every assignment meets a -inf in x, edge_attr or a factor, or goes against the evidence"
     )

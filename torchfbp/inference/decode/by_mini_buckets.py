@@ -11,11 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from torchfbp._core.tensors import to_numpy
-from torchfbp.graph.factors.model import FactorModel
+from torchfbp.graph.model import Model
 from torchfbp.inference.decode.decoding import TOLERANCE
-from torchfbp.inference.elimination.beam_search import allowed_assignment, beam, conditioned
-from torchfbp.inference.elimination.factor_terms import FactorTerms
+from torchfbp.inference.elimination.beam_search import beam, conditioned
 from torchfbp.inference.elimination.mini_buckets import MiniBuckets
+from torchfbp.inference.elimination.terms import Terms
 
 # At an effort of 1 each takes a second or two.
 _ENTRIES, _BEAM_STATES, _MOVED_VARIABLES = 1 << 26, 1 << 21, 1 << 14
@@ -24,10 +24,10 @@ _MOVE_TABLE, _IDLE_MOVES = 1 << 12, 20
 _ROUNDING = 1e-14  # of a bound, relative to the sizes of the terms
 
 
-def maximise(graph: FactorModel, effort: float) -> tuple[np.ndarray, float, bool]:
+def maximise(graph: Model, effort: float) -> tuple[np.ndarray, float, bool]:
     """The states, the bound on all scores, and whether they meet."""
-    terms = FactorTerms(graph)
-    tables, order = terms.tables(), terms.any_order().nodes
+    terms = Terms(graph)
+    tables, order = terms.tables(all_at_once=True), terms.order()
     entries = min(max(effort * _ENTRIES, _LEAST_ENTRIES), _MOST_ENTRIES)
     guide = MiniBuckets(tables, order, entries, maximise=True)
     width = int(np.clip(effort * _BEAM_STATES / len(order), 1, _WIDEST_BEAM))
@@ -35,11 +35,11 @@ def maximise(graph: FactorModel, effort: float) -> tuple[np.ndarray, float, bool
     del guide
 
     def score_of(chosen: Tensor) -> float:
-        return float(graph.score(terms.states(chosen[:, None])[:, 0]).sum())
+        return float(graph.score(terms.states(chosen[:, None])).sum())
 
     score = -math.inf if chosen is None else score_of(chosen)
     upper = max(score, dropped)
-    chosen = allowed_assignment(graph, terms) if chosen is None else chosen
+    chosen = terms.allowed_assignment() if chosen is None else chosen
     if chosen is None:
         return to_numpy(graph.field.argmax(0)), upper, False
     peaks = [float(table.values.max()) for table in tables]

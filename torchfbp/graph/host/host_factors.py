@@ -1,13 +1,13 @@
 """Which variables each factor joins, in host memory. A *link* joins a factor to one of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix, triu
 
-from torchfbp.graph.host_graph import HostGraph
+from torchfbp.graph.host.host_graph import HostGraph
 
 
 @dataclass(eq=False)
@@ -21,7 +21,7 @@ class HostFactors:
     num_nodes: int
     arity: np.ndarray  # [F]
     is_count: np.ndarray  # [F]
-    start: np.ndarray  # [F]
+    start: np.ndarray  # [F], and −1 for an edge, whose table is not in that array
     variable: np.ndarray  # [I]
     num_states: np.ndarray  # [I] the length of the table's axis, or 2 in a count factor
     negated: np.ndarray  # [I] whether a count factor counts state 0 here, in place of 1
@@ -34,8 +34,24 @@ class HostFactors:
         factors = cls(len(sizes), arity, no_counts, arity, variable, sizes[variable], none_negated)
         return replace(factors, start=factors.first_entry)
 
+    @classmethod
+    def of_edges(cls, ends: np.ndarray, num_nodes: int, num_states: int) -> "HostFactors":
+        """The edges [2, E] as factors on two variables."""
+        edges, links = np.ones(ends.shape[1], np.int64), np.ones(ends.size, np.int64)
+        own = 2 * edges, edges == 0, -edges
+        return cls(num_nodes, *own, ends.T.ravel(), num_states * links, links == 0)
+
     def __len__(self) -> int:
         return len(self.arity)
+
+    @cached_property
+    def is_edge(self) -> np.ndarray:
+        return self.start < 0
+
+    @cached_property
+    def edge_links(self) -> np.ndarray:
+        """The first of the two links of each edge."""
+        return self.first_link[self.is_edge]
 
     @cached_property
     def first_link(self) -> np.ndarray:
@@ -105,7 +121,7 @@ class HostFactors:
         for arity in np.unique(self.arity):
             factors = np.flatnonzero(self.arity == arity)
             shapes = self.num_states[self.links_of(factors)].reshape(-1, arity)
-            rows = np.column_stack([self.is_count[factors], shapes])
+            rows = np.column_stack([self.is_count[factors], shapes, ~self.is_edge[factors]])
             distinct, which = np.unique(rows, axis=0, return_inverse=True)
             kind[factors], taken = taken + which.ravel(), taken + len(distinct)
         return kind
@@ -146,17 +162,10 @@ class HostFactors:
         return replace(self, num_nodes=len(nodes), variable=variable)
 
     def after_edges(self, ends: np.ndarray, num_states: int) -> "HostFactors":
-        """With the edges [2, E] as the first factors, and their K×K tables before the others."""
-        edges, size = ends.shape[1], num_states**2
-        return HostFactors(
-            self.num_nodes,
-            np.r_[np.full(edges, 2), self.arity],
-            np.r_[np.zeros(edges, bool), self.is_count],
-            np.r_[size * np.arange(edges), size * edges + self.start],
-            np.r_[ends.T.ravel(), self.variable],
-            np.r_[np.full(2 * edges, num_states), self.num_states],
-            np.r_[np.zeros(2 * edges, bool), self.negated],
-        )
+        """These factors, with the edges [2, E] put before them."""
+        edges = self.of_edges(ends, self.num_nodes, num_states)
+        names = [field.name for field in fields(self)[1:]]
+        return replace(self, **{n: np.r_[getattr(edges, n), getattr(self, n)] for n in names})
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -1,14 +1,17 @@
 """A simple graph in host memory, for the combinatorial work that is done once a topology."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
+from torchfbp._core.tensors import to_numpy
+
 
 class HostGraph:
-    """`ends` [2, E] lists each undirected edge once. Its components are the connected components."""
+    """`ends` [2, E] lists each undirected edge once."""
 
     def __init__(self, ends: np.ndarray, num_nodes: int) -> None:
         self.ends = ends
@@ -83,3 +86,8 @@ class HostGraph:
                         seen[other] = True
                         queue.append(other)
         return np.array(colours, dtype=np.int64)
+
+
+def on_host(layout: Any) -> HostGraph:
+    """The graph of an `EdgeLayout` or a `LatticeLayout`."""
+    return HostGraph(to_numpy(layout.ends), layout.num_nodes)

@@ -1,0 +1,90 @@
+"""Every private name of torch that the package uses, with what it does once that name is gone."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.late import find_private
+from torchfbp.errors import warn
+
+
+def _private(path: str, fallback: Callable, cost: str) -> Callable:
+    """The function at `path`, or else the fallback, which says once what it costs."""
+    say_once = cache(lambda: warn(f"{_lacks(path)}, so {cost}", RuntimeWarning))
+
+    def stand_in(*arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            say_once()
+        return fallback(*arguments, **options)
+
+    return find_private(path) or stand_in
+
+
+def _lacks(path: str) -> str:
+    return f"torch {torch.__version__} has no {path.replace(':', '.')}"
+
+
+def _has_no_memory(tensor: Tensor) -> bool:
+    try:
+        return tensor.untyped_storage().device.type == "meta"
+    except (RuntimeError, NotImplementedError):
+        return True
+
+
+def _assert_now(condition: Tensor, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+_IN_TRANSFORM = "torch._C:_are_functorch_transforms_active"
+_OUTSIDE_TRANSFORMS = "torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack"
+_lost = [_lacks(path) for path in (_IN_TRANSFORM, _OUTSIDE_TRANSFORMS) if not find_private(path)]
+WHY_NO_TRANSFORMS = _lost[0] if _lost else None  # `check_tensor` then refuses `torch.func`
+in_transform = (lambda: False) if _lost else find_private(_IN_TRANSFORM)
+outside_transforms = nullcontext if _lost else find_private(_OUTSIDE_TRANSFORMS)
+
+_SLOWER = "each call takes a little longer"
+is_fake = _private("torch._subclasses.fake_tensor:is_fake", _has_no_memory, _SLOWER)
+is_legacy_batched = _private("torch._C._functorch:is_legacy_batchedtensor", _has_no_memory, _SLOWER)
+disable_dynamo = find_private("torch:_disable_dynamo") or torch.compiler.disable  # a slower import
+assert_async = _private("torch:_assert_async", _assert_now, "tol=0 waits for the device")
+saving_hooks = _private(
+    "torch._C._autograd:_top_saved_tensors_default_hooks",
+    lambda _: None,
+    "a result's fields cannot be read first inside a checkpoint that did not make the result",
+)
+register_pytree_node = _private(
+    "torch.utils._pytree:register_pytree_node",
+    lambda *_, **__: None,
+    "results are not pytrees, and cannot be returned from vmap or from an exported module",
+)
+attribute_key = find_private("torch.utils._pytree:GetAttrKey") or str
+stored_indices = _private(
+    "torch:Tensor._indices",
+    lambda _: None,
+    "a sparse adjacency must be coalesced to have edge_attr",
+)
+version_of = _private(
+    "torch:Tensor._version.__get__", lambda _: None, "new edges cost a comparison"
+)
+_HAS_EXPORT_FLAG = find_private("torch.compiler:_is_exporting_flag") is not None
+LIBRARY_FILE = find_private("torch._C:__file__")  # through which its OpenMP is found
+
+
+def is_exporting() -> bool:
+    # In torch 2.9 the public function is also True under torch.compile.
+    if _HAS_EXPORT_FLAG:
+        return torch.compiler._is_exporting_flag
+    return torch.compiler.is_compiling() and torch.compiler.is_exporting()
+
+
+def without_duck_shapes() -> Any:
+    """In it Dynamo does not assume that sizes which are equal by chance stay so."""
+    config = "torch.fx.experimental._config"
+    if find_private(f"{config}:use_duck_shape") is None:
+        return nullcontext()  # it only compiles more often
+    return find_private(f"{config}:patch")(use_duck_shape=False)

@@ -1,0 +1,1 @@
+"""Graphs and factors as NumPy arrays, and the search among their hard constraints."""

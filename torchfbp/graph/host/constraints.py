@@ -1,0 +1,67 @@
+"""Whether hard constraints can be met together. Messages alone miss odd cycles of them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from torchfbp.errors import ReliabilityWarning, warn
+from torchfbp.graph.host.constraint_search import Contradiction, Search
+from torchfbp.graph.host.host_factors import HostFactors
+
+# Setting up a search takes seconds for so many, and an image has more, at every training step.
+_MOST_HARD_EDGES = 100_000
+
+
+def warn_undecided() -> None:
+    warn(
+        "could not tell whether the hard constraints can be met together; "
+        "if they cannot, the beliefs mean nothing",
+        ReliabilityWarning,
+    )
+
+
+class Constraints:
+    """The −inf entries of a model. Its methods raise `Contradiction` if they find no way out.
+
+    `allowed` and `starts` are from `Coupling.allowed_entries`. `scores` [N, K] is −inf at forbidden
+    states, and ranks the others.
+    """
+
+    def __init__(
+        self, terms: HostFactors, allowed: np.ndarray, starts: np.ndarray, scores: np.ndarray
+    ) -> None:
+        self.terms, self.allowed, self.starts, self.scores = terms, allowed, starts, scores
+        self.live = scores > -np.inf
+        for node in np.flatnonzero(~self.live.any(1))[:1]:
+            raise Contradiction(f"x forbids every state of node {node}")
+
+    @cached_property
+    def _is_hard(self) -> np.ndarray:
+        distinct, table = np.unique(self.starts, return_inverse=True)
+        return ~np.logical_and.reduceat(self.allowed, distinct)[table]
+
+    @cached_property
+    def _search(self) -> Search:
+        hard = np.flatnonzero(self._is_hard)
+        return Search(self.terms, hard, self.allowed, self.starts, self.live)
+
+    def possible_states(self) -> np.ndarray:
+        """A mask [N, K] without the states that the constraints rule out one by one."""
+        return self._search.live()
+
+    def assignment(self) -> np.ndarray | None:
+        """States [N] that break no constraint, or None if the search gave up."""
+        best = self.scores.argmax(1)
+        if self._allows(best):
+            return best
+        for state in np.flatnonzero(self.live.all(0)):
+            if self._allows(everywhere := np.full_like(best, state)):
+                return everywhere
+        if (self._is_hard & self.terms.is_edge).sum() > _MOST_HARD_EDGES:
+            return None
+        return self._search.assignment(self.scores)
+
+    def _allows(self, states: np.ndarray) -> bool:
+        terms = self.terms
+        steps = terms.over_links(np.add, terms.stride * states[terms.variable] + terms.negated)
+        return bool(self.allowed[self.starts + steps].all())

@@ -1,0 +1,140 @@
+"""The back ends in order of preference, and the choice of one of their kernels.
+
+A back end is a module whose `KERNELS` lists, for each operation, its kernels from the fastest on.
+The module is imported only when its turn comes. "reference" has none: it is `messages/` itself.
+
+    sweeps       a `Request` → `Sweeps`
+    rule         a `Request` → equations that are quicker outside those sweeps; optional
+    annealing    spins → the loop that anneals them
+"""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfbp._core.checks import check_choice
+from torchfbp._core.tracing import has_plain_memory, is_traced_or_transformed
+from torchfbp.errors import warn
+
+_log = logging.getLogger("torchfbp")
+_forced: list[str] = []  # by the `backend` blocks that are open, the innermost last
+
+
+class Kernel(NamedTuple):
+    name: str
+    why_not: Callable[[Any], str | None]  # None if it takes the request
+    build: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, kind: Any) -> "Kernel":
+        """From a class that is built on a request, and has a `why_not`."""
+        return cls(kind.__name__, kind.why_not, kind)
+
+
+class Placement(NamedTuple):
+    """What decides, of a call's tensors, whether a back end can touch them at all."""
+
+    is_traced: bool
+    is_host_memory: bool
+
+    @classmethod
+    def of(cls, *tensors: Tensor) -> "Placement":
+        is_traced = is_traced_or_transformed(*tensors)
+        return cls(is_traced, not is_traced and has_plain_memory(*tensors))
+
+
+def _why_not_numba(operation: str, placement: Placement) -> str | None:
+    if placement.is_traced:
+        return "a tracer or torch.func must see every operation"
+    return None if placement.is_host_memory else "the tensors are not plain ones on the CPU"
+
+
+def _why_not_torch(operation: str, placement: Placement) -> str | None:
+    if placement.is_traced and (operation != "rule" or torch.compiler.is_compiling()):
+        return "a tracer or torch.func must see every operation"
+    return None
+
+
+# Each with its module, and the check that comes before that is imported.
+_BACKENDS = {"numba": ("cpu.listing", _why_not_numba), "torch": ("eager.listing", _why_not_torch)}
+_NAMES = "auto", "reference", *_BACKENDS
+_PLAIN_TORCH = "auto", "reference", "torch"  # with these, the definition may take a call
+
+
+@contextmanager
+def backend(name: str) -> Iterator[None]:
+    """Run the sweeps of all calls within the block on one back end, in every thread.
+
+    The "torchfbp" logger says at DEBUG which kernel ran, and why the others declined. Outside any
+    block, the environment variable TORCHFBP_BACKEND names the back end. A backward pass uses that
+    of its forward pass.
+
+    Args:
+        name: "auto" takes the fastest kernel that can run the call. "numba" is the CPU's compiled
+            loops; a call that they cannot take raises a RuntimeError with the reason. "torch" is a
+            few fused operations on any device, and "reference" the plain definition.
+
+    Example:
+        >>> with torchfbp.backend("reference"):
+        ...     out = torchfbp.GridFBP()(torch.zeros(1, 4, 4), 0.3)
+    """
+    check_choice("backend", name, _NAMES)
+    _forced.append(name)
+    try:
+        yield
+    finally:
+        # Not simply the last: the blocks of two threads may end in any order.
+        del _forced[~_forced[::-1].index(name)]
+
+
+def current_backend() -> str:
+    if _forced:
+        return _forced[-1]
+    name = os.environ.get("TORCHFBP_BACKEND") or "auto"
+    check_choice("TORCHFBP_BACKEND", name, _NAMES)
+    return name
+
+
+@cache
+def load(module: str) -> ModuleType | str:
+    """A module of `kernels/`, or else why it cannot be imported, with a warning."""
+    try:
+        return import_module(f"torchfbp.kernels.{module}")
+    except (ImportError, AttributeError) as error:  # as for some months after each new NumPy
+        warn(f"Numba cannot be imported, so work on the CPU is slower: {error}", RuntimeWarning)
+        return str(error)
+
+
+def choose(operation: str, request: Any, placement: Placement, wanted: str) -> Kernel | None:
+    """The first kernel of the `wanted` back end that takes the request, or None: the definition."""
+    declined = []
+    for name, (module, why_not) in _BACKENDS.items():
+        if wanted not in ("auto", name):
+            continue
+        listing = why_not(operation, placement) or load(module)
+        if isinstance(listing, str):
+            declined.append(f"{name}: {listing}")
+            continue
+        for kernel in listing.KERNELS.get(operation, ()):
+            if (reason := kernel.why_not(request)) is None:
+                _report(operation, f"{name} {kernel.name}", declined)
+                return kernel
+            declined.append(f"{name} {kernel.name}: {reason}")
+    if wanted not in _PLAIN_TORCH and operation != "rule":
+        reasons = "\n  ".join(declined)
+        raise RuntimeError(f'the back end "{wanted}" cannot take this call:\n  {reasons}')
+    _report(operation, "reference", declined)
+    return None
+
+
+def _report(operation: str, chosen: str, declined: list[str]) -> None:
+    if not torch.compiler.is_compiling() and _log.isEnabledFor(logging.DEBUG):
+        _log.debug("%s: %s%s", operation, chosen, "".join(f"\n  not {each}" for each in declined))
