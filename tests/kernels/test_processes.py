@@ -45,8 +45,8 @@ def test_it_runs_where_nothing_can_be_written_and_on_a_plain_processor(tmp_path)
     ignored = shutil.ignore_patterns("__pycache__", "*.pt")
     package = shutil.copytree(ROOT / "torchfbp", tmp_path / "torchfbp", ignore=ignored)
     # A file where a folder belongs stops even root.
-    blocked = package / "kernels" / "cpu" / "__pycache__"
-    blocked.touch()
+    for module in (package / "kernels" / "cpu").rglob("__init__.py"):
+        (blocked := module.with_name("__pycache__")).touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(blocked))
     code = "check()\n" + LOADED + "print(torchfbp.__file__)"
     done = run(code, tmp_path, NUMBA_CPU_NAME="generic", **homes)

@@ -42,7 +42,8 @@ class ScaledTableRule(TableRule):
     def _read_range(self) -> Span | None:
         """A range that holds each edge's table less its own least entry."""
         table, weight = value_range(self.coupling.values), value_range(self.weight)
-        return None if table is None or weight is None else (0.0, (table[1] - table[0]) / weight[0])
+        # The range of no weights is (0, 0).
+        return table and weight and (0.0, (table[1] - table[0]) / (weight[0] or 1))
 
     def _widest(self) -> Tensor:
         return widest(self.coupling.values) / self.weight
