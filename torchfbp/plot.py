@@ -27,7 +27,7 @@ __all__ = [
 
 
 def save(figure: Figure, path: PathLike, dpi: int = 110) -> None:
-    """Write a figure atomically, in the format of the path's ending."""
+    """Write a figure atomically, in the format given by the path's extension."""
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=dpi)
 
@@ -40,7 +40,7 @@ def _axes(ax: Axes | None) -> tuple[Any, Axes]:
 def lambda_curve(
     curve: "LambdaCurve", log_z: float | None = None, graph: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """log Z^(λ) of one graph against λ, with the true `log_z` if it is known."""
+    """Plot log Z^(λ) of one graph against λ, with the true `log_z` if it is known."""
     figure, ax = _axes(ax)
     lam, values = to_numpy(curve.lam), to_numpy(curve.log_z[:, graph])
     ax.plot(lam, values, ".-", label=r"$\log Z^{(\lambda)}$")
@@ -55,14 +55,14 @@ def lambda_curve(
 
 
 def _colours(beliefs: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str]:
-    """Two states show the belief in state 1; more show the likeliest state."""
+    """Choose what to colour by: the belief in state 1 for two states, else the likeliest state."""
     if len(beliefs) == 2:
         return beliefs[1], {"cmap": "coolwarm", "vmin": 0, "vmax": 1}, "belief in state 1"
     return beliefs.argmax(0), {"cmap": "turbo", "vmin": 0, "vmax": len(beliefs) - 1}, "state"
 
 
 def image_beliefs(beliefs: Tensor, ax: Axes | None = None) -> Figure:
-    """The beliefs [K, H, W] of one image."""
+    """Plot the beliefs [K, H, W] of one image."""
     if beliefs.dim() != 3:
         raise ValueError(f"beliefs must have shape [K, H, W], not {list(beliefs.shape)}")
     figure, ax = _axes(ax)
@@ -75,17 +75,15 @@ def image_beliefs(beliefs: Tensor, ax: Axes | None = None) -> Figure:
 def graph_beliefs(
     beliefs: Tensor, edge_index: Tensor, pos: Tensor | None = None, ax: Axes | None = None
 ) -> Figure:
-    """Node beliefs [N, K] on their graph, at the positions `pos` [N, 2] or on a circle."""
+    """Plot node beliefs [N, K] on their graph, at the positions `pos` [N, 2] or on a circle."""
     figure, ax = _axes(ax)
     angle = np.linspace(0, 2 * np.pi, len(beliefs), endpoint=False)
     points = np.stack([np.cos(angle), np.sin(angle)], 1) if pos is None else to_numpy(pos)
     segments = list(points[to_numpy(edge_index).T])
     ax.add_collection(LineCollection(segments, colors="0.7", linewidths=0.8, zorder=1))
     values, style, label = _colours(to_numpy(beliefs).T)
-    size = min(200, 12_000 / max(len(points), 1))
-    nodes = ax.scatter(
-        points[:, 0], points[:, 1], c=values, s=size, edgecolors="0.3", zorder=2, **style
-    )
+    style |= {"s": min(200, 12_000 / max(len(points), 1)), "edgecolors": "0.3", "zorder": 2}
+    nodes = ax.scatter(points[:, 0], points[:, 1], c=values, **style)
     figure.colorbar(nodes, ax=ax, label=label)
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -93,7 +91,7 @@ def graph_beliefs(
 
 
 def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -> Figure:
-    """Labelled images [H, W] side by side. With `clean`, it comes first and errors are shown."""
+    """Plot labelled images [H, W] in a row. `clean` comes first, and adds their error rates."""
     panels = list(images.items())
     if clean is not None:
         errors = [(image.cpu() != clean.cpu()).float().mean() for _, image in panels]
@@ -108,7 +106,7 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
 
 
 def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
-    """Losses, validation error, λ and any F-measure by step, from what `denoise.train` returns."""
+    """Plot losses, validation error, λ and any F-measure by step, from `denoise.train`'s result."""
     panels = 4 if metrics and "val_f_measure" in metrics[0] else 3
     figure = Figure(figsize=(10 * panels / 3, 3), layout="constrained")
     loss, error, lam, *others = figure.subplots(1, panels)

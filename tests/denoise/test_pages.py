@@ -72,7 +72,7 @@ def test_a_colour_page_is_named_as_such_and_keeps_its_resolution(tmp_path, capsy
 )
 def test_light_writing_on_a_dark_ground_gets_a_warning(tmp_path, capsys, page, warned):
     cleaned(tmp_path, page + 8 * GRAIN)
-    assert ("dark ground" in capsys.readouterr().err) == warned
+    assert ("dark background" in capsys.readouterr().err) == warned
 
 
 def test_a_threshold_or_a_flip_model_splits_the_page(tmp_path):

@@ -1,4 +1,4 @@
-"""A progress bar that only long jobs show."""
+"""A progress bar that appears only once a job has run for a few seconds."""
 
 from tqdm.auto import tqdm
 

@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
-    if argv is None:  # the process is ours, and not that of a program that calls `main`
+    if argv is None:  # run as a command, not called by another program
         _tune_process()
 
     with warnings.catch_warnings():
@@ -41,16 +41,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             print(file=sys.stderr)
-            say("interrupted; the files written so far are whole")
+            say("interrupted; the files written so far are complete")
             return 130
 
 
 def _tune_process() -> None:
-    """Seconds of a short command go to the runtime; these take back about a quarter of them."""
-    gc.set_threshold(100_000)  # importing torch makes millions of objects that all live on
-    atexit.register(gc.freeze)  # and that need no last collection
+    """Cut the runtime's overhead, which takes seconds of a short command, by about a quarter."""
+    gc.set_threshold(100_000)  # importing torch makes millions of long-lived objects
+    atexit.register(gc.freeze)  # which need no final collection at exit
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then has fewer page faults on Linux
-    for reader in ("tifffile", "pypdfium2", "imagecodecs"):  # a bad file gets our one line only
+    for reader in ("tifffile", "pypdfium2", "imagecodecs"):  # one error line per bad file
         logging.getLogger(reader).addHandler(logging.NullHandler())
 
 

@@ -9,10 +9,9 @@ _NOISE = 0.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, default="torchfbp-demo", metavar="DIR", help="(default: %(default)s)"
-    )
-    parser.add_argument("--steps", type=int, default=120, help="training steps for each model")
+    add = parser.add_argument
+    add("--out", type=Path, default="torchfbp-demo", metavar="DIR", help="(default: %(default)s)")
+    add("--steps", type=int, default=120, help="training steps per model")
     add_device(parser)
 
 
@@ -29,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
-    photo = Image.fromarray(skimage.data.page())  # at about 75 dpi, too coarse for two levels
+    photo = Image.fromarray(skimage.data.page())  # at about 75 dpi, too coarse to binarise
     doubled = photo.resize((2 * photo.width, 2 * photo.height), Image.Resampling.BICUBIC)
     scan = torch.tensor(np.asarray(doubled), device="cpu")
     cleaned = pretrained("page").to(device).denoise(scan).image
@@ -46,9 +45,8 @@ def run(args: argparse.Namespace) -> int:
     images = {"noisy": noisy}
     for name, model in models.items():
         generator = torch.Generator().manual_seed(0)
-        model.to(device).fit(
-            clean, noise=_NOISE, steps=args.steps, generator=generator, progress=True
-        )
+        model.to(device)
+        model.fit(clean, noise=_NOISE, steps=args.steps, generator=generator, progress=True)
         images[name] = model.denoise(noisy).image
 
     print(f"scikit-image's camera, 256×256, {_NOISE:.0%} flips; errors on fresh noise\n")

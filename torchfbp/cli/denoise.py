@@ -1,4 +1,4 @@
-"""Turn scans and scanned PDFs into clean black and white. Under torchrun, the files are shared."""
+"""Turn scans and scanned PDFs into clean black and white. torchrun processes share the files."""
 
 import argparse
 from pathlib import Path
@@ -7,22 +7,17 @@ from torchfbp.cli.messages import add_device, describe, say, say_once
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("noisy", nargs="+", type=Path, metavar="NOISY", help="files or folders")
-    parser.add_argument(
-        "-o", "--out", required=True, help="a file for one input, otherwise a folder"
-    )
-    parser.add_argument(
+    add = parser.add_argument
+    add("noisy", nargs="+", type=Path, metavar="NOISY", help="files or folders")
+    add("-o", "--out", required=True, help="a file for one input, otherwise a folder")
+    add(
         "--format",
         choices=("png", "tif", "pdf"),
-        help="of the files in an output folder (default: that of each input; PNG for a JPEG)",
+        help="format of the files in an output folder (default: each input's own; PNG for a JPEG)",
     )
-    parser.add_argument(
-        "--skip-existing", action="store_true", help="resume: skip inputs whose outputs exist"
-    )
-    parser.add_argument(
-        "--keep-size", action="store_true", help="never enlarge the result, even for small type"
-    )
-    parser.add_argument(
+    add("--skip-existing", action="store_true", help="resume: skip inputs whose outputs exist")
+    add("--keep-size", action="store_true", help="never enlarge the result, even for small text")
+    add(
         "--strength",
         type=float,
         default=1.0,
@@ -33,23 +28,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         type=Path,
         metavar="CHECKPOINT",
-        help="a file, or a model that ships: page, specks or flips "
+        help="a file, or a shipped model: page, specks or flips "
         "(default: page for grey and colour, and mostly specks for black and white)",
     )
     source.add_argument(
         "--fit", action="store_true", help="learn J, h and λ from each noisy image itself"
     )
-    parser.add_argument(
+    add(
         "--confidence",
         action="store_true",
-        help="also write NAME.confidence.png: black for a toss-up, white for certain",
+        help="also write NAME.confidence.png: black where unsure, white where certain",
     )
-    parser.add_argument(
+    add(
         "--removed",
         action="store_true",
-        help="also write NAME.removed.png: what was taken away, with each warning framed in red",
+        help="also write NAME.removed.png: what was removed, with each warning framed in red",
     )
-    parser.add_argument(
+    add(
         "--threshold",
         type=float,
         help="split a grey image at this level, 0-255, and use the flips model: for pictures",
@@ -64,26 +59,26 @@ def run(args: argparse.Namespace) -> int:
     from torchfbp.denoise.pipeline.files import denoise_file
     from torchfbp.denoise.pipeline.outputs import plan_outputs
     from torchfbp.denoise.pipeline.routing import Cleaner
-    from torchfbp.denoise.pipeline.sharing import is_launched, shared_numbers
-    from torchfbp.denoise.training.processes import own_device
+    from torchfbp.denoise.pipeline.sharing import shared_indices, under_torchrun
+    from torchfbp.denoise.training.processes import local_device
 
     if args.threshold is not None and not 0 <= args.threshold <= 255:
         raise ValueError(f"--threshold must be from 0 to 255, not {args.threshold:g}")
     check_strength("--strength", args.strength)
     device = choose_device(args.device)
-    device = own_device(device) if is_launched() else device
+    device = local_device(device) if under_torchrun() else device
     notices: list[str] = []
     jobs = plan_outputs(args.noisy, args.out, args.format and f".{args.format}", notices)
     for notice in notices:
         say_once(notice)
     model = load_file_or_shipped(args.model) if args.model else None
     cleaner = Cleaner(
-        device, model, args.fit, args.threshold, args.strength, not is_launched(), args.keep_size
+        device, model, args.fit, args.threshold, args.strength, not under_torchrun(), args.keep_size
     )
     extras = [name for name in ("confidence", "removed") if getattr(args, name)]
     work = (str(job) if isinstance(job, Exception) else job.description() for job in jobs)
     taken, failed, warned = 0, 0, 0
-    with shared_numbers(len(jobs), work) as numbers:
+    with shared_indices(len(jobs), work) as numbers:
         for number in numbers:
             job, taken = jobs[number], taken + 1
             try:

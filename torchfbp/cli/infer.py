@@ -11,7 +11,7 @@ from torchfbp.cli.messages import add_device
 _LIMITS = """Limits: 256 MiB of text; 10^7 variables, 32 in a factor; 2^27 table entries, which in
 a pairwise model are padded to the largest number of states. Exact inference needs every
 intermediate table within 2^25 entries."""
-# The CPU sweeps so many table entries in about 0.1 ms, which is what a sweep's launches would take.
+# The CPU sweeps this many table entries in about 0.1 ms, the time of one sweep's GPU launches.
 _GPU_FROM_ENTRIES = 100_000
 
 
@@ -30,11 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=("auto", "exact", "smc", "importance", "fbp", "bp", "trw"),
         default="auto",
-        help="auto: exact where the width allows, else smc with bounds; for MAP, "
+        help="auto: exact where the treewidth allows, else smc with bounds; for MAP, "
         "all but exact run TRW-S or mini-buckets, and search, which give a bound",
     )
     add("--lam", type=float, default=0.5, help="λ for fbp and importance (default: 0.5)")
-    add("--max-lam", type=float, default=1.0, help="how far --lam may go (default: 1, which is BP)")
+    add("--max-lam", type=float, default=1.0, help="upper limit of --lam (default: 1, which is BP)")
     add(
         "--effort",
         type=float,
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, help="(default: 0)")
     add("--json", action="store_true", help="print only JSON; log_z is ln Z")
-    add("-o", "--out", type=Path, help="also write the answer in the competition's form")
+    add("-o", "--out", type=Path, help="also write the answer in the UAI competition's format")
     add_device(parser, f"CUDA if there is one, from {_GPU_FROM_ENTRIES:,} table entries on")
 
 
@@ -63,11 +63,11 @@ def run(args: argparse.Namespace) -> int:
     for source in filter(None, (args.model, args.evidence)):
         if args.out and args.out.exists() and args.out.samefile(source):
             raise ValueError(f"{args.out}: is an input, and would be lost; choose another output")
-    named = None if args.device is None else choose_device(args.device)  # before a long read
+    requested = None if args.device is None else choose_device(args.device)  # fail early
     data = io.read_uai(args.model, args.evidence)
     tables = data.factors["log_table"] if "factors" in data else data.edge_attr
     is_small = data.x.numel() + tables.numel() < _GPU_FROM_ENTRIES
-    device = named or choose_device("cpu" if is_small else None)
+    device = requested or choose_device("cpu" if is_small else None)
     data = data.to(device)
     generator = torch.Generator(device).manual_seed(args.seed)
     report, nodes = answer(data, args.task, args.method, args.lam, args.effort, generator)
@@ -75,23 +75,21 @@ def run(args: argparse.Namespace) -> int:
         report["marginals"] = [row[:n] for row, n in zip(nodes.tolist(), data.num_states.tolist())]
     elif args.task != "PR":
         report["assignment"] = nodes.tolist()
-    if args.out:
-        writers: dict[str, Any] = {
-            "PR": lambda: io.write_pr(args.out, report["log_z"]),
-            "MAR": lambda: io.write_mar(args.out, nodes, data.num_states),
-            "MAP": lambda: io.write_map(args.out, nodes),
-            "MPE": lambda: io.write_map(args.out, nodes, "MPE"),
-        }
-        writers[args.task]()
+    if args.out and args.task == "PR":
+        io.write_pr(args.out, report["log_z"])
+    elif args.out and args.task == "MAR":
+        io.write_mar(args.out, nodes, data.num_states)
+    elif args.out:
+        io.write_map(args.out, nodes, args.task)
     if args.json:
         finite = {k: None if v in (math.inf, -math.inf) else v for k, v in report.items()}
         print(json.dumps(finite, allow_nan=False))
     else:
-        _print(report)
+        _print_report(report)
     return 0
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print_report(report: dict[str, Any]) -> None:
     verdict = "exact" if report["exact"] else "an approximation"
     if "optimal" in report:
         verdict = "proved optimal" if report["optimal"] else "the best found, NOT proved optimal"
@@ -105,10 +103,8 @@ def _print(report: dict[str, Any]) -> None:
         print(f"ln Z     {report['log_z']:.6f}{error}")
         print(f"log10 Z  {report['log_z'] / math.log(10):.6f}")
     if "lower" in report:
-        print(
-            f"bounds   {report['lower']:.4f} ({report['lower_method']}) ≤ ln Z ≤ "
-            f"{report['upper']:.4f} ({report['upper_method']})"
-        )
+        lower, upper = (f"{report[k]:.4f} ({report[k + '_method']})" for k in ("lower", "upper"))
+        print(f"bounds   {lower} ≤ ln Z ≤ {upper}")
     if "marginal_error" in report:
         print(f"errors   at most {report['marginal_error']:.2g} in a marginal (standard error)")
     for variable, row in enumerate(report.get("marginals", ())):

@@ -6,13 +6,13 @@ import sys
 
 
 def say(text: str) -> None:
-    """One line on standard error. Control characters in a file's name cannot act on it."""
+    """Write one line to standard error, escaping control characters, as in a file's name."""
     safe = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
     sys.stderr.write(f"torchfbp: {safe}\n")  # in one write, so that processes do not mix lines
 
 
 def say_once(text: str) -> None:
-    """`say`, in only the first process of a torchrun launch."""
+    """Like `say`, but only in the first process of a torchrun launch."""
     if os.environ.get("RANK", "0") == "0":
         say(text)
 

@@ -1,4 +1,4 @@
-"""Train a denoiser on clean images, or on scans with their ground truth. It takes torchrun."""
+"""Train a denoiser on clean images, or on scans with their ground truth. Supports torchrun."""
 
 import argparse
 from pathlib import Path
@@ -16,35 +16,24 @@ def _rate(text: str) -> list[float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "clean", nargs="?", type=Path, metavar="CLEAN_DIR", help="clean images, or the ground truth"
-    )
+    add("clean", nargs="?", type=Path, metavar="CLEAN_DIR", help="clean images or ground truth")
     add("-o", "--out", type=Path, required=True, metavar="CHECKPOINT")
     add(
         "--model",
         choices=("ising", "neural", "page", "specks"),
         help="(default: page if --noisy holds grey or colour scans, else neural)",
     )
-    add(
-        "--init",
-        metavar="CHECKPOINT",
-        help="fine-tune a file, or the shipped page, specks or flips",
-    )
+    add("--init", metavar="CHECKPOINT", help="fine-tune a file, or page, specks or flips")
     add("--noise", type=_rate, metavar="EPS", help="flip rate, or LOW:HIGH (default: 0.1)")
-    add("--white-noise", type=_rate, metavar="EPS", help="another rate for white pixels")
-    add(
-        "--noisy",
-        type=Path,
-        metavar="DIR",
-        help="scans or noisy images of the same names, as pairs",
-    )
+    add("--white-noise", type=_rate, metavar="EPS", help="a separate rate for white pixels")
+    add("--noisy", type=Path, metavar="DIR", help="scans or noisy images, paired by name")
     add("--resume", action="store_true", help="continue CHECKPOINT, with its settings")
     add("--steps", type=int, help="(default: 1000)")
     add("--batch-size", type=int, help="over all processes (default: 8)")
-    add("--crop", type=int, help="side of the training windows (default: 64; page 96, specks 128)")
-    add("--lr", type=float, help="(default: 0.003, or 0.05 for ising; a fifth with --init)")
+    add("--crop", type=int, help="side of the training crops (default: 64; page 96, specks 128)")
+    add("--lr", type=float, help="(default: 0.003, or 0.05 for ising; a fifth of that with --init)")
     add("--loss", choices=("cross_entropy", "error", "balanced"), help="(default: cross_entropy)")
-    add("--validation", type=float, help="share of the images held out (default: 0.1)")
+    add("--validation", type=float, help="fraction of the images held out (default: 0.1)")
     add("--seed", type=int, help="(default: 0)")
     add("--checkpoint-every", type=int, default=100, metavar="STEPS", help="(default: 100)")
     add("--workers", type=int, default=0, help="data-loading processes (default: 0)")

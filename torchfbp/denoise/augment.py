@@ -16,9 +16,9 @@ Rate = float | tuple[float, float]
 
 
 class Binarize(v2.Transform):
-    """A PIL image, or a tensor [..., C, H, W] or [H, W], to one channel of 0.0 and 1.0.
+    """Convert a PIL image, or a tensor [..., C, H, W] or [H, W], to one channel of 0.0 and 1.0.
 
-    Pixels brighter than `threshold`, as a share of the dtype's range, become 1.
+    Pixels brighter than `threshold`, as a fraction of the dtype's range, become 1.
     """
 
     def __init__(self, threshold: float = 0.5) -> None:
@@ -38,14 +38,14 @@ class Binarize(v2.Transform):
             grey = v2.functional.to_dtype(grey, torch.float32, scale=True)
         if grey.dim() > 2 and grey.shape[-3] == 3:
             grey = v2.functional.rgb_to_grayscale(grey)
-        return _like((grey > self.threshold).float(), inpt)
+        return _wrap_like((grey > self.threshold).float(), inpt)
 
 
 class FlipNoise(v2.Transform):
     """Flips each pixel of a 0/1 image with probability `rate`. A `tv_tensors.Mask` stays clean.
 
     With `white_rate`, `rate` is for black pixels and `white_rate` for white ones. Either may be
-    a range (low, high), from which each call draws.
+    a range (low, high), from which each call draws a rate.
     """
 
     _transformed_types = (Tensor,)
@@ -59,7 +59,7 @@ class FlipNoise(v2.Transform):
         super().__init__()
         self.rate, self.white_rate, self.generator = rate, white_rate, generator
         for given in (rate, rate if white_rate is None else white_rate):
-            low, high = _range(given)
+            low, high = _as_range(given)
             if not 0 <= low <= high <= 1:
                 raise ValueError(f"the noise rate must be in [0, 1], low before high, not {given}")
 
@@ -70,10 +70,10 @@ class FlipNoise(v2.Transform):
         rate = self._draw(self.rate, white)
         if self.white_rate is not None:
             rate = torch.where(white, self._draw(self.white_rate, white), rate)
-        return _like((white ^ (self._uniform(white.shape, white) < rate)).to(inpt.dtype), inpt)
+        return _wrap_like((white ^ (self._uniform(white.shape, white) < rate)).to(inpt.dtype), inpt)
 
     def _draw(self, rate: Rate, like: Tensor) -> Tensor:
-        low, high = _range(rate)
+        low, high = _as_range(rate)
         return low + (high - low) * self._uniform((), like)
 
     def _uniform(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class FlipNoise(v2.Transform):
         return torch.rand(shape, generator=self.generator, device=device).to(like.device)
 
 
-def _range(rate: Rate) -> tuple[float, float]:
+def _as_range(rate: Rate) -> tuple[float, float]:
     rate = as_number(rate)
     return (rate, rate) if isinstance(rate, int | float) else (rate[0], rate[1])
 
@@ -90,5 +90,5 @@ def _is_annotation(value: Any) -> bool:
     return isinstance(value, tv_tensors.TVTensor) and not isinstance(value, tv_tensors.Image)
 
 
-def _like(result: Tensor, source: Tensor) -> Tensor:
+def _wrap_like(result: Tensor, source: Tensor) -> Tensor:
     return tv_tensors.Image(result) if isinstance(source, tv_tensors.Image) else result

@@ -16,7 +16,7 @@ from torchfbp.denoise.scans.specks import SpeckDenoiser
 from torchfbp.io.atomic import PathLike, atomic_write
 
 FORMAT_VERSION = 3
-# Each kind is written in the version that brought it, so earlier releases open what they can run.
+# Each kind is saved in the version that introduced it, so that older releases can still load it.
 _VERSION_OF_KIND = {"ising": 1, "neural": 1, "custom": 1, "page": 2, "specks": 2}
 _COLOUR_PAGE_VERSION = 3  # from this version on, a page model sees colour
 MODELS: dict[str, type[Denoiser]] = {
@@ -51,7 +51,7 @@ def read(path: PathLike) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
             contents = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # the unpickler raises whatever the damage leads it to
+        except Exception as error:  # a damaged file can make the unpickler raise anything
             raise ValueError(f"{path}: not a torchfbp checkpoint, or damaged") from error
     version = contents.get("format_version") if isinstance(contents, dict) else None
     if not isinstance(version, int):
@@ -74,7 +74,7 @@ def save(model: Denoiser, path: PathLike) -> None:
 
 
 def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
-    """Open a checkpoint on the CPU. One with your own backbone needs a fresh `backbone` to fill."""
+    """Load a checkpoint on the CPU. If it has a custom backbone, pass a new one as `backbone`."""
     contents = read(path)
     kind = contents["kind"]
     if (kind == "custom") != (backbone is not None):
@@ -98,7 +98,7 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
 
 
 def pretrained(name: str = "flips") -> Denoiser:
-    """A model that ships with torchfbp.
+    """Load a model that ships with torchfbp.
 
     "page" is a `ColourPageDenoiser` for colour and grey scans, and "specks" a `SpeckDenoiser` for
     two-level ones. "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
@@ -109,6 +109,6 @@ def pretrained(name: str = "flips") -> Denoiser:
 
 
 def load_file_or_shipped(name: PathLike) -> Denoiser:
-    """For the commands. A file comes before a shipped model of the same name."""
+    """Load a checkpoint file or a shipped model by name. If both exist, the file wins."""
     is_shipped = str(name) in SHIPPED and not Path(name).is_file()
     return pretrained(str(name)) if is_shipped else load(name)

@@ -12,14 +12,15 @@ from torch import Tensor
 from torchfbp._core.checks import check_count, check_tensor, enforce_range
 from torchfbp._core.containers import Container
 from torchfbp._core.progress import progress_bar
+from torchfbp._core.tensors import working_dtype
 from torchfbp.nn import GridFBP, GridResult
 
-# Valid on every lattice, and unlike the uniform ρ the same for a tile as for its image.
+# Valid on every lattice. Unlike the uniform ρ, it is the same for a tile and for the whole image.
 RHO = 0.5
-STRENGTHS = 0.1, 10.0
-_LARGEST_COUPLING = 2.0
+STRENGTH_RANGE = 0.1, 10.0
+_MAX_COUPLING = 2.0
 
-Place = tuple[slice, slice, slice]
+TileIndex = tuple[slice, slice, slice]
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Denoised(Container):
 
 
 def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
-    """[H, W], [B, H, W] or [B, 1, H, W] with values from 0 to `white`, as [B, H, W]."""
+    """Check [H, W], [B, H, W] or [B, 1, H, W] of values from 0 to `white`; return [B, H, W]."""
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
@@ -40,20 +41,26 @@ def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
     return images.reshape(-1, *shape[-2:])
 
 
+def as_levels(images: Tensor) -> Tensor:
+    """Convert [B, H, W] or [B, C, H, W] to floats [B, C, H, W] from 0 to 1."""
+    levels = (images[:, None] if images.dim() == 3 else images).to(working_dtype(images))
+    return levels / 255 if images.dtype == torch.uint8 else levels
+
+
 def unrolled_grid(sweeps: int, lam: float, learn_lam: bool) -> GridFBP:
-    """The layer behind a backbone. With no sweeps it only normalises the fields, so λ is idle."""
+    """The FBP layer after a backbone. With 0 sweeps it only normalises fields, so λ is unused."""
     return GridFBP(lam, RHO, learn_lam and sweeps > 0, max(sweeps, 1), tol=0, backward="unrolled")
 
 
 def limited_couplings(raw: Tensor) -> Tensor:
-    """2·tanh(raw / 2): a few sweeps cannot undo what stronger couplings lock in."""
-    return _LARGEST_COUPLING * (raw / _LARGEST_COUPLING).tanh()
+    """Limit couplings to 2·tanh(raw / 2). Stronger ones lock in errors within a few sweeps."""
+    return _MAX_COUPLING * (raw / _MAX_COUPLING).tanh()
 
 
 def check_strength(name: str, strength: float) -> None:
-    least, most = STRENGTHS
-    if not least <= strength <= most:
-        raise ValueError(f"{name} must be from {least:g} to {most:g}, not {strength:g}")
+    low, high = STRENGTH_RANGE
+    if not low <= strength <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {strength:g}")
 
 
 def reset_children(module: torch.nn.Module) -> None:
@@ -61,8 +68,8 @@ def reset_children(module: torch.nn.Module) -> None:
         getattr(child, "reset_parameters", partial(reset_children, child))()
 
 
-def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, Place, Place]]:
-    """Overlapping tiles, each with the index of its core in the tile and in the images."""
+def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, TileIndex, TileIndex]]:
+    """Yield overlapping tiles, each with the index of its core in the tile and in the images."""
     for top in range(0, images.shape[-2], size):
         for left in range(0, images.shape[-1], size):
             above, before = min(top, halo), min(left, halo)
@@ -79,40 +86,40 @@ class Denoiser(torch.nn.Module):
     TILE = 512  # the side of a tile, unless `denoise` is given one
 
     def config(self) -> dict[str, Any]:
-        """The arguments that rebuild it."""
+        """The constructor arguments that rebuild this model."""
         raise NotImplementedError
 
     @property
     def lam(self) -> float:
-        """The present λ."""
+        """The current value of λ."""
         lam = self.grid.lam
         return lam.item() if isinstance(lam, Tensor) else lam
 
     def reset_parameters(self) -> None:
-        """Draw the backbone's weights afresh, and put the other parameters back to their start."""
+        """Reinitialise the backbone, and reset the other parameters to their initial values."""
         reset_children(self)
 
     def spins(self, images: Tensor) -> Tensor:
         return 2 * images.to(self._first_parameter().dtype) - 1
 
     def _first_parameter(self) -> Tensor:
-        # A replica made by DataParallel has no parameters(), and keeps its copies apart.
-        held = (vars(m).get("_former_parameters", m._parameters) for m in self.modules())
-        return next(p for parameters in held for p in parameters.values() if p is not None)
+        # A replica made by DataParallel has no parameters(), and stores its copies separately.
+        stores = (vars(m).get("_former_parameters", m._parameters) for m in self.modules())
+        return next(p for parameters in stores for p in parameters.values() if p is not None)
 
     def for_tiles(self, images: Tensor) -> Callable[[Tensor], GridResult]:
-        """`forward`, with anything that depends on the whole images settled beforehand."""
+        """Return a `forward` for tiles, with the statistics of the whole images precomputed."""
         return self
 
-    def _checked(self, noisy: Tensor) -> Tensor:
+    def _checked_images(self, noisy: Tensor) -> Tensor:
         return as_images("noisy", noisy)
 
-    def _noise_side(self, pixels: Tensor) -> Tensor | float:
-        """+1 where calling a pixel noise makes it white, and −1 where that makes it black."""
+    def _noise_direction(self, pixels: Tensor) -> Tensor | float:
+        """Return +1 where treating a pixel as noise makes it white, and −1 where black."""
         return 1 - 2 * pixels.float()
 
-    def _white_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, Place]]:
-        """The belief in white of each tile of one image [1, H, W], with its place."""
+    def _white_belief_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, TileIndex]]:
+        """Yield the belief in white for each tile of one image [1, H, W], with its index in it."""
         run, device = self.for_tiles(image), self._first_parameter().device
         for piece, core, place in tiles(image, tile, self.halo):
             yield run(piece.to(device)).node_beliefs[:, 1][core], place
@@ -126,17 +133,17 @@ class Denoiser(torch.nn.Module):
         strength: float = 1.0,
         progress: bool = False,
     ) -> Denoised:
-        """Denoise [H, W] or [B, H, W]; the outputs have its shape and device.
+        """Denoise [H, W] or [B, H, W]; the outputs have the input's shape and device.
 
-        Tiles overlap by the reach of the model, so their size does not change the result.
-        `strength`, from 0.1 to 10, multiplies the odds that a pixel is noise by its square: above
-        1 more is removed, and below 1 more is kept. On a grey page, noise is what is not ink.
+        Tiles overlap by the model's receptive radius, so their size does not change the result.
+        The odds that a pixel is noise are multiplied by `strength`² (`strength` is 0.1 to 10):
+        above 1 more is removed, below 1 more is kept. On a grey page, all but ink is noise.
         `progress` shows a bar once the work has taken a few seconds.
         """
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)
         check_strength("strength", strength)
-        images = self._checked(noisy)
+        images = self._checked_images(noisy)
         image = images.new_empty(len(images), *images.shape[-2:], dtype=torch.bool)
         confidence = torch.empty_like(image, dtype=torch.float32)
         was_training = self.training
@@ -144,11 +151,11 @@ class Denoiser(torch.nn.Module):
         try:
             with progress_bar("denoising", image.numel(), "pixel", progress) as bar:
                 for index, single in enumerate(images.split(1)):
-                    for white, place in self._white_by_tile(single, tile):
+                    for white, place in self._white_belief_by_tile(single, tile):
                         white = white.to(images.device)
                         if strength != 1:
-                            lean = 2 * math.log(strength) * self._noise_side(single[place])
-                            white = (white.logit() + lean).sigmoid()
+                            bias = 2 * math.log(strength) * self._noise_direction(single[place])
+                            white = (white.logit() + bias).sigmoid()
                         image[index, None][place] = white > 0.5
                         confidence[index, None][place] = torch.maximum(white, 1 - white).float()
                         bar.update(white.numel())

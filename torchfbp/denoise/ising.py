@@ -14,11 +14,11 @@ from torchfbp._core.syncing import without_sync
 from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
 from torchfbp.nn import GridFBP, GridResult, belief_loss
 
-# Of the pixels: enough to learn from, and so few that most keep their neighbours as they are.
-_HIDDEN_SHARE, _PROBED_SHARE = 0.1, 0.02
-_CROP, _MOST_IMAGES = 256, 4  # a step has three numbers to fit, and more pixels only take longer
+# Fractions of the pixels: enough to learn from, yet so few that most have unchanged neighbours.
+_HIDDEN_FRACTION, _PROBED_FRACTION = 0.1, 0.02
+_CROP, _MAX_IMAGES = 256, 4  # with three parameters to fit, more pixels only cost time
 _ADAM_BETAS = 0.8, 0.95  # short memories, for a fit of about a hundred steps
-_LARGEST_GRADIENT = 0.1  # or the steep first steps would keep Adam's later ones small
+_MAX_GRADIENT_NORM = 0.1  # otherwise large early gradients would shrink Adam's later steps
 _TUNING_SLOWDOWN = 3  # the second half starts near its optimum
 
 
@@ -29,7 +29,7 @@ class IsingDenoiser(Denoiser):
     `field` (h) and `lam` are starting values; FBP runs `sweeps` parallel sweeps.
     """
 
-    _initial = 0.4, 1.0  # J and h, for pickles that have none
+    _initial = 0.4, 1.0  # J and h, for older pickles that lack this attribute
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class IsingDenoiser(Denoiser):
 
     @property
     def noise(self) -> float:
-        """The flip probability that the field stands for."""
+        """The flip probability that corresponds to the field h."""
         return torch.sigmoid(-2 * self.field).item()
 
     def forward(self, noisy: Tensor) -> GridResult:
@@ -85,7 +85,7 @@ class IsingDenoiser(Denoiser):
         their noisy values, which also learns the noise level.
 
         "cross_entropy" maximises the likelihood throughout. "error" does so for half of the steps,
-        then holds h, which keeps the confidences meaningful, and fits J and λ to a smoothed count
+        then fixes h, which keeps the confidences meaningful, and fits J and λ to a smoothed count
         of wrong pixels.
         """
         check_count("steps", steps)
@@ -94,60 +94,55 @@ class IsingDenoiser(Denoiser):
         given = [as_images(k, v) for k, v in named.items() if v is not None]
         if not given or given[0].shape != given[-1].shape:
             raise ValueError("fit needs clean images, noisy images, or both in the same shape")
-        flips = _flips(noise, generator)
+        flips = _flip_noise(noise, generator)
 
         def objective(kind: str) -> Tensor:
             crops = [crop.to(self.field.device) for crop in _same_crop(given, generator)]
             if clean is not None:
                 seen = flips(crops[0]) if noisy is None else crops[1]
                 return belief_loss(self(seen), crops[0] > 0.5, kind=kind)
-            blind = self._estimated_error if kind == "error" else self._hidden_pixel_loss
-            return blind(crops[0] > 0.5, generator)
+            self_supervised = self._estimated_error if kind == "error" else self._hidden_pixel_loss
+            return self_supervised(crops[0] > 0.5, generator)
 
         tuning = steps // 2 if loss == "error" else 0
         with tqdm(total=steps, disable=not progress, desc="training", leave=False) as bar:
-            self._descend("cross_entropy", objective, steps - tuning, lr, bar)
-            self._descend("error", objective, tuning, lr / _TUNING_SLOWDOWN, bar)
+            self._optimise("cross_entropy", objective, steps - tuning, lr, bar)
+            self._optimise("error", objective, tuning, lr / _TUNING_SLOWDOWN, bar)
         return self
 
     @torch.enable_grad()
-    def _descend(self, kind: str, objective: Callable, steps: int, lr: float, bar: tqdm) -> None:
+    def _optimise(self, kind: str, objective: Callable, steps: int, lr: float, bar: tqdm) -> None:
         learned = [self.coupling] if kind == "error" else [self.coupling, self.field]
         # The loss is much flatter in λ than in J.
-        groups: list[dict[str, Any]] = [
-            {"params": learned},
-            {"params": list(self.grid.parameters()), "lr": 2 * lr},
-        ]
-        optimiser = torch.optim.Adam(groups, lr, betas=_ADAM_BETAS)
+        lam_group: dict[str, Any] = {"params": list(self.grid.parameters()), "lr": 2 * lr}
+        optimiser = torch.optim.Adam([{"params": learned}, lam_group], lr, betas=_ADAM_BETAS)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, max(steps, 1))
         for _ in range(steps):
             self.zero_grad()
             objective(kind).backward()
-            clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT, error_if_nonfinite=True)
+            clip_grad_norm_(self.parameters(), _MAX_GRADIENT_NORM, error_if_nonfinite=True)
             optimiser.step()
             schedule.step()
             bar.update()
         self.zero_grad()
 
     def _estimated_error(self, noisy: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The pixel error up to scale and shift, without the clean image.
+        """Estimate the pixel error, up to scale and shift, without the clean image.
 
         A clean pixel's two noisy copies differ with probability q = 2ε(1 − ε). So the error
         against the noisy pixel, with that pixel's input flipped with probability q, has the same
         minimiser. Only a few pixels are flipped at once, to leave their surroundings as they are.
         """
-        seen = _flips(_PROBED_SHARE, generator)(noisy)
+        seen = _flip_noise(_PROBED_FRACTION, generator)(noisy)
         out, differ = self(seen), 2 * self.noise * (1 - self.noise)
-        kept, flipped = (
-            belief_loss(out, noisy, m, "error") for m in (seen == noisy, seen != noisy)
-        )
+        kept = belief_loss(out, noisy, seen == noisy, "error")
+        flipped = belief_loss(out, noisy, seen != noisy, "error")
         return (1 - differ) * kept + differ * flipped
 
     def _hidden_pixel_loss(self, noisy: Tensor, generator: torch.Generator | None) -> Tensor:
-        hidden = _flips(_HIDDEN_SHARE, generator)(torch.zeros_like(noisy))
-        black, white = self(
-            noisy.to(self.field.dtype).masked_fill(hidden, 0.5)
-        ).node_beliefs.unbind(1)
+        hidden = _flip_noise(_HIDDEN_FRACTION, generator)(torch.zeros_like(noisy))
+        masked = noisy.to(self.field.dtype).masked_fill(hidden, 0.5)
+        black, white = self(masked).node_beliefs.unbind(1)
         # A noisy pixel is the clean one seen through the channel: E[y] = E[x] · tanh h.
         agreement = (white - black) * self.spins(noisy) * self.field.tanh()
         return -(agreement.clamp(min=-1 + 1e-6).log1p() * hidden).sum() / hidden.sum().clamp(min=1)
@@ -156,8 +151,8 @@ class IsingDenoiser(Denoiser):
         return f"coupling={self.coupling.item():.4g}, field={self.field.item():.4g}"
 
 
-def _flips(rate: float, generator: torch.Generator | None) -> Callable[[Tensor], Tensor]:
-    from torchfbp.denoise.augment import FlipNoise  # only fitting should wait for torchvision
+def _flip_noise(rate: float, generator: torch.Generator | None) -> Callable[[Tensor], Tensor]:
+    from torchfbp.denoise.augment import FlipNoise  # torchvision is slow to import
 
     return FlipNoise(rate, generator=generator)
 
@@ -165,7 +160,7 @@ def _flips(rate: float, generator: torch.Generator | None) -> Callable[[Tensor],
 def _same_crop(stacks: list[Tensor], generator: torch.Generator | None) -> list[Tensor]:
     device = "cpu" if generator is None else generator.device
     window = []
-    for size, most in zip(stacks[0].shape, (_MOST_IMAGES, _CROP, _CROP)):
-        start = int(torch.randint(max(size - most, 0) + 1, (), generator=generator, device=device))
-        window.append(slice(start, start + most))
+    for size, limit in zip(stacks[0].shape, (_MAX_IMAGES, _CROP, _CROP)):
+        start = int(torch.randint(max(size - limit, 0) + 1, (), generator=generator, device=device))
+        window.append(slice(start, start + limit))
     return [stack[tuple(window)] for stack in stacks]

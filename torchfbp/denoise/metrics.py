@@ -1,24 +1,24 @@
-"""How a black-and-white result compares with the truth."""
+"""Scores of a black-and-white result against its ground truth."""
 
 import torch
 from torch import Tensor
 
 
 def ink_counts(white: Tensor, true_white: Tensor) -> Tensor:
-    """How many pixels are black in both, in the first alone, and in the second alone."""
+    """Count the pixels that are black in both, only in the first, and only in the second."""
     kinds = ~white & ~true_white, ~white & true_white, white & ~true_white
     return torch.stack([kind.count_nonzero() for kind in kinds])
 
 
 def f_measure_of(counts: Tensor) -> float:
-    found, invented, missed = counts.tolist()
-    return 2 * found / (2 * found + invented + missed) if found + invented + missed else 1.0
+    hits, false_alarms, misses = counts.tolist()
+    return 2 * hits / (2 * hits + false_alarms + misses) if hits + false_alarms + misses else 1.0
 
 
 def f_measure(image: Tensor, truth: Tensor) -> float:
     """2·precision·recall / (precision + recall) of the black pixels, in [0, 1].
 
-    Both images have one shape, with 0 or False for black. Two blank pages score 1.
+    Both images have the same shape, with 0 or False for black. Two blank pages score 1.
     """
     if image.shape != truth.shape:
         raise ValueError(f"image {list(image.shape)} and truth {list(truth.shape)} differ in shape")

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from torchfbp._core.checks import check_count
 from torchfbp._core.syncing import without_sync
@@ -14,9 +14,9 @@ from torchfbp._core.tensors import channels_last
 from torchfbp.denoise.denoiser import Denoiser, as_images, limited_couplings, tiles, unrolled_grid
 from torchfbp.nn import GridResult
 
-_DILATIONS = (1, 2, 3, 1)  # they widen the view to 21 pixels with few weights
+_DILATIONS = (1, 2, 3, 1)  # they widen the receptive field to 21 pixels with few weights
 _ASSUMED_REACH = 64  # of a user's backbone: too much only costs time, and too little leaves seams
-_WINDOW = 7  # enough pixels to tell flat ground through 30 % of flips
+_WINDOW = 7  # enough pixels to recognise a flat background with 30 % of them flipped
 _NOISE_RANGE = 0.002, 0.45  # keeps the evidence finite and positive
 _MEASURING_TILE = 1024  # it only limits memory
 
@@ -47,7 +47,7 @@ class NeuralDenoiser(Denoiser):
 
     Args:
         backbone: your own module; by default six convolutions of `channels` channels.
-        sweeps: FBP sweeps, differentiated as they run; 0 leaves the backbone alone.
+        sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
         reach: how many pixels the backbone sees to each side, so that tiles overlap enough.
         symmetric: in evaluation, average the backbone over the image and its transposed negative.
             That doubles the time, and suits only models trained on symmetric noise and pictures.
@@ -68,8 +68,8 @@ class NeuralDenoiser(Denoiser):
         check_count("sweeps", sweeps, 0)
         self.backbone = Backbone(channels) if backbone is None else backbone
         self.channels, self.sweeps, self.symmetric = channels, sweeps, symmetric
-        usual_reach = 3 + sum(_DILATIONS) if backbone is None else _ASSUMED_REACH
-        self.reach = usual_reach if reach is None else reach
+        default_reach = 3 + sum(_DILATIONS) if backbone is None else _ASSUMED_REACH
+        self.reach = default_reach if reach is None else reach
         self.halo = self.reach + sweeps + 1
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
 
@@ -100,20 +100,16 @@ class NeuralDenoiser(Denoiser):
 
 
 def measure_noise(images: Tensor) -> Tensor:
-    """The flip rate [B]: how often a pixel differs from surroundings that agree on a colour.
+    """Estimate the flip rate [B]: how often a pixel differs from surroundings of one colour.
 
-    Its flip is independent of theirs, so the rate is unbiased where the clean image is flat.
+    Pixels flip independently, so the estimate is unbiased where the clean image is flat.
     """
     flipped = total = torch.zeros(len(images), device=images.device)
     for tile, core, _ in tiles(images, _MEASURING_TILE, _WINDOW // 2):
         spins = 2 * tile.float() - 1
-        window = avg_pool2d(_pad(spins), (1, _WINDOW), 1, divisor_override=1)
+        window = avg_pool2d(pad(spins, (_WINDOW // 2,) * 4), (1, _WINDOW), 1, divisor_override=1)
         around = avg_pool2d(window, (_WINDOW, 1), 1, divisor_override=1) - spins
         weight = (around[core] / _WINDOW**2).square() ** 3
         flipped = flipped + (weight * (around[core] * spins[core] < 0)).sum((1, 2))
         total = total + weight.sum((1, 2))
     return flipped / (total + 1e-6)
-
-
-def _pad(images: Tensor) -> Tensor:
-    return nn.functional.pad(images, (_WINDOW // 2,) * 4)

@@ -1,4 +1,4 @@
-"""Writing image files atomically, a page at a time."""
+"""Writing image files atomically, one page at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"qua
 # Pillow chooses among PBM, PGM and PPM by the image's mode, whatever the name.
 _MODE_OF_SUFFIX = {".pgm": "L", ".ppm": "RGB"}
 
-WITH_PAGES = "TIFF", "PDF"
+MULTI_PAGE_FORMATS = "TIFF", "PDF"
 DEFAULT_PDF_DPI = 300
 
 AddPage = Callable[[Tensor | Image.Image, Dpi], None]
@@ -26,14 +26,14 @@ AddPage = Callable[[Tensor | Image.Image, Dpi], None]
 def image_format(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:
-        raise ValueError(f"{path}: give the output an image's ending, such as .png, .tif or .pdf")
+        raise ValueError(f"{path}: give the output an image extension, such as .png, .tif or .pdf")
     return FORMATS[suffix]
 
 
 def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = None) -> None:
     """Write [H, W] atomically: bool as black and white, uint8 or floats in [0, 1] as grey.
 
-    Several pages need a TIFF or a PDF. A PDF's page has the size that `dpi`, or else 300, gives.
+    Several pages need a TIFF or a PDF. A PDF page's size follows from `dpi`, by default 300.
     """
     pages = [image] if isinstance(image, Tensor) else list(image)
     if not pages:
@@ -45,9 +45,9 @@ def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = Non
 
 @contextmanager
 def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
-    """Gives a function that adds a page. The file appears when the block ends without an error."""
+    """Yield a function that adds a page. The file appears when the block ends without an error."""
     kind = image_format(path)
-    if pages > 1 and kind not in WITH_PAGES:
+    if pages > 1 and kind not in MULTI_PAGE_FORMATS:
         raise ValueError(f"{path}: {pages} pages need an output that ends in .tif or .pdf")
     with atomic_write(path) as file:
         if kind == "PDF":
@@ -83,9 +83,6 @@ def _as_image(page: Tensor | Image.Image, path: PathLike) -> Image.Image:
         if ((page != 0) & (page != 255)).any():
             raise ValueError(f"{path}: PBM cannot hold grey; end the name in .pgm")
         return image.convert("1")
-    is_shallow = image.mode in ("1", "L")
-    return (
-        image.convert(_MODE_OF_SUFFIX[suffix])
-        if suffix in _MODE_OF_SUFFIX and is_shallow
-        else image
-    )
+    if suffix in _MODE_OF_SUFFIX and image.mode in ("1", "L"):
+        return image.convert(_MODE_OF_SUFFIX[suffix])
+    return image

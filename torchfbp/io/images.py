@@ -1,4 +1,4 @@
-"""Reading image and PDF files, a page at a time."""
+"""Reading image and PDF files, one page at a time."""
 
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
@@ -10,20 +10,20 @@ from torch import Tensor
 
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.pillow_formats import PillowReader
-from torchfbp.io.scan import Page, PageReader, Scan, naming_errors
+from torchfbp.io.scan import Page, PageReader, Scan, errors_with_path
 
-MAX_PIXELS = 150_000_000  # of one page
+MAX_PIXELS = 150_000_000  # per page
 MAX_PIXELS_AT_ONCE = 2_000_000_000  # of all the pages that `read_pages` returns
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 FORMATS |= {".bmp": "BMP", ".gif": "GIF", ".webp": "WEBP", ".pdf": "PDF"}
 FORMATS |= dict.fromkeys((".jfif", ".jpe"), "JPEG")
 FORMATS |= dict.fromkeys((".pbm", ".pgm", ".ppm", ".pnm"), "PPM")
-_SYSTEM_FILES, _NAMED_FILES = ("Thumbs.db", "desktop.ini"), 3
-_TIFF_STARTS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+_SYSTEM_FILES, _MAX_LISTED_FILES = ("Thumbs.db", "desktop.ini"), 3
+_TIFF_MAGIC = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 
 
 class ImageFile:
-    """The pages of an open file. Their headers are checked at once, and each is decoded in turn."""
+    """The pages of an open file. Headers are checked on opening; pages are decoded on demand."""
 
     def __init__(self, path: PathLike, reader: PageReader) -> None:
         self.path, self._reader = path, reader
@@ -39,15 +39,15 @@ class ImageFile:
         return sum(self._reader.sizes)
 
     def read(self, index: int) -> Scan:
-        with naming_errors(self.path):
+        with errors_with_path(self.path):
             return self._reader.read(index)
 
 
 @contextmanager
 def open_pages(path: PathLike) -> Iterator[ImageFile]:
-    too_large = ValueError(f"{path}: larger than the limit of {MAX_PIXELS:,} pixels a page")
+    too_large = ValueError(f"{path}: larger than the limit of {MAX_PIXELS:,} pixels per page")
     with open(path, "rb") as file:
-        with naming_errors(path):
+        with errors_with_path(path):
             try:
                 reader = _reader(path, file)
             except Image.DecompressionBombError:
@@ -56,17 +56,17 @@ def open_pages(path: PathLike) -> Iterator[ImageFile]:
             raise too_large
         with closing(reader):
             if not reader.sizes:
-                raise ValueError(f"{path}: has no page")
+                raise ValueError(f"{path}: has no pages")
             if max(reader.sizes) > MAX_PIXELS:
                 raise too_large
             yield ImageFile(path, reader)
 
 
 def _reader(path: PathLike, file: BinaryIO) -> PageReader:
-    """Chosen by the file's contents, whatever its name. Each library is imported when needed."""
+    """Choose a reader by the file's contents, not its name. Libraries are imported when needed."""
     start = file.read(1024)
     file.seek(0)
-    if start.startswith(_TIFF_STARTS):
+    if start.startswith(_TIFF_MAGIC):
         from torchfbp.io.tiff import TiffReader
 
         return TiffReader(path, file)
@@ -82,31 +82,31 @@ def _reader(path: PathLike, file: BinaryIO) -> PageReader:
 
 
 def list_images(folder: PathLike, with_pdfs: bool = False) -> list[Path]:
-    """The images in a folder, by name. Hidden files and other kinds of file are passed over."""
-    endings = FORMATS.keys() - ([] if with_pdfs else [".pdf"])
+    """List the images in a folder, sorted by name. Hidden files and other files are skipped."""
+    extensions = FORMATS.keys() - ([] if with_pdfs else [".pdf"])
     files = [p for p in Path(folder).iterdir() if not p.name.startswith(".") and p.is_file()]
-    paths = sorted(path for path in files if path.suffix.lower() in endings)
+    paths = sorted(path for path in files if path.suffix.lower() in extensions)
     if not paths:
         has_pdfs = any(path.suffix.lower() == ".pdf" for path in files)
-        why = "; PDFs are not taken here, so save their pages as images" if has_pdfs else ""
+        why = "; PDFs are not accepted here, so save their pages as images" if has_pdfs else ""
         raise ValueError(f"{folder}: the folder holds no image{why}")
     return paths
 
 
-def passed_over(folder: PathLike, used: Collection[Path]) -> str | None:
-    """A warning that names what else the folder holds, apart from hidden files."""
+def skipped_files_warning(folder: PathLike, used: Collection[Path]) -> str | None:
+    """Return a warning that names what else the folder holds, apart from hidden files."""
     others = set(Path(folder).iterdir()).difference(used)
     names = sorted(path.name + "/" * path.is_dir() for path in others)
     names = [name for name in names if not name.startswith(".") and name not in _SYSTEM_FILES]
     if not names:
         return None
-    more = f" and {len(names) - _NAMED_FILES} more" if len(names) > _NAMED_FILES else ""
-    listed = ", ".join(names[:_NAMED_FILES]) + more
+    more = f" and {len(names) - _MAX_LISTED_FILES} more" if len(names) > _MAX_LISTED_FILES else ""
+    listed = ", ".join(names[:_MAX_LISTED_FILES]) + more
     return f"{folder}: warning: subfolders and other kinds of file are left out: {listed}"
 
 
 def read_pages(path: PathLike, threshold: float | None = None) -> list[Page]:
-    """Every page of an image or PDF file: upright, on white, in two levels.
+    """Read every page of an image or PDF file: upright, on white, and in black and white.
 
     An image with more than two grey levels is split at `threshold` on a scale of 0 to 255: by
     default at 127, or midway between its extremes if they lie on one side of 127. A mask with an
@@ -115,7 +115,7 @@ def read_pages(path: PathLike, threshold: float | None = None) -> list[Page]:
     with open_pages(path) as pages:
         if pages.pixels > MAX_PIXELS_AT_ONCE:
             limit = f"the limit of {MAX_PIXELS_AT_ONCE:,} pixels"
-            raise ValueError(f"{path}: its {len(pages)} pages together pass {limit}")
+            raise ValueError(f"{path}: its {len(pages)} pages together exceed {limit}")
         return [scan.split(threshold) for scan in pages]
 
 
@@ -127,12 +127,12 @@ def read_scan(path: PathLike) -> Scan:
 
 
 def read_image(path: PathLike, threshold: float | None = None) -> Tensor:
-    """The one page of an image file, as bool [H, W] with True for white. See `read_pages`."""
+    """Read a single-page image file as bool [H, W] with True for white. See `read_pages`."""
     return read_scan(path).split(threshold).pixels
 
 
 def read_grey(path: PathLike) -> Tensor:
-    """The one page of an image file, as uint8 [H, W] from 0 (black) to 255 (white).
+    """Read a single-page image file as uint8 [H, W] from 0 (black) to 255 (white).
 
     An image of more than 8 bits is scaled so that its brightest pixel is 255.
     """

@@ -5,36 +5,36 @@ from PIL import Image
 
 from torchfbp.io.samples import as_bytes
 
-_MOST_LABELS = 8  # an image with more levels is taken for a picture
-_LARGEST_LABEL = 31  # class numbers are small; brighter levels are shades
-_LEAST_CONTRAST = 1 / 8  # of the brightest level: less is the grain of a blank page
+_MAX_LABELS = 8  # an image with more levels is treated as a picture
+_MAX_LABEL = 31  # class numbers are small; brighter levels are shades
+_MIN_CONTRAST = 1 / 8  # of the brightest level: less is the grain of a blank page
 _ROUNDING = 3  # bright levels this close together are one shade of paper
 _BLOCK = 8  # JPEG's ringing stays within blocks of this size
 _RINGING = 0.36  # of the contrast: a pixel further than this from both levels is a stray
 _FLAT_ERROR = 8  # grey levels by which compression may move a block that holds no edge
-_STRAYS_PER_EDGE = 0.06  # JPEG has fewer from a quality of 30 up, and smooth type 0.15 or more
+_STRAYS_PER_EDGE = 0.06  # JPEG has fewer from a quality of 30 up, and smooth text 0.15 or more
 _SHADE = 0.25  # of the contrast: ringing alternates, so no 2×2 pixels all lie this far off
 _TINT = 40  # levels by which the differences between a grey JPEG's channels may vary
 
 
 def split(grey: np.ndarray, threshold: float | None) -> tuple[np.ndarray, float | None]:
-    """Which pixels are white, and the threshold if one was needed. See `read_pages`."""
+    """Return the mask of white pixels, and the threshold if one was needed. See `read_pages`."""
     white = _exactly_two_levels(grey)
     if white is not None:
         return white, None
     if threshold is None:
         low, high = float(grey.min()), float(grey.max())
-        one_sided = (high <= 127 or low > 127) and high - low > _LEAST_CONTRAST * high
+        one_sided = (high <= 127 or low > 127) and high - low > _MIN_CONTRAST * high
         threshold = (low + high) / 2 if one_sided else 127
-        if high > _MOST_LABELS:  # an "ignore" label would be all that is left white
+        if high > _MAX_LABELS:  # an "ignore" label would be all that is left white
             _refuse_labels(_histogram(as_bytes(grey)))
     return grey > threshold, threshold
 
 
 def two_levels(grey: np.ndarray, colours: np.ndarray | None = None) -> np.ndarray | None:
-    """Which pixels are white if the image is two-level apart from ringing, or else None.
+    """Return the mask of white pixels if the image is two-level apart from ringing, or else None.
 
-    One mark in a third shade or colour, however small a share of the page, makes it None.
+    One mark in a third shade or colour, however small a part of the page, makes it None.
     """
     pixels = as_bytes(grey)
     counts = _histogram(pixels)
@@ -43,14 +43,12 @@ def two_levels(grey: np.ndarray, colours: np.ndarray | None = None) -> np.ndarra
         return None
     _refuse_labels(counts)
     if len(levels) > 2:
-        return None if _has_tints(colours) else _under_ringing(pixels, counts)
+        return None if _has_tints(colours) else _two_levels_under_ringing(pixels, counts)
     white = _exactly_two_levels(grey)
-    if (
-        white is not None
-        and colours is not None
-        and any(_has_tints(colours[m]) for m in (white, ~white))
-    ):
-        return None  # two colours share a grey
+    if white is None or colours is None:
+        return white
+    # Two different colours may have the same grey level.
+    return None if any(_has_tints(colours[mask]) for mask in (white, ~white)) else white
     return white
 
 
@@ -76,19 +74,19 @@ def _exactly_two_levels(grey: np.ndarray) -> np.ndarray | None:
 def _refuse_labels(counts: np.ndarray) -> None:
     """A mask of class numbers has no black and white: any split would merge its classes."""
     levels = np.flatnonzero(counts)
-    if not 3 <= len(levels) <= _MOST_LABELS:
+    if not 3 <= len(levels) <= _MAX_LABELS:
         return
-    # Dark ink of two shades on white paper differs from that in being mostly white.
+    # Dark ink of two shades on white paper differs from such a mask in being mostly white.
     mostly_dark = counts[levels[-1]] < counts.sum() / 2
-    if levels[-2] <= (_LARGEST_LABEL if mostly_dark else _MOST_LABELS):
+    if levels[-2] <= (_MAX_LABEL if mostly_dark else _MAX_LABELS):
         raise ValueError(
             f"it is a mask of {len(levels)} labels ({', '.join(map(str, levels))}), not a picture "
             "in black and white; a threshold says which labels are white: 0 for all but label 0"
         )
 
 
-def _under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
-    """Ringing leaves few pixels far from both levels, and leaves blocks without an edge flat."""
+def _two_levels_under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """Return the white pixels, or None unless strays are few and blocks without edges are flat."""
     black, white = _two_medians(counts)
     distance = np.minimum(abs(np.arange(256) - black), abs(np.arange(256) - white))
     strays = counts[distance > _RINGING * (white - black)].sum()
@@ -97,7 +95,7 @@ def _under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
     edges += np.count_nonzero(is_white[:, 1:] != is_white[:, :-1])
     if white - black <= 4 * _FLAT_ERROR or strays > _STRAYS_PER_EDGE * edges:
         return None
-    some_white, some_black = (_widened(_any_in_block(mask)) for mask in (is_white, ~is_white))
+    some_white, some_black = (_dilated(_any_in_block(mask)) for mask in (is_white, ~is_white))
     near_edge = some_white & some_black
     uneven = _any_in_block((distance > _FLAT_ERROR)[pixels]) & ~near_edge
     shaded = (distance > _SHADE * (white - black))[pixels]
@@ -107,7 +105,7 @@ def _under_ringing(pixels: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
 
 
 def _has_run(blocks: np.ndarray, length: int) -> bool:
-    """Whether two, or three, of the blocks are joined by their sides."""
+    """Whether `length` (two or three) of the marked blocks are 4-connected."""
     padded = np.pad(blocks, 1).astype(np.uint8)
     neighbours = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
     return bool((neighbours[blocks] >= length - 1).any())
@@ -128,8 +126,8 @@ def _any_in_block(mask: np.ndarray) -> np.ndarray:
     return np.logical_or.reduce(rows.reshape(len(rows), -1, _BLOCK), 2)
 
 
-def _widened(blocks: np.ndarray) -> np.ndarray:
-    """With their neighbours, since a cropped or turned JPEG has its blocks anywhere."""
+def _dilated(blocks: np.ndarray) -> np.ndarray:
+    """Dilate by one block, since a cropped or rotated JPEG may have its block grid anywhere."""
     padded = np.pad(blocks, 1)
     rows = padded[:-2] | padded[1:-1] | padded[2:]
     return rows[:, :-2] | rows[:, 1:-1] | rows[:, 2:]

@@ -1,10 +1,10 @@
-"""Rows of figures as a Markdown table, in which text stays text."""
+"""Formatting rows of results as a Markdown table, with their text escaped."""
 
 from collections.abc import Mapping, Sequence
 
 
 def markdown(rows: Sequence[Mapping[str, object]]) -> str:
-    """A column for each key, in the order in which the rows first have it."""
+    """Return a table with one column per key, in order of first appearance."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = [columns, ["---"] * len(columns)]
     lines += [[_cell(row.get(name, "")) for name in columns] for row in rows]

@@ -23,9 +23,9 @@ from torchfbp.io.samples import from_pillow
 from torchfbp.io.scan import Dpi, Scan, upright
 
 _POINTS_PER_INCH = 72
-_DRAWING_DPI = 300  # for what has no resolution of its own
-_LEAST_DPI_UNDER_DRAWINGS = 190  # a coarser scan is enlarged, to keep what is drawn over it legible
-_SCAN_AREA = 0.5  # the share of a page under images, from which it is a scan
+_DRAWING_DPI = 300  # for content that has no resolution of its own
+_MIN_DPI_UNDER_DRAWINGS = 190  # a coarser scan is enlarged, to keep what is drawn over it legible
+_SCAN_AREA = 0.5  # the fraction of a page that images must cover for it to count as a scan
 _SNAP, _INSET = 1.5, 0.02  # in pixels; without the inset, rounding would add a row to an image
 _ORIENTATION_OF_ROTATION = {0: 1, 90: 6, 180: 3, 270: 8}
 _TAIL_BYTES = 2**16
@@ -90,9 +90,9 @@ class _Layout:
             return drawing
         large = [placed for placed, area in zip(self.images, areas) if area >= 0.1 * max(areas)]
         density = max((placed.density for placed in large), key=np.prod)
-        # Layers hide their finest part in a mask, whose resolution PDFium does not tell.
+        # Layers hide their finest part in a mask, whose resolution PDFium does not report.
         is_layered = sum(areas) > 1.1 * max(1, *areas) or len(large) < len(areas)
-        is_coarse = density.max() * _POINTS_PER_INCH < _LEAST_DPI_UNDER_DRAWINGS
+        is_coarse = density.max() * _POINTS_PER_INCH < _MIN_DPI_UNDER_DRAWINGS
         if (is_drawn_on or is_layered) and is_coarse:
             return density * math.ceil(drawing[0] / density.max() - 0.01)
         return density
@@ -121,7 +121,7 @@ class PdfReader:
         file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
         _, mark, after = file.read().rpartition(b"%%EOF")
         if not mark or b" obj" in after:  # PDFium would open what is left of it
-            raise ValueError("it is truncated: the PDF has no end mark")
+            raise ValueError("it is truncated: the PDF has no end marker")
         with _LOCK:
             try:
                 self._document = pdfium.PdfDocument(file)
@@ -139,11 +139,8 @@ class PdfReader:
     def _size(self, index: int) -> int:
         with closing(self._document[index]) as page:
             layout = _Layout(page)
-            sizes = [
-                layout.size.tolist(),
-                *(placed.image.get_px_size() for placed in layout.images),
-            ]
-        return max(map(math.prod, sizes))
+            image_sizes = [placed.image.get_px_size() for placed in layout.images]
+        return max(map(math.prod, [layout.size.tolist(), *image_sizes]))
 
     def read(self, index: int) -> Scan:
         with _LOCK, closing(self._document[index]) as page:
@@ -154,14 +151,12 @@ class PdfReader:
             is_one_bit = set(depths) == {1}
             is_exact = layout.snap_images()
             flags = raw.FPDF_ANNOT | raw.FPDF_RENDER_NO_SMOOTHIMAGE * (is_exact or is_one_bit)
-            if (
-                is_one_bit
-                and sum(p.area for p in layout.images) > _SCAN_AREA * layout.points.prod()
-            ):
+            image_area = sum(placed.area for placed in layout.images)
+            if is_one_bit and image_area > _SCAN_AREA * layout.points.prod():
                 flags |= raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH
             image = self._draw(page, int(layout.size[0]), int(layout.size[1]), flags)
             left_out = self._left_out(layout)
-            # PDFium passes over a damaged drawing command, and over an image that it cannot find.
+            # PDFium silently skips a damaged drawing command, and an image that it cannot find.
             if not (layout.images and is_exact) and image.getextrema() == ((255, 255),) * 3:
                 left_out += ("the page is blank; if it should not be, the PDF is damaged",)
         across, down = (_POINTS_PER_INCH * layout.size / layout.points).tolist()
@@ -173,11 +168,11 @@ class PdfReader:
         bitmap = pdfium.PdfBitmap.new_native(width, height, raw.FPDFBitmap_BGRx)
         with closing(bitmap):
             bitmap.fill_rect((255, 255, 255, 255), 0, 0, width, height)
-            place = bitmap, page, 0, 0, width, height, 0, flags
-            raw.FPDF_RenderPageBitmap(*place)
+            arguments = bitmap, page, 0, 0, width, height, 0, flags
+            raw.FPDF_RenderPageBitmap(*arguments)
             if self._document.formenv:
                 raw.FPDF_SetFormFieldHighlightAlpha(self._document.formenv, 0)
-                raw.FPDF_FFLDraw(self._document.formenv, *place)
+                raw.FPDF_FFLDraw(self._document.formenv, *arguments)
             return bitmap.to_pil().convert("RGB")
 
     def _left_out(self, layout: _Layout) -> tuple[str, ...]:
@@ -185,7 +180,7 @@ class PdfReader:
         is_xfa = document.get_formtype() in (raw.FORMTYPE_XFA_FULL, raw.FORMTYPE_XFA_FOREGROUND)
         found = {
             "the text layer is lost: the result cannot be searched": layout.has_text,
-            "vector content (type or drawings) becomes pixels": layout.has_vectors,
+            "vector content (text or drawings) becomes pixels": layout.has_vectors,
             "comments, links and form fields are lost, except for what shows": layout.has_notes,
             "the entries of an XFA form are lost": is_xfa,
             "the bookmarks are lost": raw.FPDFBookmark_GetFirstChild(document, None),
@@ -203,15 +198,14 @@ class PdfReader:
 
 
 def _checked_depth(image: pdfium.PdfImage, number: int) -> int:
-    """An image's bits per pixel. PDFium draws a damaged one as blank paper, so decode it here."""
+    """Return an image's bits per pixel. It is decoded here, as PDFium draws a damaged one blank."""
     try:
         image.get_bitmap()
         filters, (width, height) = image.get_filters(skip_simple=True), image.get_px_size()
         depth = image.get_metadata().bits_per_pixel
         if filters == ["DCTDecode"]:
-            with Image.open(
-                io.BytesIO(image.get_data(decode_simple=True)), formats=["JPEG"]
-            ) as jpeg:
+            data = io.BytesIO(image.get_data(decode_simple=True))
+            with Image.open(data, formats=["JPEG"]) as jpeg:
                 jpeg.draft(None, (1, 1))
                 jpeg.load()
         elif not filters and 8 * len(image.get_data(decode_simple=True)) < width * height * depth:
@@ -223,7 +217,7 @@ def _checked_depth(image: pdfium.PdfImage, number: int) -> int:
 
 @contextmanager
 def pdf_writer(file: BinaryIO) -> Iterator[Callable[[Image.Image, Dpi], None]]:
-    """Gives a function that adds a page. Black and white is stored as Group 4."""
+    """Yield a function that adds a page. Black and white is stored as Group 4."""
 
     def add(image: Image.Image, dpi: Dpi) -> None:
         single = io.BytesIO()  # PDFium cannot encode Group 4, and Pillow would hold every page

@@ -33,11 +33,11 @@ class PillowReader:
         image.seek(index)
         image.load()
         dpi = known_dpi(*image.info.get("dpi", (0, 0)))
-        pixels = self._png_at_own_depth() or from_pillow(image)
+        pixels = self._png_at_full_depth() or from_pillow(image)
         return upright(self._path, pixels, dpi, image.getexif().get(ExifTags.Base.Orientation, 1))
 
-    def _png_at_own_depth(self) -> Pixels | None:
-        """Pillow cuts 16-bit colour to 8, and misses the transparent grey at 2 and 4 bits."""
+    def _png_at_full_depth(self) -> Pixels | None:
+        """Decode what Pillow gets wrong: 16-bit colour, and transparent grey at 2 and 4 bits."""
         if self._image.format != "PNG" or len(self.sizes) > 1:
             return None
         self._file.seek(_PNG_DEPTH_AT)
@@ -55,4 +55,4 @@ class PillowReader:
         return from_samples(samples[..., :-1], top, samples[..., -1] / np.float32(top))
 
     def close(self) -> None:
-        """The file is the caller's."""
+        """Do nothing: the caller closes the file."""

@@ -1,31 +1,31 @@
-"""From a file's samples, at any depth, to grey levels and colours on a white ground."""
+"""Converting a file's samples, at any bit depth, to grey levels and colours on white."""
 
 import numpy as np
 from PIL import Image
 
 LUMA = 0.299, 0.587, 0.114  # as in Pillow's grey
-_DEEP_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
+_HIGH_DEPTH_MODES = ("I", "F", "I;16", "I;16B", "I;16L", "I;16N")
 
 # Grey levels [H, W] from 0 to 255, and uint8 colours [H, W, 3] unless they are all grey.
 Pixels = tuple[np.ndarray, np.ndarray | None]
 
 
 def from_pillow(image: Image.Image) -> Pixels:
-    if image.mode in _DEEP_MODES:  # convert("L") would clip these
-        values, clear = np.asarray(image), image.info.get("transparency")
-        opacity = None if clear is None else values != clear
+    if image.mode in _HIGH_DEPTH_MODES:  # convert("L") would clip these
+        values, transparent = np.asarray(image), image.info.get("transparency")
+        opacity = None if transparent is None else values != transparent
         return from_samples(values[..., None], 65535 if ";16" in image.mode else None, opacity)
     if image.mode == "LAB":
-        return np.asarray(image.getchannel("L")), _unless_grey(np.asarray(image.convert("RGB")))
+        return np.asarray(image.getchannel("L")), _none_if_grey(np.asarray(image.convert("RGB")))
     is_grey = image.mode in ("1", "L", "LA")
     if image.has_transparency_data:
-        clear_image = image.convert("RGBA")
+        rgba = image.convert("RGBA")
         image = Image.new("RGB", image.size, "white")
-        image.paste(clear_image, mask=clear_image)
+        image.paste(rgba, mask=rgba)
     if is_grey:
         return np.asarray(image.convert("L")), None
     image = image if image.mode == "RGB" else image.convert("RGB")
-    return np.asarray(image.convert("L")), _unless_grey(np.asarray(image))
+    return np.asarray(image.convert("L")), _none_if_grey(np.asarray(image))
 
 
 def from_samples(
@@ -52,13 +52,13 @@ def from_samples(
     if opacity is not None:
         opacity = opacity[..., None].astype(np.float32)
         values = (values if is_premultiplied else values * opacity) + 255 * (1 - opacity)
-    if values.shape[2] == 1 or _unless_grey(values) is None:
+    if values.shape[2] == 1 or _none_if_grey(values) is None:
         return values[..., 0], None
     return values @ np.array(LUMA, np.float32), as_bytes(values)
 
 
 def as_bytes(levels: np.ndarray) -> np.ndarray:
-    """Levels as uint8. Deep ones are brightened first, as 12 bits are often stored in 16."""
+    """Convert to uint8. Other depths are brightened first, as 12 bits are often stored in 16."""
     if levels.dtype == np.uint8:
         return levels
     brightest = levels.max()
@@ -66,6 +66,6 @@ def as_bytes(levels: np.ndarray) -> np.ndarray:
     return scaled.round(out=scaled).astype(np.uint8)
 
 
-def _unless_grey(colours: np.ndarray) -> np.ndarray | None:
+def _none_if_grey(colours: np.ndarray) -> np.ndarray | None:
     red, green, blue = np.moveaxis(colours, 2, 0)
     return None if np.array_equal(red, green) and np.array_equal(green, blue) else colours

@@ -1,4 +1,4 @@
-"""One page of a file, as every reader gives it."""
+"""One page of a file, in the form that every reader returns."""
 
 import struct
 import zlib
@@ -20,7 +20,7 @@ Dpi = tuple[float, float] | None
 
 _TRANSPOSED = 5, 6, 7, 8  # the EXIF orientations that swap the sides
 # The decoders raise all of these on damaged files.
-_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, LookupError, ArithmeticError)
+_BAD_FILE = (OSError, ValueError, SyntaxError, EOFError, TypeError, LookupError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -54,25 +54,25 @@ class Scan:
         return torch.tensor(as_bytes(self.levels), device="cpu")
 
     def channels(self) -> Tensor:
-        """uint8 [3, H, W], or [1, H, W] for a grey page."""
+        """Return uint8 [3, H, W], or [1, H, W] for a grey page."""
         if self.colours is None:
             return self.grey()[None]
         return torch.from_numpy(self.colours.transpose(2, 0, 1).copy())
 
     def split(self, threshold: float | None) -> Page:
-        with naming_errors(self.path):
+        with errors_with_path(self.path):
             white, threshold = split(self.levels, threshold)
         return Page(torch.from_numpy(white), threshold, self.dpi)
 
     def two_levels(self) -> Tensor | None:
-        """Bool pixels if it is black and white, apart from any JPEG ringing."""
-        with naming_errors(self.path):
+        """Return bool pixels if the page is black and white apart from JPEG ringing, else None."""
+        with errors_with_path(self.path):
             white = two_levels(self.levels, self.colours)
         return None if white is None else torch.from_numpy(white)
 
 
 class PageReader(Protocol):
-    """An open file of one format. `sizes` has the most pixels that reading each page decodes."""
+    """An open file of one format. `sizes` holds each page's largest decoded size, in pixels."""
 
     sizes: list[int]
 
@@ -82,13 +82,13 @@ class PageReader(Protocol):
 
 
 @contextmanager
-def naming_errors(path: PathLike) -> Iterator[None]:
+def errors_with_path(path: PathLike) -> Iterator[None]:
     """Turn whatever goes wrong in reading into a `ValueError` that names the file."""
     try:
         yield
     except Image.DecompressionBombError as error:
         raise ValueError(f"{path}: larger than Pillow's limit: {error}") from None
-    except (*_DAMAGE, RuntimeError, struct.error, zlib.error) as error:
+    except (*_BAD_FILE, RuntimeError, struct.error, zlib.error) as error:
         raise ValueError(f"{path}: cannot be read: {error}") from None
 
 
@@ -101,15 +101,15 @@ def upright_dpi(dpi: Dpi, orientation: int) -> Dpi:
 
 
 def upright(path: PathLike, pixels: Pixels, dpi: Dpi, orientation: int) -> Scan:
-    """The scan of (levels, colours) that were stored in an EXIF orientation, from 1 to 8."""
+    """Build an upright scan from (levels, colours) stored in an EXIF orientation, from 1 to 8."""
     is_transposed = orientation in _TRANSPOSED
     down = -1 if orientation in (3, 4, 7, 8) else 1
     across = -1 if orientation in (2, 3, 6, 7) else 1
 
-    def turn(values: np.ndarray) -> np.ndarray:
+    def orient(values: np.ndarray) -> np.ndarray:
         values = values.swapaxes(0, 1) if is_transposed else values
         return np.ascontiguousarray(values[::down, ::across])
 
     levels, colours = pixels
     dpi = upright_dpi(dpi, orientation)
-    return Scan(path, turn(levels), None if colours is None else turn(colours), dpi)
+    return Scan(path, orient(levels), None if colours is None else orient(colours), dpi)

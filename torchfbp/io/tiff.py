@@ -1,7 +1,7 @@
 """Reading TIFF files.
 
-tifffile reads the directories, and every page of more than 8 bits: Pillow returns several of
-those as another picture. Pillow decodes the rest, since its libtiff knows fax and old JPEG best.
+tifffile reads the directories, and every page of more than 8 bits: Pillow decodes several of
+those wrongly. Pillow decodes the rest, since its libtiff handles fax and old-style JPEG best.
 """
 
 import os
@@ -18,13 +18,13 @@ from torchfbp.io.samples import Pixels, from_pillow, from_samples
 from torchfbp.io.scan import Dpi, Scan, known_dpi, upright, upright_dpi
 
 _REDUCED_OR_MASK = 0b101
-_BYTES_OF_TYPE = {3: 2, 4: 4, 5: 8, 16: 8}  # those that describe a page's pixels
+_BYTES_OF_TYPE = {3: 2, 4: 4, 5: 8, 16: 8}  # the field types that describe a page's pixels
 _FIRST_PRIVATE_TAG = 32768
 _DOTS_PER_INCH_OF_UNIT = {2: 1, 3: 2.54}
 _UNSIGNED = 1
 _CHANNELS = {PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.PALETTE: 1}
 _CHANNELS |= {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}
-_MOST_SAMPLES = 5  # CMYK and alpha
+_MAX_SAMPLES = 5  # CMYK and alpha
 
 
 class TiffReader:
@@ -53,12 +53,9 @@ class TiffReader:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts))
         if page.compression != 1 and max(ends) > self._tiff.filehandle.size:
             raise ValueError(f"it is truncated in the pixels of page {number}")
-        stacked = (self._tiff.imagej_metadata or {}).get("images", 1)
-        if (
-            page.imagedepth > 1
-            or page.samplesperpixel > _MOST_SAMPLES
-            or stacked > len(self._tiff.pages)
-        ):
+        imagej_count = (self._tiff.imagej_metadata or {}).get("images", 1)
+        is_stack = page.imagedepth > 1 or page.samplesperpixel > _MAX_SAMPLES
+        if is_stack or imagej_count > len(self._tiff.pages):
             raise ValueError(f"page {number} is a stack of images; save them as separate pages")
 
     def read(self, index: int) -> Scan:
@@ -71,7 +68,7 @@ class TiffReader:
         return Scan(self._path, *from_pillow(image), upright_dpi(dpi, orientation))
 
     def _in_pillow(self, frame: int) -> Image.Image | None:
-        """None if Pillow does not know the file's or the page's form."""
+        """Open the frame in Pillow, or return None if Pillow does not support the file or page."""
         try:
             self._image = self._image or Image.open(self._file, formats=["TIFF"])
             self._image.seek(frame)
@@ -84,16 +81,15 @@ class TiffReader:
 
 
 def _suits_pillow(page: TiffPage) -> bool:
-    is_shallow = np.max(page.bitspersample) <= 8 and page.sampleformat == _UNSIGNED
+    is_low_depth = np.max(page.bitspersample) <= 8 and page.sampleformat == _UNSIGNED
     is_planar = page.planarconfig == 2 and page.photometric in _CHANNELS
     is_big_endian_bigtiff = page.parent.is_bigtiff and page.parent.byteorder == ">"
-    return bool(
-        is_shallow and not is_planar and not is_big_endian_bigtiff and _is_one_picture(page)
-    )
+    is_unsupported = is_planar or is_big_endian_bigtiff
+    return bool(is_low_depth and not is_unsupported and _is_one_picture(page))
 
 
 def _is_one_picture(page: TiffPage) -> bool:
-    """Whether at most one sample follows the colours. More are further pictures, as a rule."""
+    """Whether at most one sample follows the colours. More samples are usually further images."""
     return page.samplesperpixel <= _CHANNELS.get(page.photometric, 3) + 1  # type: ignore[call-overload]
 
 
@@ -116,8 +112,8 @@ def _decode(page: TiffPage) -> Pixels:
     if kind == PHOTOMETRIC.PALETTE:
         colours, top = np.asarray(page.colormap).T[colours[..., 0].astype(np.uint16)], 65535
     elif kind == PHOTOMETRIC.SEPARATED:
-        passed = 1 - colours / np.float32(full)
-        colours, top = passed[..., :3] * passed[..., 3:], 1
+        transmitted = 1 - colours / np.float32(full)
+        colours, top = transmitted[..., :3] * transmitted[..., 3:], 1
     return from_samples(
         colours,
         top,
@@ -135,7 +131,7 @@ def _resolution(page: TiffPage) -> Dpi:
 
 
 def _count_directories(file: BinaryIO) -> int:
-    """Follow the chain of directories. Both libraries take a break in it for its end."""
+    """Follow the chain of directories. Both libraries mistake a broken link for its end."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     header = file.read(4)
@@ -158,8 +154,8 @@ def _count_directories(file: BinaryIO) -> int:
         check(start)
         file.seek(start)
         for _ in range(read(count)[0]):
-            tag, kind, values, place = read(f"HH{offset}{offset}")
+            tag, kind, values, position = read(f"HH{offset}{offset}")
             length = values * _BYTES_OF_TYPE.get(kind, 0)
             if length > struct.calcsize(order + offset) and tag < _FIRST_PRIVATE_TAG:
-                check(place + length)
+                check(position + length)
     return len(seen)

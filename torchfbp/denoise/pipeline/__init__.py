@@ -1,1 +1,1 @@
-"""What `torchfbp denoise` does with files: routing pages, checking them, writing them."""
+"""The file handling of `torchfbp denoise`: choosing models, checking results and writing them."""

@@ -1,4 +1,4 @@
-"""Outputs that exist already: from this input, or from another of the same name."""
+"""Checking whether an existing output came from this input, or from another of the same name."""
 
 from pathlib import Path
 
@@ -10,13 +10,13 @@ from torchfbp.denoise.scans.rules.marks import mean_grey
 from torchfbp.io.images import open_pages
 from torchfbp.io.scan import Scan
 
-_LEAST_CORRELATION = 0.2  # of the steps between neighbours, in the input and in the output
-_SIDE = 900  # pixels at which pages are compared, where words still differ
+_MIN_CORRELATION = 0.2  # between the horizontal gradients of the input and of the output
+_SIDE = 900  # pages are compared at this size in pixels, at which words can still be told apart
 
 
-def doubts_about_skipping(job: Job, files: list[Path]) -> list[str]:
-    """Warnings for an input that is skipped because `files` exist."""
-    advice = "delete that to have it done again"
+def skip_warnings(job: Job, files: list[Path]) -> list[str]:
+    """Return warnings for an input that is skipped because `files` exist."""
+    advice = "delete the output to redo it"
     if not _is_result_of(job.source, files[0]):
         return [f"warning: {files[0]} does not look like its result; {advice}"]
     if job.source.stat().st_mtime > min(path.stat().st_mtime for path in files):
@@ -25,7 +25,7 @@ def doubts_about_skipping(job: Job, files: list[Path]) -> list[str]:
 
 
 def check_before_replacing(job: Job, images: list[Path]) -> list[str]:
-    """Notices for the files that `images` replace. A scan beside the input is refused."""
+    """Return notices about files that `images` replace. Raises for a scan in the input's folder."""
     notices = []
     existing = [path for path in images if path.is_file()]
     is_named_by_user = job.is_named and images == [job.target]
@@ -35,11 +35,11 @@ def check_before_replacing(job: Job, images: list[Path]) -> list[str]:
             if _is_result_of(job.source, path, images.index(path)):
                 continue
             if is_beside:
-                raise ValueError(f"{path}: would be lost to {job.source}; choose another output")
+                raise ValueError(f"{path}: {job.source} would replace it; choose another output")
             notices.append(f"{path} held another picture, which is replaced")
     after_last = job.target.with_stem(f"{job.target.stem}-{len(images) + 1}")
     if len(images) > 1 and after_last.exists():
-        notices.append(f"warning: {after_last} was there before, and is no page of this file")
+        notices.append(f"warning: {after_last} was there before, and is not a page of this file")
     return notices
 
 
@@ -55,14 +55,14 @@ def _is_result_of(source: Path, output: Path, page: int = 0) -> bool:
     height, width = before.levels.shape
     scale = min(_SIDE / max(height, width), 1)
     size = max(round(scale * width), 1), max(round(scale * height), 1)
-    first, second = _steps(before, size), _steps(after, size)
+    first, second = _gradients(before, size), _gradients(after, size)
     if not second.any():  # a blank page: its input has grain at most
         return bool(np.mean(abs(first) > 80) < 0.002) if first.size else True
-    lengths = np.linalg.norm(first) * np.linalg.norm(second)
-    return bool(abs(first @ second) > _LEAST_CORRELATION * lengths)
+    norms = np.linalg.norm(first) * np.linalg.norm(second)
+    return bool(abs(first @ second) > _MIN_CORRELATION * norms)
 
 
-def _steps(scan: Scan, size: tuple[int, int]) -> np.ndarray:
+def _gradients(scan: Scan, size: tuple[int, int]) -> np.ndarray:
     small = Image.fromarray(mean_grey(scan.channels())).resize(size, Image.Resampling.BOX)
     grey = np.asarray(small, np.float32)
     return (grey[:, 2:] - grey[:, :-2]).ravel()

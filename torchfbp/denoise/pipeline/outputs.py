@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchfbp.io.image_writer import WITH_PAGES, image_format
-from torchfbp.io.images import FORMATS, list_images, passed_over
+from torchfbp.io.image_writer import MULTI_PAGE_FORMATS, image_format
+from torchfbp.io.images import FORMATS, list_images, skipped_files_warning
 
 _SAMPLES, _SAMPLE_BYTES = 4, 4096
 
@@ -21,7 +21,7 @@ class Job:
     is_named: bool = False  # the user gave the target's name, and not just its folder
 
     def description(self) -> str:
-        """The same in every process that has this job. Scans often share a name and a size."""
+        """Identify the job across processes, by checksum too: scans often share name and size."""
         try:
             with self.source.open("rb") as file:
                 size, checksum = file.seek(0, os.SEEK_END), 0
@@ -33,45 +33,45 @@ class Job:
         return f"{self.source} ({size} bytes, {checksum}) to {self.target}"
 
     def paths(self, pages: int, extras: list[str]) -> dict[str, list[Path]]:
-        """The files for the "image", and for each extra picture, such as "confidence"."""
-        one_file = pages == 1 or image_format(self.target) in WITH_PAGES
+        """Return the paths for the "image", and for each extra picture, such as "confidence"."""
+        one_file = pages == 1 or image_format(self.target) in MULTI_PAGE_FORMATS
         numbered = [self.target.with_stem(f"{self.target.stem}-{n + 1}") for n in range(pages)]
         paths = {"image": [self.target] if one_file else numbered}
-        ending = "tif" if one_file and pages > 1 else "png"
+        extension = "tif" if one_file and pages > 1 else "png"
         for extra in extras:
-            # The stem alone would give a.png and a.tif one name.
-            names = (f"{p.name.removesuffix('.png')}.{extra}.{ending}" for p in paths["image"])
+            # The stem alone would give a.png and a.tif the same name.
+            names = (f"{p.name.removesuffix('.png')}.{extra}.{extension}" for p in paths["image"])
             paths[extra] = list(map(self.target.with_name, names))
         for path in (path for kind in paths.values() for path in kind):
-            if _identity(path) in self.inputs:
+            if _file_id(path) in self.inputs:
                 raise ValueError(f"{path}: is an input, and would be lost; choose another output")
             if path != self.target and path.name.casefold() in self.targets:
                 raise ValueError(
-                    f"{self.source}: its output {path} is that of another image; rename one"
+                    f"{self.source}: {path} is also the output of another image; rename one"
                 )
         return paths
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _file_id(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
 
 
 def plan_outputs(
-    given: list[Path], out: str, ending: str | None, notices: list[str]
+    given: list[Path], out: str, extension: str | None, notices: list[str]
 ) -> list[Job | Exception]:
-    """A job for each file, or the error that stands in its place. `ending` is that of --format."""
+    """Return one job per file, or the error that prevents it. `extension` comes from --format."""
     folder = Path(out)
     is_file = not (folder.is_dir() or out.endswith(("/", os.sep))) and folder.suffix != ""
-    is_lone = len(given) == 1 and not given[0].is_dir()
-    if is_file and is_lone:
-        if FORMATS.get(ending or "") not in (None, image_format(folder)):
-            raise ValueError(f"{out}: its ending and --format differ; leave out --format")
-        inputs = frozenset(filter(None, [_identity(given[0])]))
+    is_single = len(given) == 1 and not given[0].is_dir()
+    if is_file and is_single:
+        if FORMATS.get(extension or "") not in (None, image_format(folder)):
+            raise ValueError(f"{out}: its extension and --format differ; leave out --format")
+        inputs = frozenset(filter(None, [_file_id(given[0])]))
         return [Job(given[0], folder, inputs, is_named=True)]
     if folder.is_file() or (is_file and folder.suffix.lower() in FORMATS):
         raise ValueError(f"{out}: a folder or several images need a folder as their output")
-    if is_lone and not ending and given[0].suffix.lower() == ".pdf":
-        ending = ".png"
+    if is_single and not extension and given[0].suffix.lower() == ".pdf":
+        extension = ".png"
         notices.append(f"{given[0]}: its pages go into the folder as PNG; --format pdf keeps a PDF")
 
     jobs: list[Job | Exception] = []
@@ -81,8 +81,8 @@ def plan_outputs(
             sources += _files_in(path, folder, notices) if path.is_dir() else [path]
         except (ValueError, OSError) as error:
             jobs.append(error)
-    names = _output_names(list(dict.fromkeys(sources)), ending)
-    inputs = frozenset(filter(None, map(_identity, sources)))
+    names = _output_names(list(dict.fromkeys(sources)), extension)
+    inputs = frozenset(filter(None, map(_file_id, sources)))
     targets = frozenset(name.casefold() for name in names.values() if name)
     for source, name in names.items():
         taken = ValueError(f"{source}: its output's name is taken by another image")
@@ -94,26 +94,27 @@ def _files_in(folder: Path, out: Path, notices: list[str]) -> list[Path]:
     files: list[Path] = []
     try:
         files = list_images(folder, with_pdfs=True)
-    finally:  # a folder of subfolders holds no image, and this says why
-        own = [folder / out.name] if out.resolve().parent == folder.resolve() else []
-        notices.extend(filter(None, [passed_over(folder, files + own)]))
+    finally:  # also when no image is found, since the notice may explain why
+        output_subfolder = [folder / out.name] if out.resolve().parent == folder.resolve() else []
+        notices.extend(filter(None, [skipped_files_warning(folder, files + output_subfolder)]))
     return files
 
 
-def _output_names(sources: list[Path], ending: str | None) -> dict[Path, str | None]:
-    """None where another source has the name already."""
+def _output_names(sources: list[Path], extension: str | None) -> dict[Path, str | None]:
+    """Map each source to its output's name, or to None if another source has taken that name."""
     names: dict[Path, str | None] = {}
-    known, taken, other_ending = set(sources), set(), ending or ".png"
+    known, taken, new_extension = set(sources), set(), extension or ".png"
     stems = Counter(source.stem.casefold() for source in sources)
     for source in sources:
         suffix = source.suffix.lower()
-        keeps_ending = FORMATS.get(suffix, "JPEG") != "JPEG"
-        keeps_ending = keeps_ending and (not ending or FORMATS[suffix] == FORMATS[ending])
-        name = source.name if keeps_ending else source.stem + other_ending
-        # With --format, a.jpg must not get the name that a.tif had in a run before it came.
-        is_shared = stems[source.stem.casefold()] > 1 if ending else source.with_name(name) in known
-        if name.casefold() in taken or (is_shared and not keeps_ending):
-            name = source.name + (suffix if keeps_ending and suffix == ".pdf" else other_ending)
+        kind = FORMATS.get(suffix, "JPEG")
+        keeps_extension = kind != "JPEG" and (not extension or kind == FORMATS[extension])
+        name = source.name if keeps_extension else source.stem + new_extension
+        # With --format, a newly added a.jpg must not take the name that a.tif had in a past run.
+        shares_stem = stems[source.stem.casefold()] > 1
+        is_shared = shares_stem if extension else source.with_name(name) in known
+        if name.casefold() in taken or (is_shared and not keeps_extension):
+            name = source.name + (suffix if keeps_extension and suffix == ".pdf" else new_extension)
         names[source] = None if name.casefold() in taken else name
         taken.add(name.casefold())
     return names

@@ -1,4 +1,4 @@
-"""Maps with one value for each 8×8 cell of a page: cheap to hold, and wide filters are cheap."""
+"""Maps with one value per 8×8 cell of a page, which are cheap to store and to filter widely."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d, pad
 
-CELL = 8  # pixels a side; the shipped weights were trained on it
+CELL = 8  # pixels per side; the shipped weights were trained on it
 _STRIP_PIXELS = 2**20  # it only limits memory
 
 
@@ -16,13 +16,13 @@ def cell_count(pixels: int) -> int:
 
 
 def pad_to_multiple(maps: Tensor, multiple: int, mode: str = "replicate") -> Tensor:
-    """Extend [B, C, H, W] below and to the right."""
+    """Pad [B, C, H, W] below and to the right, until H and W are multiples of `multiple`."""
     below, right = (-size % multiple for size in maps.shape[-2:])
     return pad(maps, (0, right, 0, below), mode) if below or right else maps
 
 
 def by_strips(measure: Callable[[Tensor], Tensor], images: Tensor, overlap: int = 0) -> Tensor:
-    """`measure`, from images to cells, a few rows at a time. It may look `overlap` cells far."""
+    """Apply `measure`, from images to cells, in strips of rows that overlap by `overlap` cells."""
     rows = max(_STRIP_PIXELS // (CELL * images.shape[-1]), 1)
     strips = []
     for top in range(0, cell_count(images.shape[-2]), rows):
@@ -56,6 +56,14 @@ def window_min(cells: Tensor, radius: int) -> Tensor:
 def window_closing(cells: Tensor, radius: int) -> Tensor:
     """The morphological closing: it fills what is dark and narrow, and keeps a shadow's edge."""
     return window_min(window_max(cells, radius), radius)
+
+
+def upper_quantile(cells: Tensor, fraction: float) -> Tensor:
+    """Return the value [B, 1, 1, 1] that this fraction of each page's cells exceeds."""
+    values = cells.flatten(1)
+    rank = max(round((1 - fraction) * values.shape[1]), 1)
+    # Not kthvalue, which may be refused on CUDA in deterministic mode.
+    return values.sort(1).values[:, rank - 1].view(-1, 1, 1, 1)
 
 
 def enlarge(cells: Tensor, factor: int) -> Tensor:

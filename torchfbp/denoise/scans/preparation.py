@@ -1,4 +1,4 @@
-"""Bringing a page to what the network knows: dark writing, in type of 20 pixels or more."""
+"""Converting a page to what the network was trained on: dark text, 20 pixels or more in size."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
-from torchfbp.denoise.denoiser import Denoised
-from torchfbp.denoise.scans.page import as_levels, looks_like_a_negative
+from torchfbp.denoise.denoiser import Denoised, as_levels
+from torchfbp.denoise.scans.page import looks_like_a_negative
 from torchfbp.denoise.scans.rules import marks
 
-_MOST_ENLARGED_PIXELS = 80_000_000  # a 4K screenshot can still be tripled
+_MAX_ENLARGED_PIXELS = 80_000_000  # a 4K screenshot can still be tripled
 _SURE_NEGATIVE_RATIO = 2.0
-_MOST_DARK_MARKS = 0.2  # of the area of a negative's light strokes
-_WINDOW, _WINDOWS = 320, 12  # type is measured in the busiest windows only, to save time
-# Heights of words in pixels. That of the taller words is about nine tenths of the type's size.
-_LEAST_WORD, _SMALL_WORD, _TALLEST_WORD, _ENLARGED_WORD = 4, 16, 20, 34
-_LEAST_SMALL_SHARE = 0.4  # of the marks' area
-_LEAST_WORDS = 3
+_MAX_DARK_MARKS = 0.2  # of the area of a negative's light strokes
+_WINDOW, _WINDOWS = 320, 12  # text is measured in the busiest windows only, to save time
+# Heights of words in pixels. The taller words are about nine tenths of the font size.
+_MIN_WORD, _SMALL_WORD, _TALLEST_WORD, _ENLARGED_WORD = 4, 16, 20, 34
+_MIN_SMALL_FRACTION = 0.4  # of the marks' area
+_MIN_WORDS = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Preparation:
         is_negative = _is_negative(grey)
         height = _small_word_height(~grey if is_negative else grey)
         wanted = min(round(_ENLARGED_WORD / height), 4) if height else 1
-        allowed = int((_MOST_ENLARGED_PIXELS / grey.size) ** 0.5)
+        allowed = int((_MAX_ENLARGED_PIXELS / grey.size) ** 0.5)
         return cls(is_negative, max(min(wanted, allowed), 1))
 
     def inverted(self, page: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class Preparation:
         return torch.cat([levels.clamp_(0, 1).mul_(255).round_().byte() for levels in large])
 
     def reduced(self, result: Denoised) -> Denoised:
-        """A result [H·factor, W·factor] at the page's own size. Thin strokes are kept."""
+        """Reduce a result [H·factor, W·factor] to the page's own size, keeping thin strokes."""
         if self.factor == 1:
             return result
         ink = avg_pool2d((~result.image)[None].float(), self.factor)
@@ -68,14 +68,14 @@ def _is_negative(grey: np.ndarray) -> bool:
         return False
     if not looks_like_a_negative(torch.from_numpy(grey.copy()), _SURE_NEGATIVE_RATIO):
         return False
-    # Dark paper with light holes has passed so far, but it has dark writing away from them.
+    # Dark paper with light holes passes both tests above, but has dark text away from the holes.
     half = marks.halved(grey)
     level = np.uint8(median)
     is_light = half > median + (high - median) / 3
-    depth, _ = marks.depth_below_ground(np.minimum(half, level), 8)
+    depth, _ = marks.black_top_hat(np.minimum(half, level), 8)
     is_dark = (depth > 0.25 * median + 12) & ~marks.dilated(is_light, 3)
-    strokes = is_light & marks.away_from_fields(is_light)
-    return bool(np.count_nonzero(is_dark) < _MOST_DARK_MARKS * np.count_nonzero(strokes))
+    strokes = is_light & marks.away_from_wide_areas(is_light)
+    return bool(np.count_nonzero(is_dark) < _MAX_DARK_MARKS * np.count_nonzero(strokes))
 
 
 def _small_word_height(grey: np.ndarray) -> float | None:
@@ -93,28 +93,28 @@ def _small_word_height(grey: np.ndarray) -> float | None:
     total = sum(int(mask.sum()) for mask in masks)
     for lines in (masks, [mask.T for mask in masks]):  # the page may lie on its side
         heights, areas = np.concatenate([_small_words(mask) for mask in lines], 1)
-        if len(heights) >= _LEAST_WORDS and areas.sum() > _LEAST_SMALL_SHARE * total:
+        if len(heights) >= _MIN_WORDS and areas.sum() > _MIN_SMALL_FRACTION * total:
             height = float(np.quantile(heights, 0.85))
             return height if height <= _SMALL_WORD else None
     return None
 
 
 def _ink(grey: np.ndarray) -> np.ndarray:
-    """The pixels at half of the depth of the marks around them, without long straight rules."""
-    depth, ground = marks.depth_below_ground(grey, 6)
+    """Mask the pixels about half as dark as the marks nearby or darker, except long lines."""
+    depth, background = marks.black_top_hat(grey, 6)
     peak = marks.dilated(depth, 6)
     noise = float(marks.grain(grey).min())
-    ink = (depth > 0.45 * peak) & (peak > np.maximum(0.12 * ground, 7 * noise))
+    ink = (depth > 0.45 * peak) & (peak > np.maximum(0.12 * background, 7 * noise))
     for radii in ((0, 25), (14, 0)):
         ink &= ~marks.dilated(marks.eroded(ink, *radii), *radii)
     return ink
 
 
 def _small_words(ink: np.ndarray) -> np.ndarray:
-    """The heights and the areas of ink, [2, count], of what has the shape of a small word."""
+    """Return the heights and ink areas, [2, count], of components shaped like small words."""
     words = marks.Shapes.of(marks.eroded(marks.dilated(ink, 0, 2), 0, 2))
     heights, widths = words.sides
     area = words.count(ink)
-    strokes = words.count(ink & ~np.roll(ink, 1, 1)) / heights  # that a row crosses
-    is_word = (heights >= _LEAST_WORD) & (heights <= _TALLEST_WORD) & (strokes >= 2.5)
+    strokes = words.count(ink & ~np.roll(ink, 1, 1)) / heights  # crossed per row
+    is_word = (heights >= _MIN_WORD) & (heights <= _TALLEST_WORD) & (strokes >= 2.5)
     return np.stack([heights, area])[:, is_word & (widths >= 1.5 * heights)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_count, check_tensor
 from torchfbp._core.syncing import without_sync
-from torchfbp.denoise.denoiser import Denoiser, Place, limited_couplings, tiles, unrolled_grid
+from torchfbp.denoise.denoiser import Denoiser, TileIndex, limited_couplings, tiles, unrolled_grid
 from torchfbp.denoise.scans.cells import CELL, cell_count, pad_to_multiple
 from torchfbp.denoise.scans.unet import UNet
 from torchfbp.nn import GridResult
@@ -16,7 +16,7 @@ from torchfbp.nn import GridResult
 class ScanDenoiser(Denoiser):
     """p(x | y) ∝ exp(Σ h_a x_a + Σ J_ab x_a x_b), with h and J from a U-Net that sees y.
 
-    What needs a wide view, such as the paper's brightness or the density of specks, is measured
+    What needs wide context, such as the paper's brightness or the density of specks, is measured
     beforehand by `survey`, so that a crop or a tile is treated as it would be within its page.
     """
 
@@ -27,7 +27,7 @@ class ScanDenoiser(Denoiser):
         check_count("sweeps", sweeps, 0)
         self.backbone, self.sweeps = backbone, sweeps
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
-        # Enlarging the survey mixes in half a cell more.
+        # Upsampling the survey reaches half a cell further.
         self.halo = _round_up(backbone.reach + CELL // 2 + sweeps + 1, backbone.stride)
 
     def config(self) -> dict[str, Any]:
@@ -36,17 +36,17 @@ class ScanDenoiser(Denoiser):
 
     @staticmethod
     def survey(images: Tensor) -> Tensor:
-        """Measurements [B, C, ⌈H / 8⌉, ⌈W / 8⌉] of whole images [B, H, W]."""
+        """Return measurements [B, C, ⌈H / 8⌉, ⌈W / 8⌉] of whole images [B, H, W]."""
         raise NotImplementedError
 
     def _maps(self, images: Tensor, survey: Tensor) -> Tensor:
-        """The fields and raw couplings [B, 3, H', W'], padded to the backbone's stride."""
+        """Return the fields and raw couplings [B, 3, H', W'], padded to the backbone's stride."""
         raise NotImplementedError
 
     def forward(self, noisy: Tensor, survey: Tensor | None = None) -> GridResult:
-        """Beliefs for [B, H, W]. For a crop, `survey` is its part of its page's survey."""
+        """Beliefs for [B, H, W]. For a crop, `survey` is the same crop of the page's survey."""
         with without_sync():
-            images = self._checked(noisy)
+            images = self._checked_images(noisy)
         if survey is None:
             survey = self.survey(images)
         survey = self._survey_of_crop(images, check_tensor("survey", survey, images.device))
@@ -66,14 +66,14 @@ class ScanDenoiser(Denoiser):
     def _propagate(self, maps: Tensor) -> GridResult:
         return self.grid(maps[:, 0], limited_couplings(maps[:, 1:]) if self.sweeps else 0.0)
 
-    def _white_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, Place]]:
+    def _white_belief_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, TileIndex]]:
         device, survey = self.backbone.first.weight.device, self.survey(image)
         # Tiles start on the backbone's coarsest grid, so they are pooled as the whole image is.
         size = _round_up(tile, self.backbone.stride)
         cells = tiles(survey[0], size // CELL, self.halo // CELL)
         for (piece, core, place), (part, _, _) in zip(tiles(image, size, self.halo), cells):
             maps = self._unpadded_maps(piece.to(device), part[None].to(device))
-            # Messages travel one pixel a sweep, so most of the halo needs none.
+            # Messages travel one pixel per sweep, so FBP can skip most of the halo.
             top, left = (max(side.start - self.sweeps, 0) for side in core[1:])
             bottom, right = (side.stop + self.sweeps for side in core[1:])
             white = self._propagate(maps[..., top:bottom, left:right]).node_beliefs[:, 1]

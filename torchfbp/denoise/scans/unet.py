@@ -43,15 +43,15 @@ class UNet(nn.Module):
 
 
 class _Faint(nn.Conv2d):
-    """Training starts from weak fields and couplings; strong couplings at the start lock it."""
+    """A convolution with small initial weights: strong initial couplings would stall training."""
 
-    _SHARE_OF_USUAL = 0.1
+    _INIT_SCALE = 0.1
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         super().reset_parameters()
         for weights in self.parameters():
-            weights.mul_(self._SHARE_OF_USUAL)
+            weights.mul_(self._INIT_SCALE)
 
 
 class _Residual(nn.Conv2d):

@@ -14,7 +14,7 @@ from torchvision.transforms import v2
 
 from torchfbp._core.checks import check_count
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
-from torchfbp.denoise.training.seeds import own_random_state, seed_generators
+from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import list_images, read_image, read_scan
 
@@ -26,13 +26,13 @@ def crop_and_flip(size: int) -> v2.Compose:
 
 
 @lru_cache(maxsize=32)
-def _read_unchanged(path: Path, modified: int, size: int) -> Tensor:
+def _read_cached(path: Path, modified: int, size: int) -> Tensor:
     return read_image(path).byte()[None]
 
 
 def _read(path: Path) -> Tensor:
     status = path.stat()
-    return _read_unchanged(path, status.st_mtime_ns, status.st_size)
+    return _read_cached(path, status.st_mtime_ns, status.st_size)
 
 
 class CleanImages(Dataset[tuple[Tensor, Tensor]]):
@@ -69,7 +69,7 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
 
 
 class PairedImages(Dataset[tuple[Tensor, Tensor]]):
-    """The same random crops of noisy and clean images, matched by name without the ending."""
+    """The same random crops of noisy and clean images, matched by file name stem."""
 
     def __init__(
         self,
@@ -91,11 +91,11 @@ class PairedImages(Dataset[tuple[Tensor, Tensor]]):
 
 
 def matched_pairs(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
-    """The (noisy, clean) files of one name. All are read now, so that none stops a run later."""
+    """Pair the (noisy, clean) files by name. All are read now, so that a bad one fails early."""
     noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
     for stem in sorted(noisy.keys() ^ clean.keys()):
-        lone, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
-        raise ValueError(f"{lone[stem]}: no image of that name in {other}")
+        unmatched, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
+        raise ValueError(f"{unmatched[stem]}: no image of that name in {other}")
     pairs = [(noisy[stem], clean[stem]) for stem in clean]
     for first, second in pairs:
         shapes = read_scan(first).levels.shape, read_image(second).shape
@@ -109,20 +109,20 @@ def _by_stem(folder: PathLike) -> dict[str, Path]:
     found: dict[str, Path] = {}
     for path in list_images(folder):
         if found.setdefault(path.stem, path) != path:
-            raise ValueError(f"{path} and {found[path.stem]} share a name, so neither has a pair")
+            raise ValueError(f"{path} and {found[path.stem]} share a name, so cannot be paired")
     return found
 
 
 class SeededDraws(Dataset[tuple[Tensor, ...]]):
-    """Draw number i from some items of a dataset: the same in every process and every run."""
+    """Item i is a random draw from `items` of a dataset, the same in every process and run."""
 
     def __init__(self, dataset: Any, items: list[int], seed: int) -> None:
         self.dataset, self.items, self.seed = dataset, items, seed
 
     def __getitem__(self, draw: int) -> tuple[Tensor, ...]:
         host = torch.device("cpu")
-        # A device context slows every torch call, so it is entered only to undo another.
+        # A device context slows every torch call, so it is entered only to override another.
         on_host = nullcontext() if torch.get_default_device() == host else host
-        with own_random_state(host), on_host:
+        with fork_random_state(host), on_host:
             seed_generators(host, self.seed, draw)
             return self.dataset[self.items[int(torch.randint(len(self.items), ()))]]

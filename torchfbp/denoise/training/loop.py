@@ -25,28 +25,28 @@ from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
 from torchfbp.denoise.training.datasets import SeededDraws
 from torchfbp.denoise.training.optimiser import make_optimiser
 from torchfbp.denoise.training.processes import Processes, joined
-from torchfbp.denoise.training.seeds import own_random_state, seed_generators
+from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
 from torchfbp.nn import belief_loss
 
-_VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # the cost of a few training steps
+_VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # costs as much as a few training steps
 _WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them
-_ISING_LR, _NETWORK_LR = 0.05, 0.003  # three numbers of size 1 take larger steps than a network
-_SMALLEST_LOSS = 0.001  # added under the balanced loss's root, whose slope at 0 is infinite
+_ISING_LR, _NETWORK_LR = 0.05, 0.003  # three parameters of order 1 need larger steps than a network
+_LOSS_OFFSET = 0.001  # added under the balanced loss's square root, whose slope at 0 is infinite
 Metrics = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
 class TrainSettings:
-    """What decides the weights that a run ends with.
+    """The settings that determine the final weights of a run.
 
     `batch_size` counts all processes together. `lr` is Adam's peak rate, with cosine decay; by
     default 0.05 for an `IsingDenoiser` and 0.003 otherwise. `loss` is a kind of `belief_loss`, or
-    "balanced": the mean root of each image's cross-entropy, so that a few errors on a clean page
-    count beside the many of a noisy one.
-    `validation` is the share of the images held out; with 0, or only one image, the validation
-    figures come from fresh crops and noise of the training images.
+    "balanced": the mean square root of each image's cross-entropy, so that a few errors on a clean
+    page still count beside the many on a noisy one.
+    `validation` is the fraction of the images held out; with 0, or only one image, the validation
+    metrics come from fresh crops and noise of the training images.
     """
 
     steps: int = 1000
@@ -88,13 +88,13 @@ def train(
     and `.curve.png`. An existing `path` is refused, or with `resume` continued, with the same
     settings; only `steps` may differ. `amp` means mixed precision on CUDA. `notes` are plain
     values to store with the run, which must also match on resuming. Under `torchrun` the
-    processes share each batch. A `validation_set` replaces the held-out share. Whatever an item
-    holds after its pair, such as the survey of `PagePairs`, is passed on to the model.
+    processes split each batch. A `validation_set` replaces the held-out images. Anything in an item
+    after its pair, such as the survey of `PagePairs`, is passed on to the model.
 
     Raises `FloatingPointError` when the loss or the weights stop being finite.
     """
     check_count("checkpoint_every", checkpoint_every)
-    with joined(choose_device(device)) as processes, own_random_state(processes.device):
+    with joined(choose_device(device)) as processes, fork_random_state(processes.device):
         settings = settings or TrainSettings()
         draws = _split(dataset, validation_set, settings)
         run = _Run(model, draws, Path(path), settings, processes, amp, notes)
@@ -102,7 +102,7 @@ def train(
             if not resume:
                 raise FileExistsError(f"{path} exists: resume it, or choose another name")
             run.restore()
-        processes.wait()  # nobody writes before everybody has looked
+        processes.wait()  # no process may write `path` before all have checked it
         run.loop(checkpoint_every, workers, progress and processes.rank == 0)
         return run.metrics
 
@@ -121,7 +121,7 @@ def held_out_count(images: int, settings: TrainSettings) -> int:
 
 
 def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[SeededDraws, SeededDraws]:
-    """The draws for training and for validation."""
+    """Return the training set and the validation set."""
     if len(dataset) == 0 or (held_out is not None and len(held_out) == 0):
         raise ValueError(f"the {'validation_set' if len(dataset) else 'dataset'} is empty")
     generator = torch.Generator().manual_seed(settings.seed)
@@ -136,20 +136,20 @@ def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[Seeded
 
 
 class _Objective(torch.nn.Module):
-    """The model with its loss."""
+    """The model and its loss as one module."""
 
     def __init__(self, model: Denoiser, kind: str) -> None:
         super().__init__()
         self.model, self.kind = model, kind
 
     def forward(self, noisy: Tensor, clean: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss, and the `ink_counts` as shares of the pixels."""
+        """Return the loss, and the `ink_counts` as fractions of the pixels."""
         out = self.model(noisy, *extras)
         target = clean.reshape(out.logits[:, 0].shape) > 0.5
         counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
         if self.kind == "balanced":
             losses = belief_loss(out, target, reduction="none").mean((1, 2))
-            loss = (losses + _SMALLEST_LOSS).sqrt().mean()
+            loss = (losses + _LOSS_OFFSET).sqrt().mean()
         else:
             loss = belief_loss(out, target, kind=self.kind)
         return loss, counts / target.numel()
@@ -189,9 +189,9 @@ class _Run:
         if contents["kind"] != checkpoint.kind_of(self.model):
             raise ValueError(f"{self.path}: holds another kind of model ({contents['kind']})")
         for name, value in self.identity.items():
-            if name != "steps" and state["settings"].get(name) != value:
-                was = state["settings"].get(name)
-                raise ValueError(f"{self.path}: was trained with {name}={was}, not {value}")
+            stored = state["settings"].get(name)
+            if name != "steps" and stored != value:
+                raise ValueError(f"{self.path}: was trained with {name}={stored}, not {value}")
         self.model.load_state_dict(contents["state_dict"])
         self.optimiser.load_state_dict(state["optimiser"])
         if state["scaler"]:
@@ -213,16 +213,16 @@ class _Run:
         losses = []
         with tqdm(total=steps, initial=self.step, disable=not progress, desc="training") as bar:
             for batch in batches:
-                losses.append(self._descend(objective, batch))
+                losses.append(self._train_step(objective, batch))
                 bar.update()
                 if self.step % checkpoint_every == 0 or self.step == steps:
-                    self._record(sum(losses) / len(losses))
+                    self._validate_and_save(sum(losses) / len(losses))
                     bar.set_postfix_str(summary(self.metrics[-1]))
                     losses.clear()
 
-    def _descend(self, objective: torch.nn.Module, batch: Sequence[Tensor]) -> float:
+    def _train_step(self, objective: torch.nn.Module, batch: Sequence[Tensor]) -> float:
         settings, processes = self.settings, self.processes
-        # Dropout draws from these.
+        # Seeded per step, so that dropout is reproducible.
         seed_generators(processes.device, settings.seed, self.step, processes.rank, 1)
         decay = (1 + math.cos(math.pi * self.step / settings.steps)) / 2
         for group in self.optimiser.param_groups:
@@ -231,10 +231,10 @@ class _Run:
             with torch.autocast(processes.device.type, enabled=self.amp):
                 loss, _ = objective(*self._on_device(batch))
         except NotFiniteError as error:
-            raise self._stop(f"the loss is not finite ({error})") from error
+            raise self._not_finite_error(f"the loss is not finite ({error})") from error
         mean = processes.mean(loss).item()
         if not math.isfinite(mean):
-            raise self._stop(f"the loss is not finite ({mean})")
+            raise self._not_finite_error(f"the loss is not finite ({mean})")
         self.optimiser.zero_grad()
         self.scaler.scale(loss).backward()
         self.scaler.unscale_(self.optimiser)
@@ -245,11 +245,11 @@ class _Run:
         return mean
 
     def _on_device(self, batch: Sequence[Tensor]) -> list[Tensor]:
-        if self.processes.device.type != "cpu":  # there, wrong pixels would be a fatal assertion
-            self.model._checked(batch[0])
+        if self.processes.device.type != "cpu":  # a failed assertion on a GPU is fatal
+            self.model._checked_images(batch[0])
         return [values.to(self.processes.device) for values in batch]
 
-    def _stop(self, reason: str) -> FloatingPointError:
+    def _not_finite_error(self, reason: str) -> FloatingPointError:
         kept = "no checkpoint was written"
         if self.metrics:
             kept = f"{self.path} keeps step {self.metrics[-1]['step']}"
@@ -257,22 +257,22 @@ class _Run:
             f"training stopped after step {self.step}: {reason}; {kept}. Try a smaller lr."
         )
 
-    def _record(self, train_loss: float) -> None:
+    def _validate_and_save(self, train_loss: float) -> None:
         batches = DataLoader(self.validation, _VALIDATION_BATCH, sampler=range(_VALIDATION_DRAWS))
         self.objective.eval()
         try:
             with torch.no_grad():
                 scores = [self.objective(*self._on_device(batch)) for batch in batches]
         except NotFiniteError as error:
-            raise self._stop(f"the validation loss is not finite ({error})") from error
+            raise self._not_finite_error(f"the validation loss is not finite ({error})") from error
         self.objective.train()
         mean_loss, counts = (torch.stack(values).mean(0) for values in zip(*scores))
         loss, wrong = mean_loss.item(), counts[1:].sum().item()
         if not math.isfinite(loss):
-            raise self._stop(f"the validation loss is not finite ({loss})")
+            raise self._not_finite_error(f"the validation loss is not finite ({loss})")
         row = {"step": self.step, "train_loss": train_loss, "val_loss": loss, "val_error": wrong}
         row["lam"] = self.model.lam
-        if isinstance(self.model, ScanDenoiser):  # the others' tables keep their released columns
+        if isinstance(self.model, ScanDenoiser):  # other models keep their released CSV columns
             row["val_f_measure"] = f_measure_of(counts)
         self.metrics.append(row)
         if self.processes.rank == 0:

@@ -9,11 +9,11 @@ from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
 
 _ADAM_BETAS = 0.9, 0.99  # torch's 0.999 would remember much of a run of a few thousand steps
-_MOMENTUM = 0.95  # Muon's own
+_MOMENTUM = 0.95  # Muon's default
 _STEP_PER_LR = 2.5  # an orthogonal step's spectral norm, in units of Adam's rate
-_DECAY = 0.02  # such steps never shrink by themselves, so the weights would only grow
-# A quintic that takes every singular value in (0, 1] to about 1 in five rounds.
-_QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
+_DECAY = 0.02  # weight decay: orthogonal steps never shrink, so the weights would only grow
+# A quintic that takes every singular value in (0, 1] to about 1 in five iterations.
+_QUINTIC, _ITERATIONS = (3.4445, -4.775, 2.0315), 5
 
 
 class OrthogonalAdam(torch.optim.Adam):
@@ -35,7 +35,7 @@ class OrthogonalAdam(torch.optim.Adam):
             self.state[kernel].setdefault("step", torch.zeros((), device="cpu"))  # Adam expects it
             momentum.mul_(_MOMENTUM).add_(kernel.grad)
             directions.append(kernel.grad.add(momentum, alpha=_MOMENTUM).flatten(1))
-            kernel.grad = None  # so that Adam passes over it
+            kernel.grad = None  # so that Adam skips it
         if kernels:
             for kernel, direction in zip(kernels, orthogonalised(torch.stack(directions))):
                 step = direction.view(kernel.shape).add(kernel, alpha=_DECAY)
@@ -44,10 +44,10 @@ class OrthogonalAdam(torch.optim.Adam):
 
 
 def orthogonalised(matrices: Tensor) -> Tensor:
-    """U S Vᵀ [B, M, N] with M ≤ N to roughly U Vᵀ, by Newton–Schulz iteration."""
+    """Map U S Vᵀ [B, M, N] with M ≤ N to roughly U Vᵀ, by Newton–Schulz iteration."""
     linear, cubic, quintic = _QUINTIC
     matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         gram = matrices @ matrices.mT
         matrices = linear * matrices + (cubic * gram + quintic * gram @ gram) @ matrices
     return matrices

@@ -1,4 +1,4 @@
-"""Crops of scans with their ground truth, and with their part of the whole page's survey."""
+"""Crops of scans with their ground truth, and with the matching part of the page's survey."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Surveyed(NamedTuple):
     survey: Tensor  # [C, ⌈H / 8⌉, ⌈W / 8⌉]
 
     def random_crop(self, size: int, mirror: bool) -> "Surveyed":
-        """A window on the grid of cells. A page that is too small is continued by its edge."""
+        """Crop on the grid of cells. A page that is too small is padded by repeating its edge."""
         cells = cell_count(size)
         top, left = (int(torch.randint(max(n - cells, 0) + 1, ())) for n in self.survey.shape[1:])
         flipped = [dim for dim in (-2, -1) if mirror and torch.rand(()) < 0.5]
@@ -44,15 +44,15 @@ class Surveyed(NamedTuple):
 class PagePairs(Dataset[Surveyed]):
     """Random crops of scans and their ground truth, to train a page model.
 
-    The files are matched by name without the ending; in the truth, ink is black. An item is
+    The files are matched by file name stem; in the ground truth, ink is black. An item is
     (scan, truth, survey): uint8 and bool [crop, crop], and that window of the page's survey, which
     is the model's second argument. `mirror` flips the windows at random.
 
     `colour` is for a `ColourPageDenoiser`: the scan is then [3, crop, crop] and the survey is that
-    model's. Negatives are inverted and small type is enlarged, as its `denoise` does it.
+    model's. Negatives are inverted and small text is enlarged, as in its `denoise`.
     """
 
-    colour = False  # for those that were pickled without it
+    colour = False  # for older pickles that lack this attribute
 
     def __init__(
         self,
@@ -75,13 +75,13 @@ class PagePairs(Dataset[Surveyed]):
     def __getitem__(self, index: int) -> Surveyed:
         page = self._cache.get(index)
         if page is None:
-            page = self._surveyed(*self.pairs[index])
+            page = self._load_page(*self.pairs[index])
             size = sum(values.nbytes for values in page)
             if self._cached_bytes + size <= _CACHE_BYTES:
                 self._cache[index], self._cached_bytes = page, self._cached_bytes + size
         return page.random_crop(self.crop, self.mirror)
 
-    def _surveyed(self, scan_path: Path, truth_path: Path) -> Surveyed:
+    def _load_page(self, scan_path: Path, truth_path: Path) -> Surveyed:
         truth = read_image(truth_path)
         if not self.colour:
             scan = read_grey(scan_path)

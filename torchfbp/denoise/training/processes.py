@@ -27,8 +27,8 @@ class Processes:
             dist.barrier()
 
 
-def own_device(device: torch.device) -> torch.device:
-    """For "cuda" without an index, the GPU of this process."""
+def local_device(device: torch.device) -> torch.device:
+    """Resolve "cuda" without an index to the GPU of this process."""
     if device.type != "cuda" or device.index is not None:
         return device
     return torch.device("cuda", int(os.environ.get("LOCAL_RANK") or torch.cuda.current_device()))
@@ -37,14 +37,14 @@ def own_device(device: torch.device) -> torch.device:
 @contextmanager
 def joined(device: torch.device) -> Iterator[Processes]:
     starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
-    device = own_device(device)
+    device = local_device(device)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     if starts_group:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        together = dist.is_available() and dist.is_initialized()
-        rank, count = (dist.get_rank(), dist.get_world_size()) if together else (0, 1)
+        is_distributed = dist.is_available() and dist.is_initialized()
+        rank, count = (dist.get_rank(), dist.get_world_size()) if is_distributed else (0, 1)
         yield Processes(rank, count, device)
     finally:
         if starts_group:

@@ -1,4 +1,4 @@
-"""What `torchfbp train` trains, and on what: from its flags, its folders and any stored run."""
+"""Choosing the model, data and settings of `torchfbp train` from its flags or a resumed run."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -13,13 +13,13 @@ from torchfbp.denoise.augment import FlipNoise
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.training.datasets import CleanImages, PairedImages
-from torchfbp.denoise.training.inspection import NOISY_ALONE, Inspection
+from torchfbp.denoise.training.inspection import NOISY_ADVICE, Inspection
 from torchfbp.denoise.training.loop import TrainSettings, default_lr, held_out_count
 from torchfbp.denoise.training.page_datasets import PagePairs
-from torchfbp.io.images import list_images, passed_over, read_scan
+from torchfbp.io.images import list_images, read_scan, skipped_files_warning
 
 _CROPS = {"page": 96, "specks": 128}  # a speck model measures the noise within its crop
-_FINE_TUNING = 0.2  # of the usual learning rate, which would undo much of what a model knows
+_FINE_TUNING_SCALE = 0.2  # of the default learning rate, which would undo much of the pretraining
 
 
 @dataclass(frozen=True)
@@ -27,25 +27,26 @@ class Recipe:
     model: Denoiser
     dataset: Dataset
     settings: TrainSettings
-    notes: dict[str, Any]  # what describes the model and the data
+    notes: dict[str, Any]  # the model's kind and the data settings, stored with the run
 
 
 def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
-    """`flags` holds those that were given. A resumed run supplies the others, then the defaults."""
+    """Each setting comes from `flags` if given, else from a resumed run, else from its default."""
     out, clean, noisy = flags["out"], flags.get("clean"), flags.get("noisy")
     if clean is None:
-        raise ValueError(f"training needs a folder of clean images or ground truth; {NOISY_ALONE}")
+        raise ValueError(f"training needs a folder of clean images or ground truth; {NOISY_ADVICE}")
     if noisy and ("noise" in flags or "white_noise" in flags):
-        raise ValueError("--noisy brings its own noise; leave out --noise and --white-noise")
+        raise ValueError("--noisy images already have noise; leave out --noise and --white-noise")
     resumed = flags["resume"] and out.exists()
     if flags["resume"] and not resumed:
         say(f"{out} does not exist yet; starting from the first step")
     stored = (checkpoint.read(out)["training"] or {}).get("settings", {}) if resumed else {}
 
-    def chosen(defaults: dict[str, Any]) -> dict[str, Any]:
+    def resolved(defaults: dict[str, Any]) -> dict[str, Any]:
         return {name: flags.get(name, stored.get(name, value)) for name, value in defaults.items()}
 
-    model, grey_count = None, _count_grey(noisy) if noisy else 0
+    scans = list_images(noisy) if noisy else []
+    model, grey_count = None, sum(read_scan(path).two_levels() is None for path in scans)
     kind = flags.get("model", stored.get("model", "page" if grey_count else "neural"))
     if resumed or "init" in flags:
         start = out if resumed else flags["init"]
@@ -55,12 +56,12 @@ def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
             raise ValueError(f"{start}: holds a model of kind {kind}, not {flags['model']}")
     defaults = asdict(TrainSettings())
     if model is not None and not resumed:
-        defaults["lr"] = _FINE_TUNING * default_lr(model)
-    settings = TrainSettings(**chosen(defaults))
+        defaults["lr"] = _FINE_TUNING_SCALE * default_lr(model)
+    settings = TrainSettings(**resolved(defaults))
     torch.manual_seed(settings.seed)
     model = model or (ColourPageDenoiser if kind == "page" else checkpoint.MODELS[kind])()
 
-    notes = chosen({"noise": [0.1, 0.1], "white_noise": None, "crop": _CROPS.get(kind, 64)})
+    notes = resolved({"noise": [0.1, 0.1], "white_noise": None, "crop": _CROPS.get(kind, 64)})
     notes |= {"model": kind, "paired": noisy is not None}
     sees_colour = isinstance(model, ColourPageDenoiser)
     dataset = _dataset(clean, noisy, notes, sees_colour)
@@ -71,13 +72,13 @@ def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
     else:
         for noisy_path, clean_path in dataset.pairs:
             inspection.add(clean_path, noisy_path)
-    reasons = inspection.reasons_to_refuse() + ([] if noisy else _useless_noise(notes))
-    if reasons and not resumed:  # an earlier release may have started it
+    reasons = inspection.reasons_to_refuse() + ([] if noisy else _noise_problems(notes))
+    if reasons and not resumed:  # an earlier release, without this check, may have started the run
         raise ValueError(f"there is nothing to learn: {'; '.join(reasons)}")
 
     say(_overview(len(dataset), settings, notes))
     for folder in filter(None, (clean, noisy)):
-        if left_out := passed_over(folder, list_images(folder)):
+        if left_out := skipped_files_warning(folder, list_images(folder)):
             say(left_out)
     if grey_count and kind == "page":
         uses = "their grey levels and colours" if sees_colour else "their grey levels"
@@ -85,15 +86,11 @@ def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
     elif grey_count:
         say(
             f"{noisy}: {grey_count} grey or colour scans are split at a threshold, as the {kind} "
-            "model takes two levels; the page model would use their grey levels"
+            "model takes black and white; the page model would use their grey levels"
         )
     for notice in inspection.notices():
         say(notice)
     return Recipe(model, dataset, settings, notes)
-
-
-def _count_grey(folder: Path) -> int:
-    return sum(read_scan(path).two_levels() is None for path in list_images(folder))
 
 
 def _dataset(
@@ -109,7 +106,7 @@ def _dataset(
     return CleanImages(clean, FlipNoise(notes["noise"], notes["white_noise"]), notes["crop"])
 
 
-def _useless_noise(notes: dict[str, Any]) -> list[str]:
+def _noise_problems(notes: dict[str, Any]) -> list[str]:
     black, white = notes["noise"], notes["white_noise"] or notes["noise"]
     if max(*black, *white) == 0:
         return ["--noise 0 leaves the images as they are"]

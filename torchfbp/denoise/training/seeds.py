@@ -1,4 +1,4 @@
-"""Random numbers that depend on a run's keys alone, and leave the caller's as they were."""
+"""Seeding that depends only on a run's keys, and leaves the caller's random state unchanged."""
 
 from contextlib import AbstractContextManager
 
@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 
-def own_random_state(device: torch.device) -> AbstractContextManager:
-    """On leaving it, the default generators of the CPU and of `device` are restored."""
+def fork_random_state(device: torch.device) -> AbstractContextManager:
+    """Return a context that restores the default generators of the CPU and `device` on exit."""
     if device.type == "cpu":
         return torch.random.fork_rng(devices=[])
     return torch.random.fork_rng([device], device_type=device.type)
@@ -19,5 +19,5 @@ def seed_generators(device: torch.device, *keys: int) -> None:
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
         backend = torch.get_device_module(device)
-        # torch asks only the second of a backend, but on CUDA that would seed the other GPUs too.
+        # A backend need only have manual_seed_all, but on CUDA that would seed the other GPUs too.
         (getattr(backend, "manual_seed", None) or backend.manual_seed_all)(seed)

@@ -1,4 +1,4 @@
-"""A text file as whitespace-separated words that know their line."""
+"""Splitting a text file into whitespace-separated words, with line numbers for errors."""
 
 import codecs
 import gzip
@@ -12,7 +12,7 @@ import numpy as np
 from torchfbp.io.atomic import PathLike
 
 MAX_BYTES = 1 << 28
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -30,10 +30,8 @@ def _read_text(path: PathLike) -> str:
             raise ValueError(f"{path}: damaged gzip data: {error}") from None
     if len(raw) > MAX_BYTES:
         raise ValueError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB of text")
-    unmarked = (
-        "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
-    )
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+    guess = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
+    encoding = next((name for bom, name in _BOMS if raw.startswith(bom)), guess)
     # Only comments can hold anything but ASCII, so their code page does not matter.
     return raw.decode(encoding, errors="replace").rstrip("\x1a")
 
@@ -52,7 +50,7 @@ class Tokens:
         return len(self.words) - self.position
 
     def error(self, problem: str, position: int | None = None) -> ValueError:
-        """An error at a word, by default the last one read."""
+        """Build an error with the line number of a word, by default the last one read."""
         position = self.position - 1 if position is None else position
         line = 1 + int(np.searchsorted(self._line_ends, position, side="right"))
         return ValueError(f"{self.path}, line {line}: {problem}")
@@ -76,11 +74,11 @@ class Tokens:
         return int(word)
 
     def logarithms(self, count: int, what: str) -> list[float]:
-        """The logs of non-negative numbers, including those beyond the range of a float."""
-        first, logs = self.position, []
-        for offset, word in enumerate(self.take(count, what)):
+        """Read non-negative numbers and return their logs, even beyond a float's range."""
+        start, logs = self.position, []
+        for position, word in enumerate(self.take(count, what), start):
             if not _NUMBER.fullmatch(word):
-                raise self.error(f"{what} holds {word[:30]!r}, not a number", first + offset)
+                raise self.error(f"{what} holds {word[:30]!r}, not a number", position)
             value = float(word)
             if 1e-300 < value < 1e300:
                 logs.append(math.log(value))
@@ -88,7 +86,5 @@ class Tokens:
             try:
                 logs.append(float(Decimal(word).ln()))
             except InvalidOperation:
-                raise self.error(
-                    f"{what} holds the negative entry {word}", first + offset
-                ) from None
+                raise self.error(f"{what} holds the negative entry {word}", position) from None
         return logs

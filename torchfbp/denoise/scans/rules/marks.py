@@ -12,12 +12,12 @@ from torch import Tensor
 
 Box = tuple[slice, slice]
 
-_NOISE_BLOCK = 64  # pixels a side over which the grain is taken to be even
+_NOISE_BLOCK = 64  # the side in pixels of a block in which the grain is assumed uniform
 _DEVIATIONS_PER_MEDIAN = 1.05  # σ over the median difference of two Gaussian samples
 
 
 def mean_grey(page: Tensor) -> np.ndarray:
-    """A page [C, H, W] as the mean of its channels, in which yellow is as dark as blue."""
+    """Average the channels of a page [C, H, W], so that yellow is as dark as blue."""
     if page.dtype != torch.uint8:
         page = page.detach().float().mul(255).round().byte()
     channels = page.cpu().numpy()
@@ -27,7 +27,7 @@ def mean_grey(page: Tensor) -> np.ndarray:
 
 
 def halved(grey: np.ndarray) -> np.ndarray:
-    """The means of 2×2 pixels. An odd side is continued by its edge."""
+    """Downsample by averaging 2×2 blocks. An odd side is padded by repeating its edge."""
     grey = np.pad(grey, [(0, side % 2) for side in grey.shape], "edge")
     rows = np.add(grey[::2], grey[1::2], dtype=np.uint16)
     return ((rows[:, ::2] + rows[:, 1::2] + 2) // 4).astype(np.uint8)
@@ -38,7 +38,7 @@ def repeated(values: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndar
 
 
 def dilated(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
-    """The largest value within these radii. The window doubles at each pass."""
+    """Apply a maximum filter with these radii. The window doubles at each pass."""
     radii = down, down if across is None else across
     values = np.pad(values, [(radius, radius) for radius in radii], "edge")
     for radius in radii:
@@ -57,24 +57,24 @@ def local_range(grey: np.ndarray, radius: int) -> np.ndarray:
     return dilated(grey, radius) - eroded(grey, radius)
 
 
-def away_from_fields(mask: np.ndarray) -> np.ndarray:
+def away_from_wide_areas(mask: np.ndarray) -> np.ndarray:
     """The pixels that are neither in nor beside a part of `mask` too wide to be a stroke."""
     return ~dilated(eroded(mask, 6), 8)
 
 
-def depth_below_ground(grey: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
-    """How much darker than its ground each mark of up to 2·radius in width is, and that ground."""
-    ground = eroded(dilated(grey, radius), radius)
-    return ground - grey, ground
+def black_top_hat(grey: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the depth below the background of marks up to 2·radius wide, and the background."""
+    background = eroded(dilated(grey, radius), radius)
+    return background - grey, background
 
 
 def grain(grey: np.ndarray) -> np.ndarray:
     """The noise's standard deviation around each pixel, in whole grey levels."""
     padded = np.pad(grey, [(0, -side % _NOISE_BLOCK) for side in grey.shape], "symmetric")
     # Pixels two apart, since optics and compression make neighbours alike.
-    steps = abs(padded[::4, ::4].astype(np.int16) - padded[::4, 2::4])
+    differences = abs(padded[::4, ::4].astype(np.int16) - padded[::4, 2::4])
     side = _NOISE_BLOCK // 4
-    blocks = steps.reshape(len(steps) // side, side, -1, side).swapaxes(1, 2)
+    blocks = differences.reshape(len(differences) // side, side, -1, side).swapaxes(1, 2)
     medians = np.median(blocks.reshape(*blocks.shape[:2], -1), 2)
     levels = np.round(_DEVIATIONS_PER_MEDIAN * medians).clip(max=255).astype(np.uint8)
     return repeated(levels, _NOISE_BLOCK, grey.shape)
@@ -87,14 +87,14 @@ def brightness(grey: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Shapes:
-    """The connected parts of a mask. Part i has the label i + 1."""
+    """The connected components of a mask. Component i has the label i + 1."""
 
     labels: np.ndarray
     area: np.ndarray
 
     @classmethod
     def of(cls, mask: np.ndarray) -> "Shapes":
-        from scipy import ndimage  # late: it takes a tenth of a second
+        from scipy import ndimage  # imported late, since that takes a tenth of a second
 
         labels, count = ndimage.label(mask, np.ones((3, 3)))
         area = np.bincount(labels[mask], minlength=count + 1)[1:]
@@ -114,18 +114,18 @@ class Shapes:
 
     @property
     def is_enclosed(self) -> np.ndarray:
-        """Whether each part touches no margin."""
+        """Whether each component touches no margin."""
         return self.count(margin_of(self.labels.shape)) == 0
 
     def centres(self) -> np.ndarray:
-        """The mean row and column of each part, [count, 2]."""
+        """The mean row and column of each component, [count, 2]."""
         pixels = np.flatnonzero(self.labels != 0)
-        labels, places = self.labels.ravel()[pixels], np.divmod(pixels, self.labels.shape[1])
-        sums = [np.bincount(labels, at, len(self.area) + 1)[1:] for at in places]
+        labels, coordinates = self.labels.ravel()[pixels], np.divmod(pixels, self.labels.shape[1])
+        sums = [np.bincount(labels, at, len(self.area) + 1)[1:] for at in coordinates]
         return np.stack(sums, 1) / self.area[:, None]
 
     def count(self, mask: np.ndarray) -> np.ndarray:
-        """How many pixels of each part are in `mask`."""
+        """How many pixels of each component are in `mask`."""
         return np.bincount(self.labels[mask], minlength=len(self.area) + 1)[1:]
 
     def mask(self, chosen: np.ndarray) -> np.ndarray:
