@@ -18,7 +18,6 @@ from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero
-from torchfbp.messages.rules.ising import derivatives
 
 
 class AdjointEquations:
@@ -52,10 +51,6 @@ class AdjointEquations:
         return self.forward.cavities(self.messages)
 
     @cached_property
-    def _derivatives(self) -> tuple[Tensor, Tensor]:
-        return derivatives(self._cavities, self.forward.rule.kappa)
-
-    @cached_property
     def _sent(self) -> Tensor:
         with torch.enable_grad():
             return self.forward.rule.send(self._cavities.requires_grad_())
@@ -63,35 +58,19 @@ class AdjointEquations:
     def sweep(self, cotangents: Tensor) -> Tensor:
         """s + (∂g/∂u)ᵀ v: back through the rule, then through c_{a→b} = H_a − u_{b→a}."""
         sent, layout = cotangents.flip(1), self.forward.layout
-        if self.forward.is_ising:
-            grad_cavities = sent.mul_(self._derivatives[0])
-        else:  # autograd applies the K × K slopes without forming them
-            grad_cavities = torch.autograd.grad(
-                self._sent, self._cavities, sent, retain_graph=True
-            )[0]
+        (grad_cavities,) = torch.autograd.grad(self._sent, self._cavities, sent, retain_graph=True)
         grad_field = layout.spread(layout.collect(grad_cavities))
         return grad_field.mul_(self.forward.weight).add_(self.source).sub_(grad_cavities)
 
+    @torch.enable_grad()
     def gradients(self, cotangents: Tensor, needed: Sequence[bool]) -> Gradients:
         """(∂g/∂θ)ᵀ v for the equations' parameters, where they are `needed`."""
-        forward, layout = self.forward, self.forward.layout
-        if not forward.is_ising:
-            with torch.enable_grad():
-                inputs = [t.detach().requires_grad_(n) for t, n in zip(forward.parameters, needed)]
-                equations = forward.with_parameters(*inputs)
-                outputs, grads = [equations.sweep(self.messages)], [cotangents]
-                if self.of_fields and (needed[0] or needed[2]):
-                    outputs, grads = (
-                        [*outputs, equations.fields(self.messages)],
-                        [*grads, self.grad],
-                    )
-                return gradients_of(outputs, inputs, grads)
-        # By hand, since autograd would first repeat the sweep.
-        sent = cotangents.flip(1)
-        grad_field = layout.collect(self._derivatives[0] * sent)
-        grad_field = grad_field.add_(self.grad) if self.of_fields else grad_field
-        grad_weight = layout.spread(grad_field).mul_(self.messages) if needed[2] else None
-        return through_kappa(forward, grad_field, sent.mul_(self._derivatives[1]), grad_weight)
+        inputs = [t.detach().requires_grad_(n) for t, n in zip(self.forward.parameters, needed)]
+        equations = self.forward.with_parameters(*inputs)
+        outputs, grads = [equations.sweep(self.messages)], [cotangents]
+        if self.of_fields and (needed[0] or needed[2]):
+            outputs, grads = [*outputs, equations.fields(self.messages)], [*grads, self.grad]
+        return gradients_of(outputs, inputs, grads)
 
 
 class AdjointIteration(PlainIteration):

@@ -32,7 +32,8 @@ _WORK_PER_SET = 12
 _WORK_PER_ENTRY = 2  # of the best order's tables: a longer search could not pay for itself
 _FILL_NODES, _FILL_TRIES = 5000, 6  # minimum fill is slow, and its random ties matter a lot
 _PATIENCE = 8  # attempts without a gain, after which a search that is not thorough ends
-_TOO_FAR_BEHIND = 8  # times the entries to beat: a search whose first attempt has more ends there
+# A search ends if its first attempt has 8 times the entries to beat, and more than the second.
+_TOO_FAR_BEHIND, _NEVER_TOO_FAR = 8, 1 << 26
 _FRESH_ATTEMPTS, _NOISE = 4, 0.5
 _EARLY_CUTS = 0.2  # the fraction of nodes whose subtree is given up at a tenth of the usual size
 
@@ -181,7 +182,7 @@ def _searched(
 ) -> Order:
     """The best of as many attempts as are worth their work, beside an order of `rival` entries."""
     to_beat, rng = max(min(rival, _TABLES_IN_TOTAL * max_table), _CHEAP), random.Random(0)
-    most = min(_TOO_FAR_BEHIND * to_beat, _HOPELESS - 1)
+    most = min(max(_TOO_FAR_BEHIND * to_beat, _NEVER_TOO_FAR), _HOPELESS - 1)
     best = Order(neighbours, sizes, most).finish(rng, per_neighbour=True)
     work, attempts, idle = best.work, 1, 0
     while best.cost < math.inf and work < min(
