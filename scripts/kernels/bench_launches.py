@@ -40,7 +40,7 @@ def counted(run, *inputs):
     return torch.tensor([counts.launches, counts.syncs.total()], dtype=torch.float64)
 
 
-def a_sweep(field, coupling, options, trains):
+def per_sweep(field, coupling, options, trains):
     def call(sweeps):
         def run(*inputs):
             inputs = [tensor.requires_grad_(trains) for tensor in inputs]
@@ -75,8 +75,8 @@ def measure(args):
     }
     rows = []
     for name, call in itertools.product(["Ising"] if args.quick else models, CALLS):
-        count = partial(a_sweep, *models[name], *CALLS[call])
-        rows.append(beside_the_definition(f"a sweep: {name}, {call}", count))
+        count = partial(per_sweep, *models[name], *CALLS[call])
+        rows.append(beside_the_definition(f"one sweep: {name}, {call}", count))
     noisy = (torch.rand(2, 16, 16) > 0.5).float()
     count = lambda: counted(denoiser_step, IsingDenoiser(), noisy)  # noqa: E731
     rows.append(beside_the_definition("IsingDenoiser step", count))

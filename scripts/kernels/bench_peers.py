@@ -62,7 +62,7 @@ def sweep_rows(model, field, peers, args):
             sweeps = 100 if ising and layer is GridFBP else 20
             times[f"{layer.__name__}, {mode}"] = sweep_seconds(run, sweeps, args)
     return [
-        {"model": model, "code": code, "ns a message": 1e9 * time / (4 * side * (side - 1))}
+        {"model": model, "code": code, "ns per message": 1e9 * time / (4 * side * (side - 1))}
         | {f"× {name}": times[name] / time for name in peers if code not in peers}
         for code, time in times.items()
     ]
@@ -130,11 +130,11 @@ def measure(args):
         solves += solve_rows(model, field, truth, peers, needed, args)
         if "PGMax" in peers:
             rows += sweep_rows(model, field, peers, args)
-    bars = {f"{row['model']}: {row['code']}": row["ns a message"] for row in rows}
+    bars = {f"{row['model']}: {row['code']}": row["ns per message"] for row in rows}
     sizes = [(16, 2), (8, 21)] if args.quick else [(256, 2), (64, 21)]
     gradients = [gradient_row(side, states, python, args) for side, states in sizes]
     tables = {"One sweep": rows, f"Beliefs within {ACCURACY:g}": solves, "A gradient": gradients}
-    report("peers", tables, bars, "ns a message", args)
+    report("peers", tables, bars, "ns per message", args)
     summary = [
         headline(f"a sweep, {row['model']}, {row['code']}", row[f"× {peer}"], f"× {peer}'s speed")
         for row in rows

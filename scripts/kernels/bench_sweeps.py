@@ -58,7 +58,7 @@ def measure(args):
     copied = 1 << (12 if args.quick else 22)
     copy = 1e9 * copy_seconds(copied, args) / copied
     rows.append({"case": f"one copy of {copied:,} messages", "default ns": copy})
-    report("sweeps", {"Time a message, at λ = 0.5": rows}, bars, "ns a message", args)
+    report("sweeps", {"Time per message, at λ = 0.5": rows}, bars, "ns per message", args)
     return []
 
 

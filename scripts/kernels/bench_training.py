@@ -45,10 +45,10 @@ def step(layer, x, graph, coupling, target):
     torch.autograd.grad(belief_loss(layer(x, *graph, coupling), target), (x, coupling))
 
 
-def arrays_a_sweep(run, entries, args):
+def arrays_per_sweep(run, entries, args):
     """The peak of the whole step, in arrays of messages, shared among its sweeps."""
     peak = peak_megabytes(run, args.device)
-    return {"peak MB": peak, "arrays a sweep": 1e6 * peak / (4 * entries * SWEEPS)}
+    return {"peak MB": peak, "arrays per sweep": 1e6 * peak / (4 * entries * SWEEPS)}
 
 
 def on_graphs(args):
@@ -76,7 +76,7 @@ def on_graphs(args):
                 time = seconds(run, args)
                 row = {"K": states, "layer": f"{name}, λ = {lam}, {mode}", "ms": 1e3 * time}
                 row |= {"× APPNP": time / reference}
-                rows.append(row | arrays_a_sweep(run, 2 * edges * states, args))
+                rows.append(row | arrays_per_sweep(run, 2 * edges * states, args))
     return rows
 
 
@@ -93,8 +93,8 @@ def on_grids(args):
             run = partial(step, unrolled(GridFBP, mode), field, [], maps, target)
             time, shape = seconds(run, args), "×".join(map(str, field.shape[:-2]))
             row = {"layer": f"GridFBP {shape}×{side}², {mode}", "ms": 1e3 * time}
-            row |= {"one copy, ms": 1e3 * copy, "copies a sweep": time / SWEEPS / copy}
-            rows.append(row | arrays_a_sweep(run, entries, args))
+            row |= {"one copy, ms": 1e3 * copy, "copies per sweep": time / SWEEPS / copy}
+            rows.append(row | arrays_per_sweep(run, entries, args))
     return rows
 
 
@@ -108,9 +108,11 @@ def measure(args):
         if "× APPNP" in row:
             work = f"step on a graph, K = {row['K']}, {row['layer']}"
             summary.append(headline(work, row["× APPNP"], "× APPNP's time"))
-            summary.append(headline("its memory", row["arrays a sweep"], "message arrays a sweep"))
+            summary.append(
+                headline("its memory", row["arrays per sweep"], "message arrays per sweep")
+            )
     return summary + [
-        headline(f"step of {row['layer']}", row["copies a sweep"], "copies a sweep")
+        headline(f"step of {row['layer']}", row["copies per sweep"], "copies per sweep")
         for row in grids
     ]
 
