@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from torchfbp.nn import FBP, GridFBP
 
 _MODULES = "denoise", "ensembles", "io", "nn", "plot", "transforms"
-_HOMES = {
+_EXPORTS = {
     "denoise": ("IsingDenoiser", "NeuralDenoiser"),
     "inputs.convert": ("from_matrix", "from_networkx", "from_qubo"),
     "inputs.adding_factors": ("add_count_factors", "add_factors"),
@@ -75,7 +75,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"{__name__}.{name}")
-    return late.attribute(__name__, name, _HOMES)
+    return late.attribute(__name__, name, _EXPORTS)
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,7 @@ from torchfbp.graph.lattice import lattice_edges
 
 __all__ = ["complete", "lattice", "random_graph"]
 
-Law = str | float | tuple[float, float]
+Distribution = str | float | tuple[float, float]
 _COUPLINGS = {"attractive": (0.0, 1.0), "mixed": (-1.0, 1.0)}
 _FIELDS = {"zero": (0.0, 0.0), "mixed": (-1.0, 1.0), "positive": (0.0, 1.0)}
 
@@ -17,8 +17,8 @@ _FIELDS = {"zero": (0.0, 0.0), "mixed": (-1.0, 1.0), "positive": (0.0, 1.0)}
 def lattice(
     height: int,
     width: int | None = None,
-    coupling: Law = "attractive",
-    field: Law = "zero",
+    coupling: Distribution = "attractive",
+    field: Distribution = "zero",
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
@@ -37,8 +37,8 @@ def lattice(
 
 def complete(
     num_nodes: int,
-    coupling: Law = "attractive",
-    field: Law = "zero",
+    coupling: Distribution = "attractive",
+    field: Distribution = "zero",
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
@@ -51,12 +51,12 @@ def complete(
 def random_graph(
     num_nodes: int,
     num_edges: int,
-    coupling: Law = "attractive",
-    field: Law = "zero",
+    coupling: Distribution = "attractive",
+    field: Distribution = "zero",
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """A uniform draw from the simple graphs with so many nodes and edges.
+    """A uniform draw from the simple graphs with this many nodes and edges.
 
     `coupling` and `field` are as for `lattice`.
     """
@@ -85,17 +85,17 @@ def _device(generator: torch.Generator | None) -> torch.device | None:
 def _model(
     edges: Tensor,
     num_nodes: int,
-    coupling: Law,
-    field: Law,
+    coupling: Distribution,
+    field: Distribution,
     generator: torch.Generator | None,
     dtype: torch.dtype | None,
 ) -> Data:
-    def draw(name: str, law: Law, named: dict[str, tuple[float, float]], count: int) -> Tensor:
-        law = as_number(law)
-        if isinstance(law, str):
-            check_choice(name, law, named)
-            law = named[law]
-        low, high = (law, law) if isinstance(law, int | float) else law
+    def draw(name: str, given: Distribution, named: dict[str, tuple], count: int) -> Tensor:
+        span = as_number(given)
+        if isinstance(span, str):
+            check_choice(name, span, named)
+            span = named[span]
+        low, high = (span, span) if isinstance(span, int | float) else span
         values = torch.rand(count, generator=generator, dtype=dtype, device=edges.device)
         return low + (high - low) * values
 

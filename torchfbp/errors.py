@@ -17,7 +17,7 @@ class ReliabilityWarning(RuntimeWarning):
 
 
 class TooWideError(ValueError):
-    """Exact inference would need tables past its limit."""
+    """Exact inference would need tables larger than its limit."""
 
 
 class NotFiniteError(ValueError):
@@ -26,11 +26,8 @@ class NotFiniteError(ValueError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, past the frames of this library and of torch."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "torchfbp",
-        "torch",
-    ):
+    frame, level, skipped = sys._getframe(), 1, ("torchfbp", "torch")
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in skipped:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

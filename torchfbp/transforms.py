@@ -14,7 +14,7 @@ __all__ = ["AddRho"]
 
 
 class AddRho(BaseTransform):
-    """Stores ρ as `edge_rho` [E], which `rho="auto"` then means, in `FBP` and every function.
+    """Stores ρ as `edge_rho` [E], which `FBP` and every function then use for `rho="auto"`.
 
     It survives batching, and a valid ρ stays valid on any subgraph.
     """
@@ -26,7 +26,7 @@ class AddRho(BaseTransform):
     def forward(self, data: Data) -> Data:
         if stored_in(data) is not None:
             raise ValueError("AddRho is for edges alone, and data has factors; FBP finds their ρ")
-        edge_index, _ = edges_of(data, followed=True)
+        edge_index, _ = edges_of(data, ordered=True)
         topology = prepare(edge_index, data.num_nodes, rho_name=self.rho)
         rho = topology.on_columns(topology.rho.expand(topology.layout.num_edges), self_loop=1.0)
         data.edge_rho = rho.to(working_dtype(data.x))

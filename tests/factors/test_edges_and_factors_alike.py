@@ -67,7 +67,7 @@ def test_a_planted_colouring_is_found_either_way(form):
 
 
 def test_choices_past_the_named_ones_are_still_searched_completely(monkeypatch):
-    monkeypatch.setattr(constraint_search, "_NAMED_CHOICES", 1)
+    monkeypatch.setattr(constraint_search, "_MAX_TRACKED_CHOICES", 1)
     outcomes = set()
     for number in range(40):
         edge_index = ensembles.random_graph(8, 14, generator=seed(number)).edge_index
@@ -83,7 +83,7 @@ def test_choices_past_the_named_ones_are_still_searched_completely(monkeypatch):
 
 
 def test_a_hard_chain_takes_linear_memory(monkeypatch):
-    monkeypatch.setattr(constraint_search, "_NAMED_CHOICES", 64)
+    monkeypatch.setattr(constraint_search, "_MAX_TRACKED_CHOICES", 64)
 
     def peak(nodes):
         data = colouring(path(nodes), nodes)

@@ -158,7 +158,7 @@ def test_contradictions_that_messages_miss_are_found(monkeypatch):
         FBP()(odd_cycle(5))
     with pytest.raises(ValueError, match="contradict"):
         FBP()(odd_cycle(4), evidence=torch.tensor([0, -1, 1, -1]))
-    monkeypatch.setattr(constraint_search, "_MOST_REVISIONS", -(10**6))
+    monkeypatch.setattr(constraint_search, "_MAX_REVISIONS", -(10**6))
     with pytest.warns(torchfbp.ReliabilityWarning, match="could not tell"):
         assert torchfbp.exact(odd_cycle(7)).log_z == -math.inf
 

@@ -94,7 +94,7 @@ def test_soft_targets_beside_forbidden_states(loss):
     [
         ("mask must be finite weights", belief_loss, [0, 1], {"mask": torch.tensor([1.0, -1])}),
         ("weight must be finite", belief_loss, [0, 1], {"weight": torch.tensor([1, math.inf])}),
-        ("one value a state", belief_loss, [0, 1], {"weight": torch.ones(3)}),
+        ("one value per state", belief_loss, [0, 1], {"weight": torch.ones(3)}),
         ("must be probabilities", belief_loss, [[2.0, -1], [0, 1]], {}),
         (r"whole numbers, or of shape \[2, 2\]", belief_loss, [0.5, 1], {}),
         ("holds -100", belief_loss, [-100, 1], {"ignore_index": None}),

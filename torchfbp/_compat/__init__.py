@@ -1,1 +1,1 @@
-"""Opening what earlier releases pickled. Nothing else depends on it."""
+"""Support for loading the pickles of earlier releases."""

@@ -1,6 +1,6 @@
 """Opens the layer results that the first release pickled, which held its solver's own objects.
 
-`moved_modules.py` sends their class names here. Only the model, the options and the messages are used.
+`moved_modules.py` redirects their classes here. Only the model, options and messages are used.
 """
 
 from typing import Any
@@ -37,20 +37,19 @@ class EdgeRatios(Attributes):
 class Alternating(Attributes):
     def messages(self) -> Tensor:
         ratios = torch.stack([torch.stack(directions, -2) for directions in self.chain.received])
-        logs = (
-            padded_lattice.PaddedLattice(self.system.layout, colours=2).unpack_ends(ratios).log_()
-        )
+        lattice = padded_lattice.PaddedLattice(self.system.layout, colours=2)
+        logs = lattice.unpack_ends(ratios).log_()
         return logs.mul_(0.5)[None] if self.system.is_ising else peak_at_zero(logs)
 
 
 class Solution(Attributes):
     def as_solved_model(self, result: dict[str, Any]) -> SolvedModel:
-        """`result` has the attributes of the result that held it."""
+        """Convert to a `SolvedModel`, given the attributes of the `result` that held this one."""
         old, system = result.get("_model"), self.system
         topology = GridTopology(result["_layout"]) if old is None else old.topology
         given = vars(system) | ({} if old is None else {"offset": old.offset})
         model = model_from(topology, given).to(system.field.device)  # after a map_location
         equations = MessageEquations.of(model, system.weight)
         point = FixedPoint(equations, self._end.messages(), self.iterations, self._residual)
-        guides = dict(zip(("rho", "unique"), self._guides))
-        return SolvedModel(point, model=model, weight=system.weight, options=self.options, **guides)
+        rest = dict(zip(("rho", "unique"), self._guides), options=self.options)
+        return SolvedModel(point, model=model, weight=system.weight, **rest)

@@ -1,6 +1,6 @@
 """Opens the results that 045f620 pickled, whose models had other classes and fields.
 
-`moved_modules.py` sends their class names here. The two outermost objects turn themselves into
+`moved_modules.py` redirects their classes here. The two outermost objects turn themselves into
 today's classes as they are unpickled, and read the others only for their attributes.
 """
 
@@ -30,7 +30,7 @@ exact = today.exact
 
 
 def model_from(topology: Any, old: dict[str, Any]) -> Model:
-    """From an old topology, and the attributes of an old model or solved model."""
+    """Build a `Model` from an old topology and the attributes of an old model or solved model."""
     field, values, mu = old["field"], old["coupling"], old.get("compatibility")
     if hasattr(topology, "callers_number"):
         topology, coupling = _with_factors(topology, values)
@@ -43,15 +43,14 @@ def model_from(topology: Any, old: dict[str, Any]) -> Model:
 
 
 def _with_factors(old: Any, values: Tensor) -> tuple[Any, Coupling]:
-    """The edges' tables came first in one flat tensor. The links keep their order."""
+    """Convert a factor model, whose flat `values` began with the edges. Link order is kept."""
     edges, states = old.edges.layout.num_edges, old.num_states
     factors = old.layout.host.take(np.argsort(to_numpy(old.callers_number))[edges:])
     factors = replace(factors, start=factors.start - edges * states**2)
     tables, values = values.tensor_split([edges * states**2])
     on_edges = Tables(tables.view(edges, states, states).permute(1, 2, 0), states)
-    return prepare_factors(old.edges, factors, states, "degree"), WithFactors(
-        values, states, on_edges
-    )
+    topology = prepare_factors(old.edges, factors, states, "degree")
+    return topology, WithFactors(values, states, on_edges)
 
 
 class SolvedModel:
@@ -69,7 +68,7 @@ class ExactResult:
         if "entropy" in old:
             _become(self, today.ExactResult(**old | {"_model": model}))
             return
-        # The first release stored its solvers in place of the marginals, so they are made again.
+        # The first release stored its solvers in place of the marginals, so solve again.
         used, dtype = set(old["method"]), old["log_z"].dtype
         model = replace(model.to(dtype), offset=model.offset)
         method = used.pop() if len(used) == 1 else "auto"

@@ -30,13 +30,13 @@ def check_range(
 
 
 def enforce_range(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
-    """`check_range`, for values that would give a plausible wrong answer if they went unchecked."""
+    """`check_range` that also checks, on the device, values which the host cannot read."""
     if check_range(name, tensor, low, high, expected) is None:
         refuse_any((tensor < low) | (tensor > high), f"{name} must be {expected}")
 
 
 def refuse_any(wrong: Tensor, message: str) -> None:
-    """Where the mask cannot be read, the device itself asserts, as torch does for an index."""
+    """Raise if any entry is set. If the host cannot read the mask, assert on the device."""
     found = read_any(wrong)
     if found is None and not (is_traced(wrong) or in_transform() or wrong.is_mps):
         assert_async(~wrong.any(), message)
@@ -67,7 +67,7 @@ def check_indices(name: str, value: object, device: torch.device | None = None) 
 def without_channel(
     name: str, value: object, shape: list[int], device: torch.device, alternatives: str = ""
 ) -> Tensor:
-    """One value a node, in `shape`. It may come with a second dimension of size 1."""
+    """Check for one value per node, in `shape`; drop a second dimension of size 1, if any."""
     tensor = check_tensor(name, value, device)
     if list(tensor.shape) not in (shape, [shape[0], 1, *shape[1:]]):
         raise ValueError(f"{name} must have shape {shape}{alternatives}, not {list(tensor.shape)}")
@@ -75,18 +75,18 @@ def without_channel(
 
 
 def as_number(value: Any) -> Any:
-    """NumPy's scalars as Python's; anything else as it is."""
+    """Convert a NumPy scalar to a Python one, and return anything else unchanged."""
     return value.item() if isinstance(value, (np.generic, np.ndarray)) and not value.ndim else value
 
 
 def as_real(name: str, value: object, like: Tensor) -> Tensor:
     """A number or tensor, as a tensor with the dtype and device of `like`."""
     value = as_number(value)
-    if isinstance(value, (int, float)):  # Dynamo in torch 2.9 cannot follow a union
+    if isinstance(value, (int, float)):  # Dynamo in torch 2.9 cannot trace a union
         return torch.full((), value, dtype=like.dtype, device=like.device)
     tensor = check_tensor(name, value, like.device).to(like.dtype)
     if tensor.device != like.device and not tensor.requires_grad:
-        return like.new_zeros(()) + tensor  # copying a CPU scalar would stall the device
+        return like.new_zeros(()) + tensor  # copying a CPU scalar would synchronise
     return tensor.to(like.device)
 
 
@@ -95,6 +95,6 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")

@@ -1,4 +1,4 @@
-"""Results as containers of tensors, which torch's own machinery can take apart and rebuild."""
+"""Results as containers of tensors, registered as pytrees so that torch can flatten them."""
 
 import json
 from collections.abc import Callable
@@ -65,10 +65,10 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 class _Rest(NamedTuple):
-    """What a flattened container keeps beside its tensors.
+    """The pytree context: the names of a container's children, and its static fields.
 
-    Only the names are compared, so that two results with other numbers of iterations, say, are
-    trees of one structure.
+    Only the names are compared, so that two results with different numbers of iterations, say,
+    have the same tree structure.
     """
 
     names: list[str]

@@ -1,4 +1,4 @@
-"""Late imports. PyG, torchvision and Dynamo take seconds to load, and denoising needs none."""
+"""Lazy imports. PyG, torchvision and Dynamo take seconds to load, and denoising needs none."""
 
 import pkgutil
 from collections.abc import Mapping
@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 
-def attribute(package: str, name: str, homes: Mapping[str, tuple[str, ...]]) -> Any:
-    """For a package's `__getattr__`: `homes` lists the names that each of its modules gives."""
-    for home, names in homes.items():
+def attribute(package: str, name: str, exports: Mapping[str, tuple[str, ...]]) -> Any:
+    """For a package's `__getattr__`: import `name` from the module that `exports` lists it in."""
+    for module, names in exports.items():
         if name in names:
-            return getattr(import_module(f"{package}.{home}"), name)
+            return getattr(import_module(f"{package}.{module}"), name)
     raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
 

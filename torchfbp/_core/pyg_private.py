@@ -1,4 +1,4 @@
-"""Every private name of PyG that the package uses, with what it does once that name is gone."""
+"""Every private name of PyG that the package uses, each with a fallback in case it is removed."""
 
 from collections.abc import Callable
 from functools import cache
@@ -25,7 +25,7 @@ def wrap_collate(wrapper: Callable[[Callable], Callable]) -> None:
 
 
 def batch_slices(batch: Any) -> dict[str, Any]:
-    """For each key of a `Batch`, where the rows of each graph begin. One made by hand has none."""
+    """For each key of a `Batch`, where each graph's rows begin. Empty if it was not collated."""
     if not hasattr(batch, "_slice_dict"):
         _check_for_slices()
     return getattr(batch, "_slice_dict", {})

@@ -1,4 +1,4 @@
-"""Reading a tensor's values on the host, which makes a device stop until it has caught up."""
+"""Reading a tensor's values on the host, which synchronises with its device."""
 
 import threading
 from collections.abc import Iterator
@@ -21,16 +21,16 @@ _permission = _Permission()
 
 
 def without_sync(wanted: bool = True) -> AbstractContextManager[None]:
-    """Inside it, the functions below give None rather than stall a device.
+    """A context in which the functions below return None rather than synchronise with a device.
 
-    It ends with its block, so outputs that are computed late, and backward passes, must not need
-    it: they read no values. A tracer has no values to read anyway.
+    Deferred outputs and backward passes run after it has ended, so they must read no values.
+    Under a tracer it does nothing, since there are no values to read.
     """
-    return _forbidding() if wanted and not torch.compiler.is_compiling() else nullcontext()
+    return _sync_forbidden() if wanted and not torch.compiler.is_compiling() else nullcontext()
 
 
 @contextmanager
-def _forbidding() -> Iterator[None]:
+def _sync_forbidden() -> Iterator[None]:
     before, _permission.may_sync = _permission.may_sync, False
     try:
         yield
@@ -47,7 +47,7 @@ def _can_read(tensor: Tensor) -> bool:
 
 
 def value_range(tensor: Tensor) -> tuple[float, float] | None:
-    """The least and greatest value, or None where reading them would stall the device."""
+    """The minimum and maximum, or None if the tensor is traced or synchronising is forbidden."""
     if not _can_read(tensor):
         return None
     if tensor.numel() == 0:
@@ -60,12 +60,10 @@ def value_range(tensor: Tensor) -> tuple[float, float] | None:
 
 
 def read_values(tensor: Tensor) -> np.ndarray | None:
-    """On the host, or None where that would stall the device or a transform is following them."""
+    """The values as an array, or None if they cannot be read or are under a transform."""
     return to_numpy(tensor) if _can_read(tensor) and not is_transformed(tensor) else None
 
 
 def read_any(mask: Tensor) -> bool | None:
-    """Whether any entry is set, or None where reading that would stall the device."""
-    if not _can_read(mask):
-        return None
-    return value_range(mask.byte()) != (0, 0)
+    """Whether any entry is set, or None if the mask cannot be read."""
+    return value_range(mask.byte()) != (0, 0) if _can_read(mask) else None

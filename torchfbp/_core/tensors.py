@@ -46,7 +46,7 @@ def working_dtype(*values: object) -> torch.dtype:
 
 
 def rounded_towards(values: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
-    """Bounds in another dtype, and one step further out, so that they still hold."""
+    """Cast bounds to `dtype` and move them one ulp `towards` a side, so that they still hold."""
     rounded = values.to(dtype)
     return rounded.nextafter(torch.full_like(rounded, towards)).where(rounded.isfinite(), rounded)
 
@@ -58,7 +58,7 @@ def fields_to(holder: Holder, device: torch.device | str) -> Holder:
 
 
 def channels_last(images: Tensor) -> Tensor:
-    """[B, C, H, W] in that memory format, by steps that `vmap` can follow."""
+    """Images [B, C, H, W] in channels-last memory format, by operations that `vmap` supports."""
     return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 

@@ -1,4 +1,4 @@
-"""Every private name of torch that the package uses, with what it does once that name is gone."""
+"""Every private name of torch that the package uses, each with a fallback in case it is removed."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -12,19 +12,19 @@ from torchfbp._core.late import find_private
 from torchfbp.errors import warn
 
 
-def _private(path: str, fallback: Callable, cost: str) -> Callable:
-    """The function at `path`, or else the fallback, which says once what it costs."""
-    say_once = cache(lambda: warn(f"{_lacks(path)}, so {cost}", RuntimeWarning))
+def _private(path: str, fallback: Callable, consequence: str) -> Callable:
+    """The function at `path`, or else the fallback, which warns once of the `consequence`."""
+    warn_once = cache(lambda: warn(f"{_missing_message(path)}, so {consequence}", RuntimeWarning))
 
     def stand_in(*arguments: Any, **options: Any) -> Any:
         if not torch.compiler.is_compiling():
-            say_once()
+            warn_once()
         return fallback(*arguments, **options)
 
     return find_private(path) or stand_in
 
 
-def _lacks(path: str) -> str:
+def _missing_message(path: str) -> str:
     return f"torch {torch.__version__} has no {path.replace(':', '.')}"
 
 
@@ -42,8 +42,8 @@ def _assert_now(condition: Tensor, message: str) -> None:
 
 _IN_TRANSFORM = "torch._C:_are_functorch_transforms_active"
 _OUTSIDE_TRANSFORMS = "torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack"
-_lost = [_lacks(path) for path in (_IN_TRANSFORM, _OUTSIDE_TRANSFORMS) if not find_private(path)]
-WHY_NO_TRANSFORMS = _lost[0] if _lost else None  # `check_tensor` then refuses `torch.func`
+_lost = [path for path in (_IN_TRANSFORM, _OUTSIDE_TRANSFORMS) if not find_private(path)]
+WHY_NO_TRANSFORMS = _missing_message(_lost[0]) if _lost else None  # raised by `check_tensor`
 in_transform = (lambda: False) if _lost else find_private(_IN_TRANSFORM)
 outside_transforms = nullcontext if _lost else find_private(_OUTSIDE_TRANSFORMS)
 
@@ -72,7 +72,7 @@ version_of = _private(
     "torch:Tensor._version.__get__", lambda _: None, "new edges cost a comparison"
 )
 _HAS_EXPORT_FLAG = find_private("torch.compiler:_is_exporting_flag") is not None
-LIBRARY_FILE = find_private("torch._C:__file__")  # through which its OpenMP is found
+LIBRARY_FILE = find_private("torch._C:__file__")  # used to find torch's OpenMP runtime
 
 
 def is_exporting() -> bool:
@@ -83,7 +83,7 @@ def is_exporting() -> bool:
 
 
 def without_duck_shapes() -> Any:
-    """In it Dynamo does not assume that sizes which are equal by chance stay so."""
+    """A context in which Dynamo does not assume that sizes which happen to be equal stay equal."""
     config = "torch.fx.experimental._config"
     if find_private(f"{config}:use_duck_shape") is None:
         return nullcontext()  # it only compiles more often

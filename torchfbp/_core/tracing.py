@@ -41,7 +41,7 @@ def is_traced(tensor: Tensor) -> bool:
 
 
 def is_transformed(*tensors: Tensor) -> bool:
-    """Whether `torch.func` or forward-mode AD follows any of them."""
+    """Whether `torch.func` or forward-mode AD is transforming any of the tensors."""
     if torch.compiler.is_compiling():
         return in_transform()
     return any(
@@ -51,12 +51,12 @@ def is_transformed(*tensors: Tensor) -> bool:
 
 
 def is_batched(*tensors: Tensor) -> bool:
-    """`is_transformed`, or vectorised by `is_grads_batched`, which has a vmap of its own."""
+    """Whether any tensor is transformed, or batched by the legacy vmap of `is_grads_batched`."""
     return is_transformed(*tensors) or any(map(is_legacy_batched, tensors))
 
 
 def is_traced_or_transformed(*tensors: Tensor) -> bool:
-    """Whether anything but autograd must see every operation on them."""
+    """Whether anything but autograd must see every operation on the tensors."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
         return True
     make_fx = sys.modules.get("torch.fx.experimental.proxy_tensor")
@@ -65,13 +65,13 @@ def is_traced_or_transformed(*tensors: Tensor) -> bool:
 
 
 def has_plain_memory(*tensors: Tensor) -> bool:
-    """Whether NumPy can stand in for torch on them."""
+    """Whether all are CPU tensors without custom dispatch, so that NumPy can work on them."""
     plain = Tensor.__torch_dispatch__
     return all(tensor.is_cpu and type(tensor).__torch_dispatch__ is plain for tensor in tensors)
 
 
 def allows_functions(*tensors: Tensor) -> bool:
-    """Whether an `autograd.Function` may take them. An export would lose its backward pass."""
+    """Whether an `autograd.Function` may take the tensors. An export would lose its backward."""
     return not (in_transform() or is_exporting() or is_transformed(*tensors))
 
 
@@ -81,18 +81,18 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 
 def constant(tensor: Tensor) -> Tensor:
-    """`unwrapped`, for what must be the same throughout a `vmap`."""
+    """Unwrap a tensor that must be the same throughout a `vmap`; raise if it is mapped over."""
     plain = unwrapped(tensor)
     if plain.dim() != tensor.dim():
         raise ValueError(
-            "vmap cannot map over edge_index, batch, or values that steer a solver; "
+            "vmap cannot map over edge_index, batch, or values that control a solver; "
             "put the models in a PyG Batch"
         )
     return plain
 
 
 class AutogradModes:
-    """How autograd records operations now, so that work which is put off is recorded alike."""
+    """A snapshot of autograd's modes, so that deferred work is recorded as it would be now."""
 
     def __init__(self) -> None:
         self.grad = torch.is_grad_enabled()
@@ -109,7 +109,7 @@ class AutogradModes:
                 modes.enter_context(outside_transforms())
             if torch.is_inference_mode_enabled() != self.inference:
                 modes.enter_context(torch.inference_mode(self.inference))
-            # A checkpoint would count on the work being repeated, and it is done only once.
+            # A checkpoint expects to recompute the work, but deferred work runs only once.
             if saving_hooks(True) not in (None, self.hooks):
                 keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
                 modes.enter_context(keep)

@@ -1,1 +1,1 @@
-"""Graphs: edge lists, lattices, edge appearance probabilities."""
+"""Models in canonical form: topologies, layouts, couplings and edge appearance probabilities."""

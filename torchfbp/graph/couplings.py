@@ -6,7 +6,7 @@
     Tables           any               θ: [K, K, E], or [K, K, 1] if all edges share one
     WeightedTables   Σ_t w_t·μ_t(x, y) w: [T, E] or [T, 1]
 
-`factors/with_factors.py` adds factors to any of them. `messages/equations.py` has the rule of each.
+`factors/with_factors.py` adds factors to any of them. `messages/rules/` has their message updates.
 """
 
 import math
@@ -31,7 +31,7 @@ HostTables = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(eq=False)
 class Coupling(Container):
-    """A subclass gives `tables`, `_scores`, `_expected_scores` and `on_host`."""
+    """A subclass defines `tables`, `_scores`, `_expected_scores` and `on_host`."""
 
     _STATIC = ("num_states", "band")
     has_signs: ClassVar[bool] = False  # one number per edge, positive where the edge attracts
@@ -41,7 +41,7 @@ class Coupling(Container):
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
-        """All that can receive a gradient, with `values` first."""
+        """The tensors that can receive a gradient, with `values` first."""
         return (self.values,)
 
     def with_tensors(self, *tensors: Tensor) -> Self:
@@ -84,7 +84,7 @@ class Coupling(Container):
         return not all(bool(tensor.isfinite().all()) for tensor in self.tensors)
 
     def allowed_entries(self, layout: Any) -> tuple[HostFactors, np.ndarray, np.ndarray]:
-        """The terms, a flat mask of the entries above −inf, and where each term's begin in it."""
+        """The terms, a flat mask of the entries above −inf, and each term's offset into it."""
         allowed = to_numpy(self._allowed_pairs()).transpose(2, 0, 1)
         step = self.num_states**2 if len(allowed) > 1 else 0
         return self._as_factors(layout), allowed.ravel(), step * np.arange(layout.num_edges)
@@ -114,7 +114,7 @@ class Coupling(Container):
         raise NotImplementedError
 
     def on_host(self, num_edges: int) -> HostTables:
-        """Each edge as a weight on one of some tables, which is what the decoder takes."""
+        """Each edge as a weight times one of a set of tables, the form that the decoder takes."""
         raise NotImplementedError
 
 
@@ -222,7 +222,7 @@ class WeightedTables(Coupling):
 
 
 def plain_coupling(values: Tensor, field: Tensor) -> Coupling:
-    """`Tables`, `Ising` or `Potts`, as the shapes of the values and of the field [D, N] say."""
+    """`Tables`, `Ising` or `Potts`, chosen by the shapes of the values and the field [D, N]."""
     if values.dim() == 3:
         return Tables(values, field.shape[0])
     return Ising(values) if field.shape[0] == 1 else Potts(values, field.shape[0])

@@ -9,25 +9,23 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.rho import Rho
 from torchfbp.graph.topology import Topology
 
-LARGEST_LAM = 10_000  # r multiplies each edge's rounding error, which is then 1e-3 in float32
+_LAM_LIMIT = 10_000  # r multiplies each edge's rounding error, which is then 1e-3 in float32
 _FLOAT32_ROUNDING = 2.0**-24
 
 
 def checked_max_lam(max_lam: float) -> float:
     max_lam = as_number(max_lam)
-    if not isinstance(max_lam, (int, float)) or not 0 < max_lam <= LARGEST_LAM:
-        raise ValueError(f"max_lam must be a number in (0, {LARGEST_LAM:,}], not {max_lam!r}")
+    if not isinstance(max_lam, (int, float)) or not 0 < max_lam <= _LAM_LIMIT:
+        raise ValueError(f"max_lam must be a number in (0, {_LAM_LIMIT:,}], not {max_lam!r}")
     return float(max_lam)
 
 
 def checked_lam(lam: float | Tensor, max_lam: float) -> float | Tensor:
-    """One λ, or a tensor [G] of one for each graph."""
+    """Check λ, which is one number or a tensor [G] with one per graph."""
     lam, expected = as_number(lam), f"in [0, {max_lam:g}] (max_lam sets the upper end)"
     if isinstance(lam, Tensor):
         if lam.numel() != 1 and list(lam.shape[1:]) not in ([], [1]):
-            raise ValueError(
-                f"lam must be one number, or one a graph, not of shape {list(lam.shape)}"
-            )
+            raise ValueError(f"lam must be a number or one per graph, not shape {list(lam.shape)}")
         # max_lam itself must pass, also where the tensor's dtype rounds it up.
         rounding = torch.finfo(lam.dtype).eps / 2 if lam.is_floating_point() else 0
         enforce_range("lam", lam, 0, max_lam * (1 + rounding), expected)

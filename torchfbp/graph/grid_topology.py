@@ -1,4 +1,4 @@
-"""What `Topology` is to an edge list, for a batch of images. Each image is one component."""
+"""The counterpart of `Topology` for a batch of images. Each image is one component."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -26,7 +26,7 @@ def lattice_edges(
     neighbours: int | None = None,
     periodic: bool | Sequence[bool] = False,
 ) -> Tensor:
-    """Edges [2, E] of `count` lattices, each listed once.
+    """The edges [2, E] of `count` lattices, each listed once.
 
     The nodes are numbered as the entries of [count, H, W], or of [count, D, H, W] with a `depth`.
     The horizontal edges come first, then the vertical ones, those in depth, and the diagonals.
@@ -59,7 +59,7 @@ def lattice_edges(
 
 
 def _forward_steps(axes: int, at_once: int) -> list[tuple[int, ...]]:
-    """One of each two opposite steps to a neighbour, the straight ones first."""
+    """The offsets to a node's neighbours, one per opposite pair, with the axis-aligned first."""
     forward = [steps for steps in product((-1, 0, 1), repeat=axes) if steps > (0,) * axes]
     return [steps for n in range(at_once) for steps in forward if axes - steps.count(0) == n + 1]
 
@@ -70,14 +70,13 @@ def find_lattices(graph: HostGraph) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     The numbering of the nodes does not matter: distances from two corners fix the positions.
     """
     component, degree = graph.node_component, graph.degree
-    found = (graph.count_nodes(degree == 2) == 4) & (
-        graph.count_nodes((degree < 2) | (degree > 4)) == 0
-    )
+    found = graph.count_nodes(degree == 2) == 4
+    found &= graph.count_nodes((degree < 2) | (degree > 4)) == 0
     if not found.any():
         return found, np.zeros_like(component), np.zeros_like(component)
 
-    loose = np.flatnonzero((degree == 2) & found[component])
-    corners = loose[np.argsort(component[loose], kind="stable")].reshape(-1, 4)
+    candidates = np.flatnonzero((degree == 2) & found[component])
+    corners = candidates[np.argsort(component[candidates], kind="stable")].reshape(-1, 4)
     from_origin = _distances(graph, corners[:, 0])
     nearest = np.take_along_axis(corners, from_origin[corners].argsort(1)[:, 1:2], 1)[:, 0]
     width = np.ones(graph.num_components, dtype=np.int64)

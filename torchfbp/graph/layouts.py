@@ -1,7 +1,7 @@
 """How values move between nodes and edge ends: by scatter, or by shifts on a lattice.
 
 Node values have shape [D, N] and edge-end values [D, 2, E]. A *component* is a set of nodes that no
-edge leaves; the solver judges convergence, and picks its start, for each component alone.
+edge leaves; the solver judges convergence, and picks its start, for each component separately.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from torchfbp.graph.lattice import lattice_edges
 
 # In float32 a longer sum jitters by more than the tolerance, and the sweeps do not settle. That
 # starts sooner off the CPU, where scatter adds in a new order on each call.
-_LONGEST_SUM_ON_CPU, _LONGEST_SUM_OFF_CPU = 256, 32
+_MAX_SUM_TERMS_ON_CPU, _MAX_SUM_TERMS_OFF_CPU = 256, 32
 
 
 class ComponentFields:
@@ -63,8 +63,8 @@ class EdgeLayout(ComponentFields):
     def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
         terms = values.flatten(1)
-        longest = _LONGEST_SUM_ON_CPU if values.is_cpu else _LONGEST_SUM_OFF_CPU
-        if (self.max_degree or 0) > longest:
+        max_terms = _MAX_SUM_TERMS_ON_CPU if values.is_cpu else _MAX_SUM_TERMS_OFF_CPU
+        if (self.max_degree or 0) > max_terms:
             terms = terms.to(precise_dtype(values.device))
         return scatter(terms, self.ends.flatten(), 1, dim_size=self.num_nodes).to(values.dtype)
 
@@ -110,7 +110,7 @@ class EdgeLayout(ComponentFields):
         return self
 
     def restrict(self, components: Tensor) -> tuple["EdgeLayout", Tensor, Tensor]:
-        """The layout of the components in a mask, and masks of the nodes and edges that it keeps."""
+        """The layout of the components in a mask, and masks of the nodes and edges kept."""
         nodes, edges = self.on_nodes(components), self.on_edges(components)
         node_rank, component_rank = nodes.cumsum(0) - 1, components.cumsum(0) - 1
         layout = EdgeLayout(
@@ -126,9 +126,8 @@ class EdgeLayout(ComponentFields):
 
     def _sum(self, values: Tensor, component: Tensor) -> Tensor:
         # Scatter adds one by one, which loses digits in float32.
-        return scatter(
-            values.to(precise_dtype(values.device)), component, 0, dim_size=self.num_components
-        )
+        values = values.to(precise_dtype(values.device))
+        return scatter(values, component, 0, dim_size=self.num_components)
 
     def _max(self, values: Tensor, component: Tensor) -> Tensor:
         if self.num_components == 1 and values.shape[0] > 0:
@@ -138,7 +137,7 @@ class EdgeLayout(ComponentFields):
 
 @dataclass
 class LatticeLayout(ComponentFields):
-    """Open lattices, one a component. All horizontal edges come first, then all vertical ones."""
+    """Open lattices, one per component. All horizontal edges come first, then all vertical ones."""
 
     num_ends: ClassVar[int] = 2
 
@@ -219,9 +218,9 @@ class LatticeLayout(ComponentFields):
 
     def max_edges(self, values: Tensor) -> Tensor:
         largest = values.new_zeros(self.num_components)
-        for family in self.split(values):
-            if family.numel() > 0:
-                largest = torch.maximum(largest, family.amax((1, 2)))
+        for direction in self.split(values):
+            if direction.numel() > 0:
+                largest = torch.maximum(largest, direction.amax((1, 2)))
         return largest
 
     def on_nodes(self, values: Tensor) -> Tensor:
@@ -235,17 +234,16 @@ class LatticeLayout(ComponentFields):
         )
 
     def edge_counts(self) -> Tensor:
-        return torch.full(
-            (self.num_components,), self.num_edges // self.num_components, device=self.device
-        )
+        per_image = self.num_edges // self.num_components
+        return torch.full((self.num_components,), per_image, device=self.device)
 
     def as_edges(self) -> EdgeLayout:
         images = torch.arange(self.num_components, device=self.device)
         return EdgeLayout(self.ends, self.on_nodes(images), self.on_edges(images), len(images))
 
 
-# Each is the other's transpose. In the plain forms, which `torch.func` needs, autograd zero-fills
-# a full tensor for every slice.
+# Each is the other's transpose. Without them, as under `torch.func`, autograd zero-fills a full
+# tensor for every slice.
 class _Collect(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, layout: LatticeLayout) -> Tensor:

@@ -24,7 +24,7 @@ class Model(Container):
     field: Tensor  # [D, N]: see `potentials.py`
     coupling: Coupling
     offset: Tensor  # [G], in float64
-    padding: Tensor | None = None  # [B, H, W]: pixels that have no terms, and are not the caller's
+    padding: Tensor | None = None  # [B, H, W]: masked-out pixels, which have no terms
 
     @property
     def layout(self) -> Any:
@@ -32,15 +32,15 @@ class Model(Container):
 
     @property
     def has_factors(self) -> bool:
-        """For choosing between algorithms. Scores and tables are the same calls either way."""
+        """Whether there are factors as well as edges. Scores and tables work either way."""
         return self.topology.has_factors
 
     def log_potentials(self) -> Tensor:
-        """θ_a, [K, N]."""
+        """The nodes' log-potentials θ_a, [K, N]."""
         return as_log_potentials(self.field)
 
     def log_tables(self) -> Tensor:
-        """The entries of all other terms: [K, K, E], or with factors [S]."""
+        """The log-tables of the edges and factors: [K, K, E], or with factors [S]."""
         return self.coupling.log_tables(self.layout)
 
     def constraints(self) -> Constraints:
@@ -59,7 +59,7 @@ class Model(Container):
         return nodes + self.coupling.term_scores(self.layout, states).sum(0)
 
     def expected_score(self, probabilities: Tensor) -> Tensor:
-        """Each component's mean score, if the nodes are independent with these [K, N]."""
+        """Each component's mean score, for independent nodes with `probabilities` [K, N]."""
         nodes = self.layout.sum_nodes(weighted(self.log_potentials(), probabilities).sum(0))
         return nodes + self.coupling.expected_score(self.layout, probabilities)
 
@@ -70,19 +70,19 @@ class Model(Container):
         return (log_z - self.per_graph(score)).clamp(min=0)
 
     def per_graph(self, values: Tensor) -> Tensor:
-        """log Z or a score [G], offset included, from those of the components."""
+        """Sum the components' log Z or scores into those of the graphs [G], and add the offset."""
         return self.topology.sum_components(values) + self.offset
 
     def without_padding(self, values: Tensor) -> Tensor:
-        """log Z or an entropy [G], less the log K that each pixel of padding adds to it."""
+        """Subtract from log Z or an entropy [G] the log K that each pixel of padding adds."""
         if self.padding is None:
             return values
         # Rounded as in the solver's own sum, so that the two cancel.
-        each = self.field.new_full((), self.coupling.num_states).log()
-        return values - self.padding.sum((1, 2)).to(precise_dtype(each.device)) * each
+        log_k = self.field.new_full((), self.coupling.num_states).log()
+        return values - self.padding.sum((1, 2)).to(precise_dtype(log_k.device)) * log_k
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Also moves the topology."""
+        """A copy on another device or in another dtype, with the topology moved too."""
         moved = super().to(*args, **kwargs)
         return replace(moved, topology=self.topology.to(moved.field.device))
 
@@ -90,11 +90,11 @@ class Model(Container):
         return super().to(precise_dtype(self.field.device))
 
     def precise(self) -> Self:
-        """Detached, and in float64."""
+        """A detached copy in float64."""
         return self.detach().in_float64()
 
     def graphs(self) -> list[tuple["Model", Tensor, Tensor]]:
-        """Each graph or image as a model on an edge list, with its nodes and its places.
+        """Each graph or image as a model on an edge list, with its node indices and *places*.
 
         The places index the last dimension of this model's `log_tables`.
         """

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-LARGEST_COUPLING = 1e30  # leaves room in float32 to divide by r and to sum
+MAX_COUPLING = 1e30  # leaves room in float32 to divide by r and to sum
 
 
 def is_ising(field: Tensor) -> bool:
@@ -21,7 +21,7 @@ def count_states(field: Tensor) -> int:
 
 
 def as_log_potentials(field: Tensor) -> Tensor:
-    """θ_a, [K, N]. An infinite Ising field forbids one spin and gives the other the weight 1."""
+    """The log-potentials [K, N]. An infinite Ising field gives the spins the weights 0 and 1."""
     if not is_ising(field):
         return field
     both = torch.cat([-field, field])

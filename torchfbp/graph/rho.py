@@ -1,4 +1,4 @@
-"""Edge appearance probabilities ρ, for each connected component alone.
+"""Edge appearance probabilities ρ, computed separately for each connected component.
 
 λ = 0 bounds log Z from above when ρ is *valid*: at most the edge marginals of some distribution
 over spanning forests.
@@ -19,11 +19,11 @@ RHO_NAMES = ("auto", "uniform", "resistance", "degree")
 RHO_VALID = ("auto", "degree", "resistance")  # on every graph
 # Resistances need a dense inverse: milliseconds at the first size, and 800 MB at the second.
 AUTO_RESISTANCE_NODES, MAX_RESISTANCE_NODES = 256, 10_000
-_ENTRIES_AT_ONCE = 1 << 22  # it only limits memory
+_CHUNK_ENTRIES = 1 << 22  # it only limits memory
 
 
 def rho_name(rho: Rho) -> str:
-    """The ρ to prepare; the cheapest, if the caller brings the values."""
+    """The name of the ρ to compute: the cheapest one, if the caller supplies the values."""
     if not isinstance(rho, str):
         return "degree"
     check_choice("rho", rho, RHO_NAMES)
@@ -46,19 +46,19 @@ def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:
 
     # On trees, cycles and complete graphs the resistances are uniform.
     nodes, edges = graph.node_counts, graph.edge_counts
-    settled = (edges == nodes - 1) | (2 * edges == nodes * (nodes - 1))
-    settled |= graph.count_nodes(graph.degree != 2) == 0
+    is_uniform = (edges == nodes - 1) | (2 * edges == nodes * (nodes - 1))
+    is_uniform |= graph.count_nodes(graph.degree != 2) == 0
     if name == "auto":
-        settled |= find_lattices(graph)[0]
-        solved = ~settled & (nodes <= AUTO_RESISTANCE_NODES)
+        is_uniform |= find_lattices(graph)[0]
+        solved = ~is_uniform & (nodes <= AUTO_RESISTANCE_NODES)
     else:
-        solved = ~settled
+        solved = ~is_uniform
         if (nodes[solved] > MAX_RESISTANCE_NODES).any():
             raise ValueError(
                 f'rho="resistance" takes components of up to {MAX_RESISTANCE_NODES:,} nodes, '
                 f'and this graph has one of {nodes[solved].max():,}; use rho="auto"'
             )
-    rho = np.where(settled[graph.edge_component], uniform, _degree(graph))
+    rho = np.where(is_uniform[graph.edge_component], uniform, _degree(graph))
     if solved.any():
         _fill_resistances(graph, solved, rho)
     return rho
@@ -69,7 +69,7 @@ def _degree(graph: HostGraph) -> np.ndarray:
 
 
 def _fill_resistances(graph: HostGraph, components: np.ndarray, rho: np.ndarray) -> None:
-    """Effective resistances, by dense inverses of the Laplacians of equal size together."""
+    """Fill in effective resistances, from dense inverses of the Laplacians, batched by size."""
     counts = graph.node_counts
     position = np.empty(graph.num_nodes, dtype=np.int64)
     position[np.argsort(graph.node_component, kind="stable")] = np.arange(graph.num_nodes)
@@ -85,7 +85,7 @@ def _fill_resistances(graph: HostGraph, components: np.ndarray, rho: np.ndarray)
     while first < len(chosen):
         size = int(sizes[first])
         same_size = int(np.searchsorted(sizes, size, "right"))
-        last = min(same_size, first + _ENTRIES_AT_ONCE // size**2 + 1)
+        last = min(same_size, first + _CHUNK_ENTRIES // size**2 + 1)
         edges = by_rank[offsets[first] : offsets[last]]
         slot, (a, b) = rank[graph.edge_component[edges]] - first, position[graph.ends[:, edges]]
         laplacian = np.zeros((last - first, size, size))

@@ -99,9 +99,8 @@ class Topology(ComponentFields):
         return scatter(values, self.component_graph, 0, dim_size=self.num_graphs)
 
     def max_components(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.num_graphs).scatter_reduce(
-            0, self.component_graph, values, "amax"
-        )
+        zeros = values.new_zeros(self.num_graphs)
+        return zeros.scatter_reduce(0, self.component_graph, values, "amax")
 
     def on_columns(self, values: Tensor, self_loop: float) -> Tensor:
         """Copy [E, ...] to [C, ...]."""
@@ -113,7 +112,7 @@ class Topology(ComponentFields):
         return values.movedim(-1, 0).contiguous()
 
     def factor_outputs(self, entries: Callable[[], Tensor]) -> Any:
-        """The factors' share of beliefs in the shape of `Model.log_tables`, if there are any."""
+        """The factors' beliefs, from `entries` shaped as `Model.log_tables`; None if no factors."""
         return None
 
     def edge_outputs(self, pairs: Tensor, nodes: Callable[[], Tensor]) -> Tensor:
@@ -178,13 +177,13 @@ def split_graphs(topology: Any, nodes: Sequence[Tensor]) -> Iterator[tuple[Topol
     whole, graph_of = topology.layout.as_edges(), topology.component_graph
     edges = split_by(graph_of[whole.edge_component], len(nodes))
     node_rank, component_rank = torch.empty_like(whole.node_component), torch.empty_like(graph_of)
-    for own, links, components in zip(nodes, edges, split_by(graph_of, len(nodes))):
-        node_rank[own], component_rank[components] = _ranks(own), _ranks(components)
-        ends, members = node_rank[whole.ends[:, links]], component_rank[whole.node_component[own]]
-        layout = EdgeLayout(ends, members, members[ends[0]], len(components), whole.max_degree)
-        never, one = links < 0, torch.ones((), device=own.device)
-        columns = _ranks(links), never, one.expand(len(links)), ends[0]
-        yield Topology(layout, one, "", 0 * components, 1, *columns, False, "once"), links
+    for members, ids, components in zip(nodes, edges, split_by(graph_of, len(nodes))):
+        node_rank[members], component_rank[components] = _ranks(members), _ranks(components)
+        ends, labels = node_rank[whole.ends[:, ids]], component_rank[whole.node_component[members]]
+        layout = EdgeLayout(ends, labels, labels[ends[0]], len(components), whole.max_degree)
+        none_flipped, one = ids < 0, torch.ones((), device=members.device)
+        columns = _ranks(ids), none_flipped, one.expand(len(ids)), ends[0]
+        yield Topology(layout, one, "", 0 * components, 1, *columns, False, "once"), ids
 
 
 def _ranks(values: Tensor) -> Tensor:
@@ -192,7 +191,7 @@ def _ranks(values: Tensor) -> Tensor:
 
 
 def untransformed(function: Callable[..., Built], *arguments: Any) -> Built:
-    """To `torch.func` a graph is a constant."""
+    """Call the function outside any `torch.func` transform, to which a graph is a constant."""
     plain = map_tensors(constant, arguments)
     with outside_transforms():
         return function(*plain)
@@ -201,7 +200,7 @@ def untransformed(function: Callable[..., Built], *arguments: Any) -> Built:
 def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> Topology:
     columns, node_graph = to_numpy(edge_index), to_numpy(batch)
     _check_values(columns, node_graph, num_graphs)
-    ends, column_edge, flipped, share, listing = _merge(columns, len(node_graph))
+    ends, column_edge, flipped, share, listing = _merge_edges(columns, len(node_graph))
     graph = HostGraph(ends, len(node_graph))
     rho = edge_probabilities(graph, name)
     component_graph = np.zeros(graph.num_components, dtype=np.int64)
@@ -236,19 +235,19 @@ def _check_values(columns: np.ndarray, batch: np.ndarray, num_graphs: int) -> No
         raise ValueError("edge_index joins nodes that batch puts in different graphs")
 
 
-def _merge(
+def _merge_edges(
     columns: np.ndarray, num_nodes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
     count = columns.shape[1]
-    proper = np.flatnonzero(columns[0] != columns[1])
-    key = (columns.min(0) * num_nodes + columns.max(0))[proper]
-    if len(proper) == count and np.diff(np.sort(key)).all():
+    non_loops = np.flatnonzero(columns[0] != columns[1])
+    key = (columns.min(0) * num_nodes + columns.max(0))[non_loops]
+    if len(non_loops) == count and np.diff(np.sort(key)).all():
         return columns, np.arange(count), np.zeros(count, bool), np.ones(count), "once"
     _, first, edge = np.unique(key, return_index=True, return_inverse=True)
-    ends = columns[:, proper[first]]
+    ends = columns[:, non_loops[first]]
     column_edge, flipped = np.full(count, len(first)), np.zeros(count, bool)
-    column_edge[proper] = edge
-    flipped[proper] = columns[0, proper] != ends[0, edge]
+    column_edge[non_loops] = edge
+    flipped[non_loops] = columns[0, non_loops] != ends[0, edge]
     two_way = np.bincount(column_edge[flipped], minlength=len(first) + 1) > 0
     mirrored = two_way[:-1].all() and count == 2 * len(first)
     share = np.where(two_way[column_edge], 0.5, 1)
@@ -257,7 +256,7 @@ def _merge(
 
 @torch.library.custom_op("torchfbp::prepare", mutates_args=())
 def _prepare_padded(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str) -> list[Tensor]:
-    """Preparation with shapes that a tracer can know: idle edges fill the list up to C."""
+    """Prepare with shapes that a tracer can know, by padding the edges to C with unused ones."""
     topology = _prepare_on_host(edge_index, batch, num_graphs, name)
     count, edges = topology.num_columns, topology.layout.num_edges
     pad = torch.nn.functional.pad
@@ -279,7 +278,7 @@ def _padded_shapes(edge_index: Tensor, batch: Tensor, num_graphs: int, name: str
 
 
 class TopologyCache:
-    """Remembers the last graph by its contents. Copies and pickles of it start empty."""
+    """Caches the last graph, keyed by its contents. Copies and pickles of it start empty."""
 
     def __init__(self) -> None:
         self._entries: dict[str, tuple[tuple, list[_Snapshot], Any]] = {}
@@ -301,12 +300,12 @@ class TopologyCache:
             return untransformed(self.prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
         tensors = [edge_index] if batch is None else [edge_index, batch]
         build = partial(prepare, edge_index, num_nodes, batch, num_graphs, rho_name)
-        return self.recall("edges", (num_nodes, num_graphs, rho_name), tensors, build)
+        return self.get_or_build("edges", (num_nodes, num_graphs, rho_name), tensors, build)
 
-    def recall(
+    def get_or_build(
         self, slot: str, key: tuple, tensors: list[Tensor], build: Callable[[], Built]
     ) -> Built:
-        """What was last built for the slot, if the key and the tensors are still the same."""
+        """Return the slot's cached value if the key and tensors are unchanged, or else rebuild."""
         key = *key, [(tensor.device, tensor.dtype, tensor.shape) for tensor in tensors]
         entry = self._entries.get(slot)
         if entry and entry[0] == key and all(s.matches(t) for s, t in zip(entry[1], tensors)):
@@ -322,7 +321,7 @@ class _Snapshot:
         self.version = None if tensor.is_inference() else version_of(tensor)
 
     def matches(self, tensor: Tensor) -> bool:
-        if tensor.is_cpu:  # NumPy can edit these behind the version counter
+        if tensor.is_cpu:  # NumPy can edit these without changing the version counter
             return np.array_equal(to_numpy(tensor), to_numpy(self.copy))
         is_tracked = tensor is self.source and self.version is not None
         return (is_tracked and self.version == version_of(tensor)) or torch.equal(tensor, self.copy)

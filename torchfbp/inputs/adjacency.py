@@ -9,29 +9,28 @@ from torchfbp._core.checks import check_tensor
 from torchfbp._core.tensors import precise_dtype
 from torchfbp._core.torch_private import stored_indices
 
-# Rounding may part two mirror entries by a share of their size, and by some ulps of the largest.
-_ROUNDING_SHARE, _ROUNDING_ULPS = 1e-3, 16
+# Entries (a, b) and (b, a) may differ by a fraction of their size, plus some ulps of the largest.
+_SYMMETRY_RTOL, _SYMMETRY_ULPS = 1e-3, 16
 
 
 class Entries(NamedTuple):
     ends: Tensor  # [2, E], row by row
     values: Tensor  # [E, ...]
-    as_stored: bool  # whether they were stored in this order, so that other lists can follow it
+    as_stored: bool  # whether they were stored in this order, so per-edge values line up with them
 
 
 def is_sparse(value: Any) -> bool:
-    """In any of torch's layouts, or as a `SparseTensor` of torch_sparse."""
+    """Whether it is a sparse tensor in any of torch's layouts, or a torch_sparse `SparseTensor`."""
     return value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "coo")
 
 
 def entries_of(name: str, matrix: Any, num_nodes: int) -> Entries:
-    """What a sparse matrix [N, N, ...] stores, or what is not zero in a dense one."""
+    """The stored entries of a sparse matrix [N, N, ...], or the non-zero ones of a dense matrix."""
     if is_sparse(matrix) and not isinstance(matrix, Tensor):
         matrix = matrix.to_torch_sparse_coo_tensor()
-    if check_tensor(name, matrix).shape[:2] != (num_nodes, num_nodes):
-        raise ValueError(
-            f"{name} must be a square matrix of {num_nodes} rows, not {list(matrix.shape)}"
-        )
+    shape = list(check_tensor(name, matrix).shape)
+    if shape[:2] != [num_nodes, num_nodes]:
+        raise ValueError(f"{name} must be a square matrix of {num_nodes} rows, not {shape}")
     if not is_sparse(matrix):
         index = (matrix != 0).unsqueeze(-1).flatten(2).any(2).nonzero().T.contiguous()
         return Entries(index, matrix[index[0], index[1]], False)
@@ -45,16 +44,16 @@ def entries_of(name: str, matrix: Any, num_nodes: int) -> Entries:
     return Entries(merged.indices(), merged.values(), in_order and by_rows)
 
 
-def check_mirrors(name: str, index: Tensor, values: Tensor, num_nodes: int) -> None:
-    """Refuse a matrix, given by its non-zero entries row by row, that has no single meaning.
+def check_symmetry(name: str, index: Tensor, values: Tensor, num_nodes: int) -> None:
+    """Refuse a matrix (its non-zero entries, row by row) that is neither symmetric nor triangular.
 
-    Mirror entries are averaged and lone ones count whole. So in a mix of the two, a coupling would
-    halve when its mirror went from 0 to almost 0.
+    Entries (a, b) and (b, a) are averaged, and one without its mirror counts in full. So in a mix
+    of the two, a coupling would halve when its mirror went from 0 to almost 0.
     """
     ulp = torch.finfo(values.dtype).eps if values.is_floating_point() else 0.0
-    apart = index[0] != index[1]
-    rows, columns = index[:, apart]
-    values = values.detach()[apart].to(precise_dtype(index.device))
+    off_diagonal = index[0] != index[1]
+    rows, columns = index[:, off_diagonal]
+    values = values.detach()[off_diagonal].to(precise_dtype(index.device))
     if len(rows) == 0:
         return
     keys, mirror_keys = rows * num_nodes + columns, columns * num_nodes + rows
@@ -66,7 +65,7 @@ def check_mirrors(name: str, index: Tensor, values: Tensor, num_nodes: int) -> N
     values, mirrors = values.reshape(len(keys), -1), mirrors.reshape(len(keys), -1)
     mirrors = mirrors.where(paired[:, None], 0.0)
     sizes = values.nan_to_num(0.0, 0.0, 0.0).abs()
-    allowed = _ROUNDING_SHARE * sizes + _ROUNDING_ULPS * ulp * sizes.max()
+    allowed = _SYMMETRY_RTOL * sizes + _SYMMETRY_ULPS * ulp * sizes.max()
     differ = ((values - mirrors).abs() > allowed).any(1)
     if bool(differ.any()):
         a, b = int(rows[differ][0]), int(columns[differ][0])

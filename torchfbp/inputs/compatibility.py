@@ -8,11 +8,11 @@ from torch import Tensor
 from torchfbp._core.checks import as_real, check_count, check_range, check_tensor, refuse_any
 from torchfbp._core.syncing import read_values
 from torchfbp.graph.couplings import WeightedTables, band_if_narrow, find_band
-from torchfbp.graph.potentials import LARGEST_COUPLING, is_ising
+from torchfbp.graph.potentials import MAX_COUPLING, is_ising
 
 
 def read_band(table: Tensor, band: int | None) -> int | None:
-    """The band of μ [K, K]: the caller's, checked, or else read if that stalls no device."""
+    """The band of μ [K, K]: the caller's, checked, or else found from μ if that can be read."""
     if band is None:
         return None if (values := read_values(table)) is None else find_band(values)
     check_count("band", band, 0)
@@ -28,13 +28,14 @@ def weighted_table(weights: Tensor, table: Tensor, band: int | None) -> Weighted
     return WeightedTables(weights.reshape(1, -1).clone(), len(table), private, band)
 
 
-def check_no_band(band: int | None) -> None:
-    if band is not None:
-        raise ValueError("band describes a compatibility, but none is given")
-
-
-def read_compatibility(given: object, field: Tensor, num_graphs: int | None = None) -> Tensor:
-    """μ [K, K], checked. Given `num_graphs`, it may be [G, K, K], and stays so if those differ."""
+def read_table(
+    given: object, band: int | None, field: Tensor, num_graphs: int | None = None
+) -> Tensor | None:
+    """The checked μ [K, K], if any. With `num_graphs` it may be [G, K, K], kept if they differ."""
+    if given is None:
+        if band is not None:
+            raise ValueError("band describes a compatibility, but none is given")
+        return None
     table = as_real("compatibility", check_tensor("compatibility", given), field)
     if is_ising(field):
         raise ValueError("compatibility needs log-potentials for K states, not Ising fields")
@@ -46,14 +47,14 @@ def read_compatibility(given: object, field: Tensor, num_graphs: int | None = No
             table = table[0]
     elif table.shape != square:
         raise ValueError(f"compatibility must have shape {list(square)}, not {list(table.shape)}")
-    check_range("compatibility", table, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
+    check_range("compatibility", table, -math.inf, MAX_COUPLING, "-inf or at most 1e30")
     return table
 
 
 def check_weights(name: str, weights: Tensor, table: Tensor) -> None:
-    """Refuse weights whose products with μ make no distribution."""
-    limit = LARGEST_COUPLING
-    check_range(name, weights, -limit, limit, "finite beside a compatibility, and at most 1e30")
+    """Refuse weights whose products with μ define no distribution."""
+    limit = MAX_COUPLING
+    check_range(name, weights, -limit, limit, "finite with a compatibility, and at most 1e30")
     weights, table = weights.detach(), table.detach()
     refuse_any(
         (weights < 0) & (table == -math.inf).any(),

@@ -12,17 +12,17 @@ from torch_geometric.utils import coalesce
 
 from torchfbp._core.checks import as_real
 from torchfbp._core.tensors import precise_dtype, working_dtype
-from torchfbp.inputs.adjacency import check_mirrors, entries_of
+from torchfbp.inputs.adjacency import check_symmetry, entries_of
 
 
 def from_networkx(
     graph: Any, coupling: str = "weight", field: str = "field", dtype: torch.dtype | None = None
 ) -> Data:
-    """A model from the named edge and node attributes, with nodes in the graph's order.
+    """Build a model from the named edge and node attributes, with nodes in the graph's order.
 
-    Every edge needs its coupling. A missing field is 0, but some node must have a `field` that you
-    name. For K states the fields are vectors [K], and the couplings Potts weights or tables [K, K]
-    in the order in which `graph.edges` lists the two ends.
+    Every edge needs its coupling. A missing field is 0, but if you name another `field` attribute,
+    some node must have it. For K states the fields are vectors [K], and the couplings are Potts
+    weights or tables [K, K], indexed in the order in which `graph.edges` lists the two ends.
     """
     number = {node: index for index, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data=coupling))
@@ -50,11 +50,11 @@ def from_matrix(couplings: Any, field: Tensor | None = None) -> Data:
     """The model exp(Σ_{a<b} J_ab x_a x_b + Σ h_a x_a), from a dense or sparse J [N, N].
 
     J is a torch, NumPy or SciPy matrix: symmetric, or with each coupling on one side of the
-    diagonal. Each non-zero entry becomes a column of `edge_index`, and the diagonal is a constant.
-    Gradients reach the non-zero entries.
+    diagonal. Each non-zero entry becomes a column of `edge_index`, and the diagonal adds a constant
+    to log Z. Gradients reach the non-zero entries.
     """
     edge_index, values, size = _non_zero("couplings", couplings)
-    check_mirrors("couplings", edge_index, values, size)
+    check_symmetry("couplings", edge_index, values, size)
     values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
     x = values.new_zeros(size) if field is None else torch.as_tensor(field, device=values.device)
     if x.shape[:1] != (size,):
@@ -67,16 +67,15 @@ def from_qubo(matrix: Any, offset: float | Tensor = 0.0) -> Data:
 
     Q is any square torch, NumPy or SciPy matrix, dense or sparse; Q_ab and Q_ba both count. State
     1 is z = 1 and the constant is kept in `log_offset`, so a `score` is exactly −E, and `decode`
-    looks for the least energy. Integers give a model in float64. Gradients reach the non-zero
-    entries.
+    searches for the minimum. An integer Q gives float64. Gradients reach the non-zero entries.
     """
     (rows, columns), given, size = _non_zero("matrix", matrix)
     # With z = (1 + x) / 2, Q_ab z_a z_b = Q_ab (1 + x_a + x_b + x_a x_b) / 4, also for a = b.
-    quarters, apart = -given.to(precise_dtype(given.device)) / 4, rows != columns
+    quarters, is_edge = -given.to(precise_dtype(given.device)) / 4, rows != columns
     fields = quarters.new_zeros(size).index_add(0, rows, quarters).index_add(0, columns, quarters)
-    constant = quarters.sum() + quarters[~apart].sum() - as_real("offset", offset, quarters)
-    ends = torch.stack([rows.minimum(columns), rows.maximum(columns)])[:, apart]
-    edge_index, couplings = coalesce(ends, quarters[apart], size)
+    constant = quarters.sum() + quarters[~is_edge].sum() - as_real("offset", offset, quarters)
+    ends = torch.stack([rows.minimum(columns), rows.maximum(columns)])[:, is_edge]
+    edge_index, couplings = coalesce(ends, quarters[is_edge], size)
     dtype = working_dtype(given) if given.is_floating_point() else quarters.dtype
     return Data(
         x=fields.to(dtype),

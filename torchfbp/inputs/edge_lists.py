@@ -23,26 +23,20 @@ from torchfbp._core.tracing import is_traced, untraced
 from torchfbp.graph.couplings import Coupling, WeightedTables, plain_coupling
 from torchfbp.graph.host.constraints import warn_undecided
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import LARGEST_COUPLING, count_states, is_ising, weigh
+from torchfbp.graph.potentials import MAX_COUPLING, count_states, is_ising, weigh
 from torchfbp.graph.rho import Rho, rho_name
 from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
 from torchfbp.inputs.adjacency import is_sparse
-from torchfbp.inputs.compatibility import (
-    check_no_band,
-    check_weights,
-    read_band,
-    read_compatibility,
-    weighted_table,
-)
+from torchfbp.inputs.compatibility import check_weights, read_band, read_table, weighted_table
 from torchfbp.inputs.pyg_data import (
     Inputs,
-    check_beside_adjacency,
+    check_attr_overrides,
     check_nodes,
     from_adjacency,
     is_shared,
     unpack,
 )
-from torchfbp.inputs.reading_factors import prepared, with_factors
+from torchfbp.inputs.reading_factors import cached_topology, with_factors
 from torchfbp.inputs.stored_factors import checked_tensors
 
 if TYPE_CHECKING:
@@ -53,7 +47,7 @@ _Merged = tuple[Coupling, Tensor | None]  # with what self-loops add to each nod
 
 
 def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
-    """A checked private copy of [D, N]: outputs are computed late, after `x` may have changed."""
+    """A checked copy of `x` [D, N], since outputs are deferred and `x` may change before then."""
     dtype = working_dtype(x, *couplings)
     field = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
     largest = math.inf if is_ising(field) else torch.finfo(dtype).max
@@ -62,13 +56,13 @@ def as_field(name: str, x: Tensor, couplings: Sequence[object]) -> Tensor:
 
 
 def checked(name: str, model: Model) -> Model:
-    """Refuse a coupling that makes no distribution, contradictory hard constraints included."""
+    """Refuse a coupling that defines no distribution, contradictory hard constraints included."""
     values = model.coupling.tensors[-1]  # for w·μ it is μ: the weights have their own check
     if is_ising(model.field):
         expected = "finite, and at most 1e30 in size (hard constraints need K-state tables)"
-        check_range(name, values, -LARGEST_COUPLING, LARGEST_COUPLING, expected)
+        check_range(name, values, -MAX_COUPLING, MAX_COUPLING, expected)
         return model
-    span = check_range(name, values, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
+    span = check_range(name, values, -math.inf, MAX_COUPLING, "-inf or at most 1e30")
     lowest = value_range(model.field.amax(0)) if span is not None and may_sync() else None
     is_constrained = span and lowest and min(span[0], lowest[0]) == -math.inf
     if is_constrained and model.constraints().assignment() is None:
@@ -108,11 +102,10 @@ def _build_model(
     check_tensor("edge_index", layout.ends, x.device)
     field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr, table])
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
+    table = read_table(table, band, field, topology.num_graphs)
     if table is None:
-        check_no_band(band)
         coupling, loops = _merge_columns(columns, topology, field)
     else:
-        table = read_compatibility(table, field, topology.num_graphs)
         coupling, loops = _merge_weights(columns, table, band, topology, field)
 
     wide = precise_dtype(field.device)
@@ -120,11 +113,11 @@ def _build_model(
     if log_offset is not None:
         extra = as_real("log_offset", log_offset, offset).reshape(-1)
         if extra.shape[0] not in (1, topology.num_graphs):
-            raise ValueError(f"log_offset must have one value a graph, not {extra.shape[0]}")
-        check_range("log_offset", extra, -math.inf, LARGEST_COUPLING, "finite or -inf")
+            raise ValueError(f"log_offset must have one value per graph, not {extra.shape[0]}")
+        check_range("log_offset", extra, -math.inf, MAX_COUPLING, "finite or -inf")
         offset = offset + extra
     if loops is not None:
-        check_range("edge_attr", loops, -math.inf, LARGEST_COUPLING, "finite or -inf")
+        check_range("edge_attr", loops, -math.inf, MAX_COUPLING, "finite or -inf")
         if is_ising(field):
             offset = offset + topology.sum_components(layout.sum_nodes(loops[0]))
         else:
@@ -137,7 +130,7 @@ def _build_model(
 
 
 def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
-    """[], [C], [K, K] or [C, K, K]."""
+    """`edge_attr`, checked and reshaped to [], [C], [K, K] or [C, K, K]."""
     count, shape, states = topology.num_columns, tuple(values.shape), count_states(field)
     if not is_ising(field) and shape in ((states, states), (count, states, states)):
         return values
@@ -150,7 +143,7 @@ def _as_columns(values: Tensor, topology: Topology, field: Tensor) -> Tensor:
 
 
 def _merge_columns(values: Tensor, topology: Topology, field: Tensor) -> _Merged:
-    """From one value or table per column of `edge_index` to one per undirected edge."""
+    """Merge the values or tables of the columns of `edge_index` into one per undirected edge."""
     tables, shared = values.dim() >= 2, values.dim() in (0, 2)
     if shared and topology.listing != "mixed":
         if tables and topology.listing == "both":
@@ -177,9 +170,9 @@ def _merge_columns(values: Tensor, topology: Topology, field: Tensor) -> _Merged
 def _merge_weights(
     weights: Tensor, table: Tensor, band: int | None, topology: Topology, field: Tensor
 ) -> _Merged:
-    """`_merge_columns` of w·μ, which stays in that form unless tables are as cheap or needed."""
+    """`_merge_columns` for w·μ, kept in that form unless full tables are needed or as cheap."""
     if weights.dim() > 1:
-        raise ValueError("beside a compatibility, edge_attr must hold weights [E], not tables")
+        raise ValueError("with a compatibility, edge_attr must hold weights [E], not tables")
     check_weights("edge_attr", weights, table)
     if table.dim() == 3:  # each graph has its own
         own = table[topology.batch[topology.column_source]]
@@ -195,9 +188,9 @@ def _merge_weights(
         on_loops = torch.where(topology.column_edge == topology.layout.num_edges, weights, 0.0)
         on_nodes = scatter(on_loops, topology.column_source, 0, dim_size=topology.layout.num_nodes)
         loops = weigh(table.diagonal()[None, :, None], on_nodes[None])
-    against = topology.column_flipped
-    shares = torch.stack([~against, against], 1) * topology.column_share[:, None].to(weights.dtype)
-    both_ways = topology.sum_columns(shares * weights[:, None]).T.contiguous()
+    flipped, fraction = topology.column_flipped, topology.column_share[:, None].to(weights.dtype)
+    fractions = torch.stack([~flipped, flipped], 1) * fraction
+    both_ways = topology.sum_columns(fractions * weights[:, None]).T.contiguous()
     return WeightedTables(both_ways, len(table), torch.stack([table, table.T]), band), loops
 
 
@@ -221,8 +214,8 @@ def _read_with_factors(
         raise ValueError("data has an edge_rho, which takes no account of its factors; remove it")
     x = inputs.x.to(working_dtype(inputs.x, log_table))
     pairwise, _ = _read_pairwise(replace(inputs, x=x), "degree", cache.prepare)
-    sizes = len(log_table), count_states(pairwise.field)
-    topology = untransformed(prepared, pairwise.topology, structure, *sizes, rho_name(rho), cache)
+    settings = len(log_table), count_states(pairwise.field), rho_name(rho)
+    topology = untransformed(cached_topology, pairwise.topology, structure, *settings, cache)
     return with_factors(pairwise, topology, log_table), rho
 
 
@@ -231,9 +224,9 @@ def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -
     if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
         rho = inputs.edge_rho
     if is_sparse(edge_index):
-        followed = not (is_shared(edge_attr) and is_shared(rho))
-        edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], followed)
-        check_beside_adjacency(edge_attr, stored)
+        ordered = not (is_shared(edge_attr) and is_shared(rho))
+        edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], ordered)
+        check_attr_overrides(edge_attr, stored)
         edge_attr = stored if edge_attr is None else edge_attr
     if edge_attr is None and inputs.compatibility is not None:
         edge_attr = 1.0

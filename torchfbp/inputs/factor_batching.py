@@ -1,8 +1,8 @@
 """Batches in which only some graphs have factors.
 
 PyG takes the keys of a batch from its first graph, and has no hook for the others: it would drop
-their factors without a word. So its `collate` is wrapped, to give the graphs that lack factors an
-empty set. A list in which no graph has any goes through as it is.
+their factors silently. So its `collate` is wrapped, to give the graphs that lack factors an empty
+set. A list in which no graph has factors is passed on unchanged.
 """
 
 import copy
@@ -17,30 +17,30 @@ from torchfbp.inputs.stored_factors import no_factors, stored_in
 
 
 def keep_factors_in_batches() -> None:
-    wrap_collate(_evening_out)
+    wrap_collate(_wrap)
 
 
-def _evening_out(collate: Callable) -> Callable:
+def _wrap(collate: Callable) -> Callable:
     @wraps(collate)
-    def evened(cls: type, data_list: Iterable[Any], *arguments: Any, **options: Any) -> Any:
-        return collate(cls, _evened(list(data_list)), *arguments, **options)
+    def wrapped(cls: type, data_list: Iterable[Any], *arguments: Any, **options: Any) -> Any:
+        return collate(cls, _fill_missing_keys(list(data_list)), *arguments, **options)
 
-    return evened
+    return wrapped
 
 
-def _evened(graphs: list[Any]) -> list[Any]:
+def _fill_missing_keys(graphs: list[Any]) -> list[Any]:
     found = [stored_in(graph) if isinstance(graph, Data) else None for graph in graphs]
-    some = next((stored for stored in found if stored is not None), None)
-    if some is None:
+    example = next((stored for stored in found if stored is not None), None)
+    if example is None:
         return graphs
-    evened = [copy.copy(graph) for graph in graphs]
+    copies = [copy.copy(graph) for graph in graphs]
     with_edges = next((g for g in graphs if g.num_edges > 0), None)
-    for graph, stored in zip(evened, found):
+    for graph, stored in zip(copies, found):
         if stored is None:
-            graph.factors = no_factors(graph.num_nodes, some["log_table"])
+            graph.factors = no_factors(graph.num_nodes, example["log_table"])
         if with_edges is not None and graph.num_edges == 0:
             _match_edges(graph, with_edges)
-    return evened
+    return copies
 
 
 def _match_edges(graph: Data, other: Data) -> None:

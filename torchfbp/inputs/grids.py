@@ -10,13 +10,7 @@ from torchfbp.graph.grid_topology import GridTopology
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import is_ising
-from torchfbp.inputs.compatibility import (
-    check_no_band,
-    check_weights,
-    read_band,
-    read_compatibility,
-    weighted_table,
-)
+from torchfbp.inputs.compatibility import check_weights, read_band, read_table, weighted_table
 from torchfbp.inputs.edge_lists import as_field, checked, observe
 
 GridCoupling = Tensor | float | tuple[Tensor | float, Tensor | float]
@@ -38,7 +32,7 @@ def read_grid(
     _, count, height, width = planes.shape
     layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]
 
-    # Padding becomes free pixels without fields or couplings, whose share of log Z is known.
+    # Padding becomes free pixels without fields or couplings, whose contribution to log Z is known.
     padding = None
     if mask is not None:
         padding = _padding(mask, shape, field.device)
@@ -48,11 +42,8 @@ def read_grid(
     values = _edge_values(coupling, nodes, layout)
     if padding is not None:
         values = torch.where(layout.spread(padding.view(1, -1))[0].any(0), 0.0, values)
-    if table is None:
-        check_no_band(band)
-        edges = plain_coupling(values, nodes)
-    else:
-        edges = _as_weights(values, read_compatibility(table, nodes), band)
+    table = read_table(table, band, nodes)
+    edges = plain_coupling(values, nodes) if table is None else _as_weights(values, table, band)
 
     if evidence is None:
         offset = nodes.new_zeros(count, dtype=precise_dtype(nodes.device))
@@ -68,7 +59,7 @@ def read_grid(
 def _as_weights(weights: Tensor, table: Tensor, band: int | None) -> Coupling:
     """The coupling w·μ. One weight on a μ without a band is just a shared table."""
     if weights.dim() == 3:
-        raise ValueError("beside a compatibility, coupling must hold weights, not tables")
+        raise ValueError("with a compatibility, coupling must hold weights, not tables")
     check_weights("coupling", weights, table)
     coupling = weighted_table(weights, table, read_band(table, band))
     is_one_table = weights.dim() == 0 and coupling.band is None
@@ -85,11 +76,10 @@ def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
 def _edge_values(coupling: GridCoupling, nodes: Tensor, layout: LatticeLayout) -> Tensor:
     count, height, width = layout.num_components, layout.height, layout.width
     if isinstance(coupling, (tuple, list)):
-        if len(coupling) != 2:
-            raise ValueError(
-                f"coupling must be two maps (horizontal, vertical), not {len(coupling)}"
-            )
-        return _joined([as_real("coupling", values, nodes) for values in coupling], nodes, layout)
+        if (given := len(coupling)) != 2:
+            raise ValueError(f"coupling must be two maps (horizontal, vertical), not {given}")
+        maps = [as_real("coupling", values, nodes) for values in coupling]
+        return _join_maps(maps, nodes, layout)
     values = as_real("coupling", coupling, nodes)
     if values.shape in ((), (1,)):
         return values.reshape(()).clone()
@@ -100,11 +90,11 @@ def _edge_values(coupling: GridCoupling, nodes: Tensor, layout: LatticeLayout) -
             f"coupling must be a scalar, a pair of maps or of shape "
             f"[{count}, 2, {height}, {width}], not {list(values.shape)}"
         )
-    return _joined([values[:, 0, :, :-1], values[:, 1, :-1]], nodes, layout)
+    return _join_maps([values[:, 0, :, :-1], values[:, 1, :-1]], nodes, layout)
 
 
-def _joined(maps: list[Tensor], nodes: Tensor, layout: LatticeLayout) -> Tensor:
-    """[E] from a horizontal and a vertical map, or [K, K, E] if either holds tables."""
+def _join_maps(maps: list[Tensor], nodes: Tensor, layout: LatticeLayout) -> Tensor:
+    """Join a horizontal and a vertical map into [E], or into [K, K, E] if either holds tables."""
     count, height, width = layout.num_components, layout.height, layout.width
     shapes = (count, height, width - 1), (count, height - 1, width)
     has_tables = not is_ising(nodes) and any(values.dim() == 5 for values in maps)

@@ -1,4 +1,4 @@
-"""The one way in for a PyG `Data` or `Batch`. What cannot be read whole is refused."""
+"""Reading a PyG `Data` or `Batch`. One that cannot be read in full is refused."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from torchfbp._core.checks import as_number, check_tensor
 from torchfbp._core.pyg_private import batch_slices
 from torchfbp._core.tensors import working_dtype
 from torchfbp.graph.topology import Topology
-from torchfbp.inputs.adjacency import check_mirrors, entries_of, is_sparse
+from torchfbp.inputs.adjacency import check_symmetry, entries_of, is_sparse
 from torchfbp.inputs.stored_factors import Stored, stored_in
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _PER_EDGE = "edge_attr", "edge_weight", "edge_rho"
 
 @dataclass
 class Inputs:
-    """A model as the caller gave it, with the meaning of each name in `Data`."""
+    """A model as the caller gave it, before checking. The names mean what they do in `Data`."""
 
     x: Tensor
     edge_index: Tensor | Topology
@@ -46,7 +46,7 @@ def check_nodes(x: object) -> Tensor:
 def unpack(
     data: "Data", evidence: Tensor | None = None, compatibility: Tensor | None = None
 ) -> Inputs:
-    """`evidence` and `compatibility`, if given, replace those of the data."""
+    """Extract the model's inputs. `evidence` and `compatibility`, if given, override the data's."""
     from torch_geometric.data import Batch, Data
 
     if not isinstance(data, Data):
@@ -70,7 +70,7 @@ def unpack(
     if stored is not None:
         for key in name, "compatibility":
             _check_tables_kept_their_rows(data.get(key), edge_index, batch)
-        check_beside_adjacency(data.get(name), stored)
+        check_attr_overrides(data.get(name), stored)
         couplings = stored if couplings is None else couplings
     if couplings is None and edge_index.numel() == 0:
         couplings = 0.0
@@ -80,35 +80,33 @@ def unpack(
     return Inputs(*pairwise, factors=stored_in(data))
 
 
-def edges_of(data: "Data", followed: bool) -> tuple[Tensor, Tensor | None]:
+def edges_of(data: "Data", ordered: bool) -> tuple[Tensor, Tensor | None]:
     """The columns [2, E], and their values if they come from a matrix: see `from_adjacency`."""
     listed = data.edge_index is not None and not is_sparse(data.edge_index)
     names = [name for name in ("edge_index", "adj_t", "adj") if name in data]
     if not names:
         for key in data.keys():  # noqa: SIM118 (a Data iterates over items)
             if key == "face" or "edge_index" in key or key.startswith("adj"):
-                raise ValueError(
-                    f"data has {key}, but edges are read from edge_index, adj_t or adj"
-                )
+                raise ValueError(f"data has {key}, but edges come from edge_index, adj_t or adj")
         return torch.zeros(2, 0, dtype=torch.long), None
     if listed:
         edge_index, values = check_tensor("edge_index", data.edge_index), None
     else:
-        edge_index, values = _read_matrix(data, names[0], followed)
+        edge_index, values = _read_matrix(data, names[0], ordered)
     for other in names[1:]:
-        _check_holds_no_more(data, other, names[0], edge_index)
+        _check_no_extra_edges(data, other, names[0], edge_index)
     return edge_index, values
 
 
-def from_adjacency(name: str, matrix: Any, num_nodes: int, followed: bool) -> tuple[Tensor, Tensor]:
-    """Columns and values. As in PyG the matrix is transposed, unless its name is "adj".
+def from_adjacency(name: str, matrix: Any, num_nodes: int, ordered: bool) -> tuple[Tensor, Tensor]:
+    """The `edge_index` and values of a matrix. As in PyG it is transposed, unless named "adj".
 
-    `followed` says that something else lists values in the order of its entries.
+    `ordered` says that other per-edge values rely on the stored order of its entries.
     """
     if getattr(matrix, "layout", None) in (torch.sparse_bsr, torch.sparse_bsc):
         raise ValueError(f"{name} is stored in blocks, whose zeros would count as edges; use CSR")
     index, values, as_stored = entries_of(name, matrix, num_nodes)
-    if followed and not as_stored:
+    if ordered and not as_stored:
         raise ValueError(
             f"values for each edge ({', '.join(_PER_EDGE)}) cannot be matched with the entries of "
             f"{name}, which is dense or not stored row by row; use an edge_index"
@@ -116,7 +114,7 @@ def from_adjacency(name: str, matrix: Any, num_nodes: int, followed: bool) -> tu
     if values.dim() == 2 and values.shape[1] != 1:  # it could pass for one shared table
         raise ValueError(f"{name} must hold numbers or K×K tables, not vectors")
     if not is_sparse(matrix):
-        check_mirrors(name, index, values, num_nodes)
+        check_symmetry(name, index, values, num_nodes)
     return index if name == "adj" else index.flip(0), values
 
 
@@ -127,8 +125,8 @@ def is_shared(values: Any) -> bool:
     return values.numel() == 1 or (values.dim() == 2 and values.shape[1] > 1)
 
 
-def check_beside_adjacency(edge_attr: Any, stored: Tensor) -> None:
-    """`edge_attr` comes before a matrix's values, but a shared one might be meant to scale them."""
+def check_attr_overrides(edge_attr: Any, stored: Tensor) -> None:
+    """`edge_attr` overrides a matrix's values. Refuse a shared one, which may be meant to scale."""
     if edge_attr is None or len(stored) < 2:
         return
     if (is_shared(edge_attr) or len(edge_attr) != len(stored)) and not bool((stored == 1).all()):
@@ -138,8 +136,8 @@ def check_beside_adjacency(edge_attr: Any, stored: Tensor) -> None:
         )
 
 
-def _read_matrix(data: "Data", name: str, followed: bool) -> tuple[Tensor, Tensor]:
-    edge_index, values = from_adjacency(name, data[name], data.num_nodes, followed)
+def _read_matrix(data: "Data", name: str, ordered: bool) -> tuple[Tensor, Tensor]:
+    edge_index, values = from_adjacency(name, data[name], data.num_nodes, ordered)
     real = data.get("mask")
     if not is_sparse(data[name]) and isinstance(real, Tensor) and real.dtype == torch.bool:
         padding = ~real.flatten()
@@ -155,11 +153,11 @@ def _check_tables_kept_their_rows(given: Any, edge_index: Tensor, batch: Tensor 
         if bool((graph.bincount() == states).any()):
             raise ValueError(
                 f"with {states} edges, the rows of a shared {states}×{states} table may have been "
-                "sorted along with them; give one table an edge"
+                "sorted along with them; give one table per edge"
             )
 
 
-def _check_holds_no_more(data: "Data", name: str, first: str, edge_index: Tensor) -> None:
+def _check_no_extra_edges(data: "Data", name: str, first: str, edge_index: Tensor) -> None:
     """A second form of the graph, such as a normalised one for a GCN, may only add self-loops."""
     other = entries_of(name, data[name], data.num_nodes).ends.to(edge_index.device)
     keys = [ends.amin(0) * data.num_nodes + ends.amax(0) for ends in (other, edge_index.long())]
@@ -175,7 +173,7 @@ def _collated(values: Any, device: torch.device, dtype: torch.dtype) -> Any:
 
 
 def _on_edges(data: "Data", key: str, edge_index: Tensor, batch: Tensor) -> Any:
-    """Batching stacks the values that each graph shared among its edges; this hands them out."""
+    """The values of `key` per edge. Batching stacks each graph's shared value, so expand those."""
     slices = batch_slices(data)
     values = _collated(data.get(key), batch.device, working_dtype(data.x))
     if key not in slices or not isinstance(values, Tensor) or values.dim() == 0:

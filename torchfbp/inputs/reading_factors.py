@@ -15,15 +15,15 @@ from torchfbp.graph.factors.factor_topology import FactorTopology, prepare_facto
 from torchfbp.graph.factors.with_factors import WithFactors
 from torchfbp.graph.host.constraints import warn_undecided
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import LARGEST_COUPLING
+from torchfbp.graph.potentials import MAX_COUPLING
 from torchfbp.graph.topology import Topology, TopologyCache
 from torchfbp.inputs.stored_factors import to_host
 
-_REMEMBERED = 4  # patterns of −inf: a training loop meets the same ones at every step
+_CACHED_PATTERNS = 4  # of −inf: a training loop meets the same ones at every step
 _live_states: OrderedDict[bytes, tuple[np.ndarray, bool]] = OrderedDict()
 
 
-def prepared(
+def cached_topology(
     edges: Topology,
     structure: list[Tensor],
     num_entries: int,
@@ -37,15 +37,16 @@ def prepared(
             factors = to_host(structure, edges.layout.num_nodes, num_entries)
             return prepare_factors(edges, factors, num_states, rho_name)
 
-    # The remembered topology keeps `edges` alive, so no other can have its id.
-    return cache.recall("factors", (id(edges), num_entries, num_states, rho_name), structure, build)
+    # The cached topology keeps `edges` alive, so no other can have its id.
+    key = id(edges), num_entries, num_states, rho_name
+    return cache.get_or_build("factors", key, structure, build)
 
 
 def with_factors(pairwise: Model, topology: FactorTopology, log_table: Tensor) -> Model:
-    """The states that constraints and evidence rule out are −inf in its field."""
+    """Add the factors. States that constraints and evidence rule out become −inf in the field."""
     field, layout = pairwise.log_potentials(), topology.layout
     log_table = log_table.to(field.dtype)
-    span = check_range("log_table", log_table, -math.inf, LARGEST_COUPLING, "-inf or at most 1e30")
+    span = check_range("log_table", log_table, -math.inf, MAX_COUPLING, "-inf or at most 1e30")
     # A private copy, which also gives the edges' parameters a gradient (0) if there is no edge.
     log_table = torch.cat([*(each.flatten()[:0] for each in pairwise.coupling.tensors), log_table])
     coupling = WithFactors(log_table, len(field), pairwise.coupling)
@@ -61,11 +62,9 @@ def with_factors(pairwise: Model, topology: FactorTopology, log_table: Tensor) -
 
 
 def _check_states(topology: FactorTopology, extra: Tensor, counts: Tensor) -> None:
-    longest = int(topology.layout.host.num_states.max())
-    if longest > topology.num_states:
-        raise ValueError(
-            f"a log_table has an axis of {longest} states, but x has {topology.num_states}"
-        )
+    longest, states = int(topology.layout.host.num_states.max()), topology.num_states
+    if longest > states:
+        raise ValueError(f"a log_table has an axis of {longest} states, but x has {states}")
     if read_any(extra):
         state, node = extra.nonzero()[0].tolist()
         raise ValueError(
@@ -84,7 +83,7 @@ def _propagated(model: Model) -> Tensor:
     if (known := _live_states.get(key)) is None:
         known = constraints.possible_states(), constraints.assignment() is not None
         _live_states[key] = known
-        if len(_live_states) > _REMEMBERED:
+        if len(_live_states) > _CACHED_PATTERNS:
             _live_states.popitem(last=False)
     live, is_feasible = known
     if not is_feasible:

@@ -28,17 +28,17 @@ Stored = Mapping[str, Tensor]
 _PER_LINK, _PER_FACTOR = ("index", "num_states", "negated"), ("arity", "is_count", "start")
 STRUCTURE = (*_PER_LINK, *_PER_FACTOR, "blocks")
 _FLAGS = "negated", "is_count"
-MAX_ENTRIES = 1 << 29  # that a sweep works through: 4 GB in float64
+MAX_ENTRIES = 1 << 29  # processed per sweep: 4 GB in float64
 
 
 def stored_in(data: Any) -> Stored | None:
-    """None if there is no `data.factors`, or if the caller keeps something else under that name."""
+    """`data.factors`, or None if it is missing or the caller keeps something else there."""
     factors = data.get("factors")
     return factors if isinstance(factors, Mapping) and "blocks" in factors else None
 
 
 def no_factors(num_nodes: int, log_table: Tensor) -> Stored:
-    """With the device and dtype of a `log_table`."""
+    """An empty set of factors, with the device and dtype of `log_table`."""
     empty = {
         key: log_table.new_zeros(0, dtype=torch.bool if key in _FLAGS else torch.long)
         for key in (*_PER_LINK, *_PER_FACTOR)
@@ -51,10 +51,6 @@ def one_block(nodes: int, factors: int, entries: int, device: torch.device) -> T
     return torch.tensor([[nodes, factors, entries]], device=device)
 
 
-def joined(first: Stored, second: Stored) -> Stored:
-    return {key: torch.cat([first[key], second[key]]) for key in first}
-
-
 def to_stored(factors: HostFactors, log_table: Tensor) -> Stored:
     per_link = factors.variable, factors.num_states, factors.negated
     arrays = *per_link, factors.arity, factors.is_count, factors.start
@@ -64,7 +60,7 @@ def to_stored(factors: HostFactors, log_table: Tensor) -> Stored:
 
 
 def checked_tensors(stored: Stored, device: torch.device) -> tuple[list[Tensor], Tensor]:
-    """Those of the `STRUCTURE`, and the tables."""
+    """The checked tensors that `STRUCTURE` names, and the flattened `log_table`."""
     *structure, log_table = (
         check_tensor(f'factors["{key}"]', stored.get(key), device)
         for key in (*STRUCTURE, "log_table")
@@ -73,7 +69,7 @@ def checked_tensors(stored: Stored, device: torch.device) -> tuple[list[Tensor],
 
 
 def to_host(structure: list[Tensor], num_nodes: int, num_entries: int) -> HostFactors:
-    """Refuses whatever does not fit so many nodes, and a `log_table` of so many entries."""
+    """Convert to `HostFactors`, checked against the numbers of nodes and `log_table` entries."""
     variable, num_states, negated, arity, is_count, start, blocks = map(to_numpy, structure)
     nodes, counts, entries = blocks.T
     if nodes.sum() != num_nodes:
@@ -81,12 +77,10 @@ def to_host(structure: list[Tensor], num_nodes: int, num_entries: int) -> HostFa
             f"the factors were added to a graph of {nodes.sum()} nodes, and this one has "
             f"{num_nodes}; add them after any transform that adds or drops nodes"
         )
-    if entries.sum() != num_entries:
-        raise ValueError(
-            f'factors["log_table"] must have {entries.sum()} entries, not {num_entries}'
-        )
-    whole = len(arity) == len(is_count) == len(start) == counts.sum()
-    if not (whole and len(variable) == len(num_states) == len(negated) == arity.sum()):
+    if (expected := entries.sum()) != num_entries:
+        raise ValueError(f'factors["log_table"] must have {expected} entries, not {num_entries}')
+    matching = len(arity) == len(is_count) == len(start) == counts.sum()
+    if not (matching and len(variable) == len(num_states) == len(negated) == arity.sum()):
         raise ValueError("the tensors in data.factors do not match; build them with add_factors")
     start = start + np.repeat(np.cumsum(entries) - entries, counts)
     factors = HostFactors(num_nodes, arity, is_count, start, variable, num_states, negated)

@@ -22,26 +22,25 @@ class FBP(FractionalLayer):
     r"""Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
 
     Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP,
-    and beyond that it tends to mean field.
+    and as λ grows beyond 1 it tends to mean field. The beliefs B and messages m satisfy
 
         B_a(x)     ∝ exp θ_a(x) · Π_b m_{b→a}(x)^r_ab
         m_{a→b}(y) ∝ Σ_x exp(θ_ab(x, y) / r_ab) · B_a(x) / m_{b→a}(x)
 
     Args:
-        lam: λ in [0, `max_lam`], or a tensor [G] of one for each graph; a tensor receives
-            gradients.
-        rho: "auto" (always valid), "uniform" (the paper's), "resistance", "degree", or values
-            in (0, 1], one for all edges or a tensor [E].
+        lam: λ in [0, `max_lam`], or a tensor [G] with one per graph. A tensor receives gradients.
+        rho: the edge appearance probabilities ρ: "auto" (always valid), "uniform" (the paper's),
+            "resistance", "degree", or values in (0, 1], one for all edges or a tensor [E].
         learn_lam: make λ a parameter, kept in [0, `max_lam`].
-        max_iter: the most sweeps and Newton steps, over all starts.
+        max_iter: the maximum number of sweeps and Newton steps, summed over all starts.
         tol: the residual to reach; by default 1e-5, or 1e-10 in float64. With 0, exactly
             `max_iter` parallel sweeps run from one start, with no warning or host synchronisation.
-        damping: the share of the old message that a sweep keeps.
+        damping: the fraction of the old message that a sweep keeps.
         backward: "implicit" differentiates the fixed point; "unrolled" the sweeps themselves.
         on_nonconvergence: "warn", "raise" or "ignore".
         compile: on a GPU, fuse the sweep with `torch.compile`. On the CPU it is fused already.
         multistart: where there may be several fixed points, keep the best of several starts.
-        max_lam: how far λ, fixed or learned, may go; at most 10,000.
+        max_lam: the upper limit on λ, fixed or learned; at most 10,000.
 
     Shapes:
         Ising: `x` holds fields [N] or [N, 1]; `edge_attr` couplings [E], [E, 1] or a scalar.
@@ -71,7 +70,7 @@ class FBP(FractionalLayer):
     ) -> Topology:
         """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
         if is_sparse(edge_index):
-            edge_index = from_adjacency("edge_index", edge_index, num_nodes, followed=True)[0]
+            edge_index = from_adjacency("edge_index", edge_index, num_nodes, ordered=True)[0]
         return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
 
     def forward(
@@ -88,11 +87,11 @@ class FBP(FractionalLayer):
         compatibility: Tensor | None = None,
         band: int | None = None,
     ) -> FBPResult:
-        """Run on tensors, or on a `Data` or `Batch` alone.
+        """Run belief propagation on tensors, or on a `Data` or `Batch` passed as `x`.
 
         `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
-        for a free node. `num_graphs` saves reading it from `batch`. `lam`, a number or a tensor
-        [G], overrides the layer's. `evidence` and `compatibility` override those of a `Data`.
+        for a free node. `num_graphs` saves reading that count from `batch`. `lam`, a number or a
+        tensor [G], overrides the layer's. `evidence` and `compatibility` override a `Data`'s own.
 
         `band` says that the compatibility is constant where |x − y| > band. Give it where the
         layer cannot read that from the values: with tol=0 off the CPU, and under a tracer.
@@ -119,8 +118,8 @@ class FBP(FractionalLayer):
 
         "importance" is the paper's estimator, with `num_samples` draws from the product of the
         beliefs. "smc" anneals `num_samples` particles from a product of beliefs to the model, and
-        repeats with more work until its error is small; `effort` scales the most it may spend.
-        In a graph with factors it draws them variable by variable from mini-buckets instead.
+        repeats with more work until its error is small; `effort` scales the limit on that work.
+        With factors, it instead draws the particles variable by variable from mini-buckets.
         """
         with torch.no_grad():
             solved = self._solve(unpack(data))
@@ -137,7 +136,7 @@ class FBP(FractionalLayer):
         evidence: Tensor | None = None,
         compatibility: Tensor | None = None,
     ) -> Decoding:
-        """`torchfbp.decode`. It does not depend on λ or on the layer's other options."""
+        """Run `torchfbp.decode`, which does not depend on λ or on the layer's other options."""
         return decode(data, sweeps, effort=effort, evidence=evidence, compatibility=compatibility)
 
     def _solve(

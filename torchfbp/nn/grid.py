@@ -15,8 +15,8 @@ from torchfbp.nn.solved_model import SolvedModel
 class GridFBP(FractionalLayer):
     """`FBP` on open four-neighbour lattices, by shifts instead of index tensors.
 
-    It takes the options of `FBP`. ρ is the uniform (HW − 1) / E, or one number; up to ½ is
-    valid on every lattice. λ is one number, or a tensor [B] of one for each image.
+    It takes the options of `FBP`. ρ is the uniform (HW − 1) / E, or one number; any ρ ≤ ½ is
+    valid on every lattice. λ is one number, or a tensor [B] with one per image.
 
     Shapes:
         `field` holds Ising fields [B, H, W], or log-potentials [B, K, H, W].
@@ -30,7 +30,7 @@ class GridFBP(FractionalLayer):
         For K states it may also be a shared log-table [K, K] (left or upper pixel first), or a pair
         of table maps [B, H, W − 1, K, K] and [B, H − 1, W, K, K], of which one may be Potts.
 
-        With a `compatibility` μ [K, K], it holds the weights w of θ_ab(x, y) = w_ab · μ[x, y].
+        With a `compatibility` μ [K, K], `coupling` is the weight w in θ_ab(x, y) = w_ab · μ[x, y].
     """
 
     _RHO_NAMES = ("auto", "uniform")
@@ -50,7 +50,7 @@ class GridFBP(FractionalLayer):
         """Run on a batch. `init` takes an earlier result's `messages`; `lam` overrides the layer's.
 
         `evidence` [B, H, W] clamps pixels to states, with −1 for a free pixel. `mask` [B, H, W] is
-        False on padding, which is then no part of the model: its inputs are not read, its beliefs
+        False on padding, which is left out of the model: its inputs are not read, its beliefs
         are uniform, and the losses skip it. With a number as `rho`, a padded image has the beliefs
         and log Z of the image alone; "auto" depends on the padded size.
 
@@ -73,7 +73,7 @@ class GridFBP(FractionalLayer):
         sweeps: int = DEFAULT_SWEEPS,
         effort: float = 1.0,
     ) -> Decoding:
-        """`torchfbp.decode` for the inputs of `forward`. The assignment is [B, H, W], 0 on padding."""
+        """Run `torchfbp.decode` on `forward`'s inputs. The assignment [B, H, W] is 0 on padding."""
         with torch.no_grad():
             grid = read_grid(field, coupling, evidence, mask, compatibility)
             return decode_model(grid, sweeps, effort)

@@ -16,7 +16,7 @@ from torchfbp.graph.rho import Rho, check_rho
 from torchfbp.graph.topology import TopologyCache
 from torchfbp.solver.options import Options
 
-_LONGEST_STEP = 0.25  # by which an optimiser may have left a stored λ past its end
+_MAX_OVERSHOOT = 0.25  # how far an optimiser's last step may have left a stored λ above max_lam
 
 
 class FractionalLayer(torch.nn.Module):
@@ -53,19 +53,19 @@ class FractionalLayer(torch.nn.Module):
             start = lam.detach().clone() if isinstance(lam, Tensor) else torch.tensor(float(lam))
             self.learned_lam = torch.nn.Parameter(start.squeeze())
         else:
-            self._keep("_lam", lam)
+            self._store("_lam", lam)
         if isinstance(rho, int | float | Tensor):
             check_rho(rho)
         else:
             check_choice("rho", rho, self._RHO_NAMES)
-        self._keep("rho", rho)
+        self._store("rho", rho)
         self._initial = {name: value.detach().clone() for name, value in self.named_parameters()}
-        if learn_lam and not isinstance(lam, Tensor):  # a number outlives the meta device
+        if learn_lam and not isinstance(lam, Tensor):  # a number survives the meta device
             self._initial = {**self._initial, "learned_lam": lam}
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Put a learned λ, and any parameter given as `lam` or `rho`, back to where it began."""
+        """Reset a learned λ, and any parameter given as `lam` or `rho`, to its initial value."""
         for name, parameter in self.named_parameters():
             if name in self._initial:
                 parameter.copy_(torch.as_tensor(self._initial[name], dtype=parameter.dtype))
@@ -81,7 +81,7 @@ class FractionalLayer(torch.nn.Module):
             self.multistart,
         )
 
-    def _keep(self, name: str, value: str | float | Tensor) -> None:
+    def _store(self, name: str, value: str | float | Tensor) -> None:
         if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
             self.register_buffer(name, value)
         else:
@@ -92,7 +92,7 @@ class FractionalLayer(torch.nn.Module):
         """λ, which can be set. A learned one is a tensor in [0, `max_lam`]."""
         if not self.learn_lam:
             return self._lam
-        # Projected gradient descent: the gradient stays whole at the ends, so λ can leave them.
+        # Projected gradient descent: gradients bypass the clamp, so λ cannot stick at a limit.
         raw = self.learned_lam
         if not (torch.compiler.is_compiling() or in_transform()):
             raw.data.clamp_(0, self.max_lam)
@@ -101,17 +101,17 @@ class FractionalLayer(torch.nn.Module):
     @lam.setter
     def lam(self, lam: float | Tensor) -> None:
         lam = checked_lam(lam, self.max_lam)
-        held = self.learned_lam if self.learn_lam else self._lam
-        if not isinstance(held, Tensor):
+        current = self.learned_lam if self.learn_lam else self._lam
+        if not isinstance(current, Tensor):
             self._lam = lam
         elif not isinstance(lam, Tensor):
-            held.data.fill_(lam)
-        elif lam.numel() in (1, held.numel()):
-            held.data.copy_(lam.reshape(held.shape if lam.numel() > 1 else ()))
-        elif isinstance(held, torch.nn.Parameter):
-            raise ValueError(f"lam has {lam.numel()} values, but the learned one {held.numel()}")
+            current.data.fill_(lam)
+        elif lam.numel() in (1, current.numel()):
+            current.data.copy_(lam.reshape(current.shape if lam.numel() > 1 else ()))
+        elif isinstance(current, torch.nn.Parameter):
+            raise ValueError(f"lam has {lam.numel()} values, but the learned one {current.numel()}")
         else:
-            self._lam = lam.to(held)
+            self._lam = lam.to(current)
 
     def _lam_like(self, lam: float | Tensor | None, like: Tensor) -> float | Tensor:
         lam = self.lam if lam is None else checked_lam(lam, self.max_lam)
@@ -122,9 +122,9 @@ class FractionalLayer(torch.nn.Module):
     ) -> None:
         stored = state_dict.get(f"{prefix}learned_lam")
         span = value_range(stored) if isinstance(stored, Tensor) else None
-        if span is not None and span[1] > self.max_lam + _LONGEST_STEP:
+        if span is not None and span[1] > self.max_lam + _MAX_OVERSHOOT:
             warn(
-                f"the stored λ of {span[1]:.3g} will be cut to max_lam={self.max_lam:g}; "
+                f"the stored λ of {span[1]:.3g} will be clamped to max_lam={self.max_lam:g}; "
                 "give the layer the max_lam that it was trained with",
                 RuntimeWarning,
             )

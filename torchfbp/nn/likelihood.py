@@ -14,7 +14,7 @@ from torchfbp.nn.results import Prediction
 from torchfbp.nn.targets import Targets, is_stack, read_stack, read_targets
 
 REDUCTIONS = "mean", "sum", "none"
-_SUM_TOLERANCE = 0.01  # half precision misses 1 by nearly so much
+_SUM_TOLERANCE = 0.01  # half precision can miss a sum of 1 by nearly this much
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Likelihood:
     def _target_score(
         self, target: Tensor, mask: Tensor | None, ignore_index: int | None
     ) -> Tensor:
-        """[G]: the score, summed over the states of the unlabelled nodes; for a stack, its mean."""
+        """The target's score [G], with unlabelled nodes summed out; for a stack, the mean."""
         model, prediction = self.model, self.prediction
         with without_sync(prediction.fixed_sweeps):
             stacked = is_stack(prediction, target)
@@ -60,7 +60,7 @@ class Likelihood:
     def loss(
         self, target: Tensor, mask: Tensor | None, ignore_index: int | None, reduction: str
     ) -> Tensor:
-        target_score = self._target_score(target, mask, ignore_index)  # it checks them, so first
+        target_score = self._target_score(target, mask, ignore_index)  # first: it checks the inputs
         log_z = self.model.without_padding(self.log_z_with(self.model.field))
         losses = (log_z - target_score).to(self.model.field.dtype)
         return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[reduction]

@@ -15,7 +15,7 @@ from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Result, prediction_of, solved_model_of
 from torchfbp.nn.targets import read_class_weights, read_targets
 
-_ERROR_SHARPNESS = 4.0  # near a count of mistakes, and still with a gradient on the wrong side
+_ERROR_SHARPNESS = 4.0  # close to a count of mistakes, yet a wrong belief still has a gradient
 
 
 def belief_loss(
@@ -74,16 +74,16 @@ def surrogate_nll(
     """log Z^(λ) − score(target) for each graph; `reduction` is "mean", "sum" or "none".
 
     With every node labelled, λ = 0, a valid ρ and a converged solve, it is an upper bound on
-    −log p(target). At λ > 0 it is no bound, and it can be negative where the solver has missed
-    the target's mode. With unlabelled nodes, the score becomes log Z^(λ) with the others clamped:
-    a second solve, and a difference of two approximations, which is no bound at any λ. With tol=0
-    off the CPU, only `ignore_index=None` can rule that out and save the second solve.
+    −log p(target). At λ > 0 it is not a bound, and it can be negative if the solver has missed the
+    target's mode. With unlabelled nodes, the score becomes log Z^(λ) with the labelled ones
+    clamped. That takes a second solve, and the difference is not a bound at any λ. With tol=0 off
+    the CPU the labels cannot be inspected, so only `ignore_index=None` avoids the second solve.
 
-    For probabilities, the score is its mean over states drawn from them node by node. It takes no
-    weights, since a likelihood has no term for each node.
+    For a target of probabilities, the score is averaged over states drawn independently from them.
+    The loss takes no node or class weights, since a likelihood is not a sum over nodes.
 
-    A stack of S targets, [S, N] or [S, B, H, W], gives the mean over them at the cost of one solve,
-    and one more for each if any node is unlabelled. The beliefs' own shape is never a stack.
+    A stack of S targets, [S, N] or [S, B, H, W], gives their mean loss from one solve, plus one per
+    target if any node is unlabelled. A target in the beliefs' shape is never read as a stack.
 
     Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to `max_lam`.
     """

@@ -12,7 +12,7 @@ from torchfbp.graph.factors.beliefs import FactorBeliefs
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.nn.solved_model import SolvedModel
 
-_FROM_TABLES = "edge_beliefs", "entropy"  # they take a K×K table an edge
+_FROM_TABLES = "edge_beliefs", "entropy"  # they need a K×K table per edge
 _PER_ROW = "log_z", "node_beliefs", "logits", *_FROM_TABLES, "residual", "converged", "_padding"
 
 
@@ -44,7 +44,7 @@ class Result(Deferring):
             *rows, messages, iterations = source
             given = dict(zip(_PER_ROW, rows), iterations=int(iterations.max()), _solved=None)
             given["factor_beliefs"] = None
-            source, given["messages"] = None, self._joined(messages)
+            source, given["messages"] = None, self._from_message_rows(messages)
         super().__init__(source, **given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -64,7 +64,7 @@ class Result(Deferring):
         raise NotImplementedError
 
     @staticmethod
-    def _joined(message_rows: Any) -> Tensor:
+    def _from_message_rows(message_rows: Any) -> Tensor:
         raise NotImplementedError
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
@@ -94,12 +94,12 @@ class FBPResult(Result):
         log_z: log Z^(λ), [G].
         node_beliefs: [N, K]. For Ising, index 0 is spin −1.
         logits: the logarithms of `node_beliefs`, computed without underflow.
-        edge_beliefs: [E, K, K] for the caller's columns, source state first.
+        edge_beliefs: [E, K, K] in the order of `edge_index`, with the source node's state first.
         factor_beliefs: for a model with factors, `factor_beliefs[f]` is B_f in the shape of factor
             f's table, and `factor_beliefs.values` has them all, flattened. Otherwise it is None.
         entropy: H^(λ) = Σ_a H(B_a) − Σ_ab r_ab I(B_ab) in nats, for the mutual information I, [G].
             It is exact on a tree; elsewhere it is an approximation, and can be negative.
-        residual: the largest undamped change of a message (relative, above a size of 10), [G].
+        residual: the largest undamped change of a message (relative if its size exceeds 10), [G].
         converged: residual ≤ tol, [G]. With tol=0 the dtype's default tolerance is used.
         messages: the state to pass as `init` on the same graph. Its layout is not public.
         iterations: an integer: the sweeps and Newton steps, summed over all starts.
@@ -109,7 +109,7 @@ class FBPResult(Result):
         return self.messages.movedim(2, 0)
 
     @staticmethod
-    def _joined(message_rows: Tensor) -> Tensor:
+    def _from_message_rows(message_rows: Tensor) -> Tensor:
         return message_rows.movedim(0, 2)
 
 
@@ -118,17 +118,17 @@ class GridResult(Result):
 
     `log_z`, `entropy`, `residual` and `converged` are [B], and `node_beliefs` and `logits`
     [B, K, H, W]. `edge_beliefs` is a pair: the horizontal [B, H, W − 1, K, K] and the vertical
-    [B, H − 1, W, K, K]. `messages` and `iterations` are as there, and `factor_beliefs` is None.
+    [B, H − 1, W, K, K]. `messages` and `iterations` are unchanged; `factor_beliefs` is None.
     """
 
     def _message_rows(self) -> tuple[Tensor, ...]:
         count, _, height, width = self.logits.shape
         layout = LatticeLayout(count, height, width, self.logits.device)
-        return tuple(family.movedim(2, 0) for family in layout.split(self.messages))
+        return tuple(direction.movedim(2, 0) for direction in layout.split(self.messages))
 
     @staticmethod
-    def _joined(message_rows: tuple[Tensor, ...]) -> Tensor:
-        return LatticeLayout.join(*(family.movedim(0, 2) for family in message_rows))
+    def _from_message_rows(message_rows: tuple[Tensor, ...]) -> Tensor:
+        return LatticeLayout.join(*(direction.movedim(0, 2) for direction in message_rows))
 
 
 class Prediction(NamedTuple):
@@ -136,7 +136,7 @@ class Prediction(NamedTuple):
 
     logits: Tensor
     padding: Tensor | None  # [B, H, W], where a grid was given a mask
-    fixed_sweeps: bool  # the call did not wait for the device, so its loss must not
+    fixed_sweeps: bool  # the call did not synchronise with the device, so its loss must not
 
 
 def prediction_of(out: Result) -> Prediction:
@@ -144,7 +144,7 @@ def prediction_of(out: Result) -> Prediction:
 
 
 def solved_model_of(out: Result, loss: str) -> SolvedModel:
-    """For a `loss` that needs more than the beliefs."""
+    """The result's model, for a `loss` that needs more than the beliefs; raises if it has none."""
     if out._solved is None:
         raise ValueError(
             f"{loss} needs the model, which a result does not carry out of DataParallel or "

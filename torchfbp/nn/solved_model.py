@@ -1,4 +1,4 @@
-"""What stands behind a layer's result: the model, and the fixed point that was found for it."""
+"""The state behind a layer's result: the model, and the fixed point that was found for it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,7 +47,7 @@ class SolvedModel(Deferring):
         return solved
 
     def ready(self) -> "SolvedModel":
-        """Itself or, for a copy, one with a fixed point, on one device and in float32 at least."""
+        """Return self, or for a copy rebuild the fixed point, on one device in at least float32."""
         if self._source is not None:
             return self
         dtype, device = working_dtype(self.model.field), self.model.field.device
@@ -59,11 +59,11 @@ class SolvedModel(Deferring):
 
     @property
     def point(self) -> FixedPoint:
-        """Of a `ready` model."""
+        """The solver's fixed point. On a copy, call `ready` first."""
         return self._source
 
     def log_z_with(self, field: Tensor) -> Tensor:
-        """Solve a `ready` model again with another field. It gives [G], without the offset."""
+        """log Z [G], without the offset, of a `ready` model solved again with another field."""
         if field is self.model.field:
             return self.model.topology.sum_components(self._log_z)
         equations = MessageEquations.of(replace(self.model, field=field), self.weight)

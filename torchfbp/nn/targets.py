@@ -12,9 +12,9 @@ from torchfbp.nn.results import Prediction
 
 @dataclass
 class Targets:
-    """`values` holds states in the nodes' shape, or with `soft` probabilities in the beliefs'.
+    """Checked targets. `values` holds one state per node, or if `soft` a distribution per node.
 
-    They are 0 wherever `weights`, in the nodes' shape, is.
+    `weights` has one weight per node, and `values` is 0 wherever the weight is 0.
     """
 
     values: Tensor
@@ -36,9 +36,9 @@ def read_targets(
         _check_weights("mask", weights)
 
     if check_tensor("target", target, logits.device).shape == logits.shape:
-        shares = target.to(logits.dtype).masked_fill(weights.unsqueeze(1) == 0, 0)
-        enforce_range("target", shares, 0, 1, "probabilities")
-        return Targets(shares, weights, True)
+        probabilities = target.to(logits.dtype).masked_fill(weights.unsqueeze(1) == 0, 0)
+        enforce_range("target", probabilities, 0, 1, "probabilities")
+        return Targets(probabilities, weights, True)
 
     soft = f"{list(logits.shape)} for probabilities"
     labels = without_channel("target", target, shape, logits.device, f", or {soft}")
@@ -63,7 +63,7 @@ def is_stack(prediction: Prediction, target: Tensor) -> bool:
 def read_stack(
     prediction: Prediction, target: Tensor, mask: Tensor | None, ignore_index: int | None
 ) -> Targets:
-    """`values` and `weights` keep the stack's shape. `mask` has that, or the nodes'."""
+    """Read a stack of targets, keeping its shape. `mask` has that shape, or that of one target."""
     logits, padding = prediction.logits, prediction.padding
     if len(target) == 0:
         raise ValueError("target is a stack of no samples")
@@ -71,7 +71,7 @@ def read_stack(
         if check_tensor("mask", mask, logits.device).shape != target.shape:
             mask = without_channel("mask", mask, list(target.shape[1:]), logits.device)
         mask = mask.expand_as(target).flatten(0, 1)
-    # It is read as one target for so many copies of the model.
+    # The stack is read as one target for a batch with one copy of the model per sample.
     copies = logits.new_zeros(()).expand(len(target) * len(logits), *logits.shape[1:])
     padding = None if padding is None else padding.repeat(len(target), 1, 1)
     repeated = prediction._replace(logits=copies, padding=padding)
@@ -82,7 +82,7 @@ def read_stack(
 def read_class_weights(weight: Tensor, logits: Tensor) -> Tensor:
     weight = check_tensor("weight", weight, logits.device).to(logits.dtype)
     if weight.shape != logits.shape[1:2]:
-        raise ValueError(f"weight must have one value a state, not shape {list(weight.shape)}")
+        raise ValueError(f"weight must have one value per state, not shape {list(weight.shape)}")
     _check_weights("weight", weight)
     return weight
 

@@ -29,9 +29,9 @@ def true_nll(
 ) -> Tensor:
     """−log p(target) = log Z − score(target) for each graph, with the true log Z.
 
-    Its gradient is the model's true marginals less those of the target, so it learns couplings
-    without the bias of `surrogate_nll`, whose `target`, `mask` and `reduction` it takes. `model` is
-    a `Data` or `Batch`, or a layer's result, of which only the model is used and not λ.
+    Its gradient is the model's true marginals minus those of the target, so it learns couplings
+    without the bias of `surrogate_nll`. `target`, `mask` and `reduction` are as for that loss.
+    `model` is a `Data`, a `Batch` or a layer's result, of which only the model is used, not λ.
 
     `method` is "exact", "smc", or "auto", which is exact for each graph that needs no table of more
     than 2²¹ entries. With "smc" the value and the gradient are estimates, as from `FBP.estimate`

@@ -1,1 +1,1 @@
-"""Factors on any number of variables: how a `Data` stores them, and their canonical form."""
+"""Factors on any number of variables, in canonical form."""

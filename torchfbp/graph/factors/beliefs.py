@@ -13,10 +13,10 @@ from torchfbp._core.containers import Container
 
 @dataclass(frozen=True, repr=False)
 class FactorBeliefs(Container):
-    """`beliefs[f]` is the distribution of factor f, in the order in which they were added.
+    """`beliefs[f]` is the distribution of factor f, with factors numbered in the order added.
 
-    It has the shape of the factor's table, so that of a count factor is over its counts. `values`
-    holds them all, flattened and end to end, and `shapes` lists their shapes.
+    It has the shape of the factor's table, so for a count factor it is over the counts. `values`
+    holds all the distributions, flattened and concatenated, and `shapes` lists their shapes.
     """
 
     _STATIC = ("shapes",)

@@ -39,15 +39,16 @@ class Group:
             return list(values[:2].flip(0).where(self.negated, values[:2]).unbind(1))
         return [each[:length] for each, length in zip(values.unbind(1), self.shape)]
 
-    def chances(self, shares: Tensor) -> Tensor:
-        """Of each entry, [size, count], under independent variables with these probabilities."""
-        chances = shares.new_ones(1, self.count)
-        for own in self.by_variable(shares):
+    def entry_probabilities(self, marginals: Tensor) -> Tensor:
+        """The probability of each entry, [size, count], for independent variables."""
+        joint = marginals.new_ones(1, self.count)
+        for marginal in self.by_variable(marginals):
             if self.negated is None:
-                chances = (chances[:, None] * own).flatten(0, 1)
+                joint = (joint[:, None] * marginal).flatten(0, 1)
             else:
-                chances = pad(chances * own[0], (0, 0, 0, 1)) + pad(chances * own[1], (0, 0, 1, 0))
-        return chances
+                uncounted, counted = joint * marginal[0], joint * marginal[1]
+                joint = pad(uncounted, (0, 0, 0, 1)) + pad(counted, (0, 0, 1, 0))
+        return joint
 
 
 @dataclass(kw_only=True)
@@ -72,7 +73,7 @@ class FactorLayout(EdgeLayout):
 
     @classmethod
     def of(cls, host: HostFactors, device: torch.device) -> "FactorLayout":
-        """For factors that are sorted by their `kind`."""
+        """Build the layout of factors that are already sorted by their `kind`."""
 
         def put(array: np.ndarray) -> Tensor:
             return torch.tensor(np.ascontiguousarray(array), device=device)
@@ -111,7 +112,7 @@ class FactorLayout(EdgeLayout):
         return self.host.neighbours()
 
     def by_group(self, values: Tensor) -> Iterator[tuple[Group, Tensor]]:
-        """Each group with its share [D, arity, count] of the links' values [D, 1, I]."""
+        """Each group with its slice [D, arity, count] of the links' values [D, 1, I]."""
         pieces = values[:, 0].split([group.count * group.arity for group in self.groups], 1)
         for group, piece in zip(self.groups, pieces):
             yield group, piece.unflatten(1, (group.count, group.arity)).transpose(1, 2).contiguous()
@@ -122,7 +123,7 @@ class FactorLayout(EdgeLayout):
         return torch.cat([each.transpose(1, 2).flatten(1) for each in values], 1)[:, None]
 
     def as_entries(self, tables: list[Tensor]) -> Tensor:
-        """[S], from a tensor [*shape, count] or [*shape, 1] for each group."""
+        """Flatten one tensor [*shape, count] or [*shape, 1] per group into the entries [S]."""
         rows = (t.flatten(0, -2).T.expand(g.count, -1) for g, t in zip(self.groups, tables))
         return torch.cat([each.flatten() for each in rows])
 
@@ -133,23 +134,24 @@ class FactorLayout(EdgeLayout):
         steps = own * self.stride[:, None]
         return self.zero_entry[:, None] + self.over_links(steps, "sum")
 
-    def chances(self, shares: Tensor) -> Tensor:
-        """Of each entry, [S], under independent nodes with the probabilities [K, N]."""
-        return self.as_entries([g.chances(own) for g, own in self.by_group(self.spread(shares))])
+    def chances(self, marginals: Tensor) -> Tensor:
+        """The probability of each entry, [S], for independent nodes with `marginals` [K, N]."""
+        groups = self.by_group(self.spread(marginals))
+        return self.as_entries([g.entry_probabilities(own) for g, own in groups])
 
     def over_links(self, values: Tensor, reduce: str) -> Tensor:
         """Reduce [I, ...] to [F, ...]."""
         return scatter(values, self.link_factor, 0, dim_size=len(self.host), reduce=reduce)
 
     def shared_out(self, values: Tensor) -> Tensor:
-        """Values [F] as equal shares on the links, so that a sum over links counts each once."""
+        """Divide values [F] evenly among each factor's links, so that their sum is unchanged."""
         return values[self.link_factor] / self.link_arity
 
     def sum_terms(self, values: Tensor) -> Tensor:
         return self._sum(values, self.factor_component)
 
     def entry_factor(self) -> Tensor:
-        """[S]."""
+        """The factor that each entry belongs to, [S]."""
         return torch.repeat_interleave(self.size, output_size=self.num_entries)
 
     def sum_entries(self, values: Tensor) -> Tensor:
@@ -159,11 +161,8 @@ class FactorLayout(EdgeLayout):
         host, wanted = self.host, to_numpy(components)
         kept = host.take(np.flatnonzero(wanted[host.factor_component]))
         kept = kept.on_nodes(np.flatnonzero(wanted[host.node_component]))
-        return (
-            FactorLayout.of(kept, components.device),
-            self.on_nodes(components),
-            self.on_edges(components),
-        )
+        layout = FactorLayout.of(kept, components.device)
+        return layout, self.on_nodes(components), self.on_edges(components)
 
     def to(self, device: torch.device | str) -> Self:
         groups = [fields_to(group, device) for group in self.groups]

@@ -1,4 +1,4 @@
-"""A weight ρ for each factor, for each connected component alone.
+"""A weight ρ for each factor, computed separately for each connected component.
 
 It is valid if it is at most an average of *forests*: sets of factors whose graph of factors and
 variables has no cycle. A component in which no factor joins more than two variables gets the ρ
@@ -11,12 +11,12 @@ from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.graph.host.host_graph import HostGraph
 from torchfbp.graph.rho import edge_probabilities
 
-_FORESTS = 32  # more gain little in the bound
-_MOST_FOREST_LINKS = 20_000  # of a component: its forests then take a third of a second
+_NUM_FORESTS = 32  # more gain little in the bound
+_MAX_FOREST_LINKS = 20_000  # per component: its forests then take a third of a second
 
 
 def factor_probabilities(factors: HostFactors, name: str) -> np.ndarray:
-    """[F]."""
+    """The ρ [F] that `name` selects."""
     component, components = factors.factor_component, len(factors.component_cycles)
     is_pairwise = np.bincount(component, factors.arity > 2, components)[component] == 0
     if name == "uniform":
@@ -26,9 +26,7 @@ def factor_probabilities(factors: HostFactors, name: str) -> np.ndarray:
         rho = _by_degrees(factors)
     if name in ("auto", "resistance"):
         is_tree = factors.component_cycles[component] == 0
-        is_small = (
-            np.bincount(component, factors.arity, components)[component] <= _MOST_FOREST_LINKS
-        )
+        is_small = np.bincount(component, factors.arity, components)[component] <= _MAX_FOREST_LINKS
         chosen = np.flatnonzero(is_small & ~is_tree & ~is_pairwise)
         rho[chosen] = _by_forests(factors.take(chosen), rho[chosen])
         rho[is_tree] = 1
@@ -58,9 +56,10 @@ def heaviest_forest(factors: HostFactors, weights: np.ndarray) -> np.ndarray:
 
 
 def _by_degrees(factors: HostFactors) -> np.ndarray:
-    """In a random order, those that come first at all but one of their variables form a forest.
+    """A valid ρ from the variables' degrees.
 
-    A factor is among them with a chance of at least 1 / (1 + the others at those variables).
+    In a random order, the factors that come first at all but one of their variables form a forest.
+    A factor is in it with probability at least 1 / (1 + the other factors at those variables).
     """
     joining = factors.arity[factors.link_factor] > 1
     others = np.bincount(factors.variable, joining)[factors.variable] - joining
@@ -68,17 +67,17 @@ def _by_degrees(factors: HostFactors) -> np.ndarray:
 
 
 def _by_forests(factors: HostFactors, fallback: np.ndarray) -> np.ndarray:
-    """Each forest prefers the factors that the earlier ones have taken least."""
+    """ρ as an average of forests, each of which prefers the factors used least so far."""
     times = np.zeros(len(factors))
-    for _ in range(_FORESTS if len(factors) else 0):
+    for _ in range(_NUM_FORESTS if len(factors) else 0):
         times += heaviest_forest(factors, -times)
     # ρ must be positive, and a mixture of two valid ones is valid.
     missed = np.bincount(factors.factor_component, times == 0)[factors.factor_component] > 0
-    return np.where(missed, (times / _FORESTS + fallback) / 2, times / _FORESTS)
+    return np.where(missed, (times / _NUM_FORESTS + fallback) / 2, times / _NUM_FORESTS)
 
 
 def _as_edges(pairs: HostFactors, name: str) -> np.ndarray:
-    """A forest holds one of the factors on a pair at most, so they divide its ρ."""
+    """ρ as for edges. Factors on the same pair divide its ρ, since a forest holds at most one."""
     ends = np.sort(pairs.variable.reshape(-1, 2))
     ends, edge, copies = np.unique(ends, axis=0, return_inverse=True, return_counts=True)
     return (edge_probabilities(HostGraph(ends.T, pairs.num_nodes), name) / copies)[edge.ravel()]

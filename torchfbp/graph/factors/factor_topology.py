@@ -1,4 +1,4 @@
-"""The edges and factors of a model as one set of factors, and the way back to the caller's."""
+"""The edges and factors of a model as one set of factors, with the map to the caller's order."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -25,7 +25,7 @@ class FactorTopology(Topology):
     layout: FactorLayout
     edges: Topology  # of the edges alone
     num_states: int
-    callers_number: Tensor  # [E + F] of each of the layout's factors
+    callers_number: Tensor  # [E + F] the position of each factor in the caller's order
     callers_shift: Tensor  # [E + F] how far its entries move when all are in the caller's order
     shapes: list[tuple[int, ...]]  # of the caller's F tables
 

@@ -46,15 +46,16 @@ class WithFactors(Coupling):
         layout, numbers = topology.layout, topology.callers_number
         terms = split_by(topology.component_graph[layout.factor_component], topology.num_graphs)
         for own, chosen in zip(nodes, terms):
-            alone = layout.host.take(to_numpy(chosen)).on_nodes(to_numpy(own))
+            subgraph = layout.host.take(to_numpy(chosen)).on_nodes(to_numpy(own))
             places = to_device(layout.host.entries_of(to_numpy(chosen)), own)
-            ends = alone.variable[np.stack([alone.edge_links, alone.edge_links + 1])]
+            ends = subgraph.variable[np.stack([subgraph.edge_links, subgraph.edge_links + 1])]
             graph = prepare(to_device(ends, own), len(own), rho_name="degree")
-            edges = self.edges.take(numbers[chosen[to_device(np.flatnonzero(alone.is_edge), own)]])
-            if alone.is_edge.all():
+            edge_terms = chosen[to_device(np.flatnonzero(subgraph.is_edge), own)]
+            edges = self.edges.take(numbers[edge_terms])
+            if subgraph.is_edge.all():
                 yield graph, Tables(edges.tables(), self.num_states), self.edges.from_terms(places)
                 continue
-            factors = alone.take(np.flatnonzero(~alone.is_edge))
+            factors = subgraph.take(np.flatnonzero(~subgraph.is_edge))
             values = self.values[to_device(ranges(factors.start, factors.size), own)]
             factors = replace(factors, start=factors.first_entry)
             graph = prepare_factors(graph, factors, self.num_states, "degree")
@@ -83,7 +84,7 @@ class WithFactors(Coupling):
     def entry_totals(self, layout: FactorLayout, states: Tensor, weights: Tensor) -> Tensor:
         totals = weights.new_zeros(layout.num_entries)
         chunk = max(1, _CHUNK_LINKS // layout.num_edges)
-        for some, own in zip(states.split(chunk, 1), weights.split(chunk)):
-            entries = layout.chosen_entries(some)
-            totals.scatter_add_(0, entries.flatten(), own.expand_as(entries).flatten())
+        for chunk_states, chunk_weights in zip(states.split(chunk, 1), weights.split(chunk)):
+            entries = layout.chosen_entries(chunk_states)
+            totals.scatter_add_(0, entries.flatten(), chunk_weights.expand_as(entries).flatten())
         return totals

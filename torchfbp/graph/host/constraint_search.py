@@ -1,7 +1,7 @@
 """Backtracking search for an assignment that meets the hard constraints of edges and factors.
 
-Sets are the bits of Python's integers: the live states of a variable, and the allowed entries of a
-table. So a factor is revised with a few ANDs and ORs, whatever its size.
+Sets are bit masks in Python integers: a variable's *live* (still possible) states, and a table's
+allowed entries. So a factor is revised with a few ANDs and ORs, whatever its size.
 """
 
 import heapq
@@ -17,10 +17,10 @@ import numpy as np
 from torchfbp.graph.host.host_factors import HostFactors
 
 # The search can take exponential time, so it gives up after about two seconds of dead ends.
-_MOST_REVISIONS, _REVISIONS_PER_LINK = 500_000, 20
-_FIRST_RESTART, _RESTART_GROWTH = 30, 1.3  # dead ends, after which the early choices are made anew
+_MAX_REVISIONS, _REVISIONS_PER_LINK = 500_000, 20
+_FIRST_RESTART, _RESTART_GROWTH = 30, 1.3  # dead ends before the search restarts
 # Later choices share one bit in a set of causes, or a long chain would take quadratic memory.
-_NAMED_CHOICES = 4096
+_MAX_TRACKED_CHOICES = 4096
 
 
 class Contradiction(ValueError):
@@ -86,7 +86,7 @@ _Hard = _Pair | _Table | _Count
 class Search:
     """Narrows the `live` states [N, K] until each factor supports each of them (arc consistency).
 
-    `hard` numbers the factors that have a −inf. The other arguments are those of `Constraints`.
+    `hard` indexes the factors that have a −inf. The other arguments are those of `Constraints`.
     """
 
     def __init__(
@@ -102,11 +102,11 @@ class Search:
         self.causes = [0] * len(live)  # for each variable, the choices that have narrowed it
         self.trail: list[tuple[int, int, int]] = []
         self.hard = _hard_factors(factors, hard, allowed, starts)
-        self.around: dict[int, list[int]] = {}
+        self.factors_of: dict[int, list[int]] = {}
         for number, factor in enumerate(self.hard):
             for node in factor.scope:
-                self.around.setdefault(node, []).append(number)
-        self.budget = _MOST_REVISIONS + _REVISIONS_PER_LINK * len(factors.variable)
+                self.factors_of.setdefault(node, []).append(number)
+        self.budget = _MAX_REVISIONS + _REVISIONS_PER_LINK * len(factors.variable)
         if self._propagate(list(range(len(self.hard)))) is not None:
             raise _contradiction()
         self.trail.clear()
@@ -118,34 +118,35 @@ class Search:
         return unpacked.astype(bool)
 
     def assignment(self, scores: np.ndarray) -> np.ndarray | None:
-        """One that breaks no constraint, or None if the search ran out of its budget.
+        """An assignment that breaks no constraint, or None if the search ran out of its budget.
 
-        Each variable tries its states by their `scores` [N, K], or at random once it has been at a
-        dead end. Those at the most dead ends are chosen first (Boussemart and others, 2004).
+        Each variable tries its states by their `scores` [N, K], or at random once it has been in a
+        dead end. Variables in the most dead ends are chosen first (Boussemart and others, 2004).
         """
         ranking, rng = np.argsort(-scores, 1, kind="stable").tolist(), random.Random(0)
-        blame, patience = dict.fromkeys(self.around, 0), _FIRST_RESTART + len(self.around) / 10
+        failures = dict.fromkeys(self.factors_of, 0)
+        patience = _FIRST_RESTART + len(self.factors_of) / 10
         try:
             while self.revisions < self.budget:
-                if self._descend(ranking, blame, patience):
+                if self._descend(ranking, failures, patience):
                     firsts = [_first_live(order, bits) for order, bits in zip(ranking, self.bits)]
                     return np.array(firsts, np.int64)
                 self._undo(0)
                 patience *= _RESTART_GROWTH
-                for node in self.around:
-                    if blame[node] > 0:
+                for node in self.factors_of:
+                    if failures[node] > 0:
                         rng.shuffle(ranking[node])
-                    blame[node] //= 2
+                    failures[node] //= 2
             return None
         finally:
             self._undo(0)
 
-    def _descend(self, ranking: list[list[int]], blame: dict[int, int], patience: float) -> bool:
-        """Until every variable is fixed, or there were so many dead ends.
+    def _descend(self, ranking: list[list[int]], failures: dict[int, int], patience: float) -> bool:
+        """Search until every variable is fixed (True), or `patience` dead ends are met (False).
 
-        From one it jumps back to the last choice that had a part in it (Prosser, 1993).
+        At a dead end it jumps back to the last choice that contributed to it (Prosser, 1993).
         """
-        queue = sorted((-count, node) for node, count in blame.items())
+        queue = sorted((-count, node) for node, count in failures.items())
         choices: list[tuple[int, int, int]] = []
         while queue and patience > 0 and self.revisions < self.budget:
             node = heapq.heappop(queue)[1]
@@ -153,18 +154,19 @@ class Search:
                 continue
             state = _first_live(ranking[node], self.bits[node])
             choices.append((node, state, len(self.trail)))
-            failed = self._narrow(node, 1 << state, 1 << min(len(choices) - 1, _NAMED_CHOICES))
+            cause = 1 << min(len(choices) - 1, _MAX_TRACKED_CHOICES)
+            failed = self._narrow(node, 1 << state, cause)
             while failed is not None:
                 if not (causes := self._causes(failed)):
                     raise _contradiction()
                 patience, last = patience - 1, causes.bit_length() - 1
-                depth = last if last < _NAMED_CHOICES else len(choices) - 1
+                depth = last if last < _MAX_TRACKED_CHOICES else len(choices) - 1
                 node, state, mark = choices[depth]
                 del choices[depth:]
                 for other in failed.scope:
-                    blame[other] += 1
+                    failures[other] += 1
                 for other in {*failed.scope, *(freed for freed, _, _ in self.trail[mark:])}:
-                    heapq.heappush(queue, (-blame[other], other))
+                    heapq.heappush(queue, (-failures[other], other))
                 self._undo(mark)
                 failed = self._narrow(node, ~(1 << state), causes ^ (depth == last) << last)
         return not queue
@@ -179,10 +181,10 @@ class Search:
 
     def _narrow(self, node: int, states: int, causes: int) -> _Hard | None:
         self._keep(node, states, causes)
-        return self._propagate(self.around[node].copy())
+        return self._propagate(self.factors_of[node].copy())
 
     def _propagate(self, waiting: list[int]) -> _Hard | None:
-        """Returns the factor that failed, if one did."""
+        """Restore arc consistency. Returns the factor that cannot be satisfied, if any."""
         bits, queued = self.bits, set(waiting)
         while waiting:
             number, causes = waiting.pop(), None
@@ -194,8 +196,8 @@ class Search:
                 if bits[node] & ~supported:
                     causes = self._causes(factor) if causes is None else causes
                     self._keep(node, supported, causes)
-                    waiting += [other for other in self.around[node] if other not in queued]
-                    queued.update(self.around[node])
+                    waiting += [other for other in self.factors_of[node] if other not in queued]
+                    queued.update(self.factors_of[node])
             queued.remove(number)
         return None
 

@@ -8,8 +8,8 @@ from torchfbp.errors import ReliabilityWarning, warn
 from torchfbp.graph.host.constraint_search import Contradiction, Search
 from torchfbp.graph.host.host_factors import HostFactors
 
-# Setting up a search takes seconds for so many, and an image has more, at every training step.
-_MOST_HARD_EDGES = 100_000
+# Setting up a search takes seconds for this many. An image has more, and would pay at every step.
+_MAX_HARD_EDGES = 100_000
 
 
 def warn_undecided() -> None:
@@ -21,7 +21,7 @@ def warn_undecided() -> None:
 
 
 class Constraints:
-    """The −inf entries of a model. Its methods raise `Contradiction` if they find no way out.
+    """The −inf entries of a model. Its methods raise `Contradiction` if no assignment is allowed.
 
     `allowed` and `starts` are from `Coupling.allowed_entries`. `scores` [N, K] is −inf at forbidden
     states, and ranks the others.
@@ -46,7 +46,7 @@ class Constraints:
         return Search(self.terms, hard, self.allowed, self.starts, self.live)
 
     def possible_states(self) -> np.ndarray:
-        """A mask [N, K] without the states that the constraints rule out one by one."""
+        """A mask [N, K] of the states that remain after enforcing arc consistency."""
         return self._search.live()
 
     def assignment(self) -> np.ndarray | None:
@@ -57,7 +57,7 @@ class Constraints:
         for state in np.flatnonzero(self.live.all(0)):
             if self._allows(everywhere := np.full_like(best, state)):
                 return everywhere
-        if (self._is_hard & self.terms.is_edge).sum() > _MOST_HARD_EDGES:
+        if (self._is_hard & self.terms.is_edge).sum() > _MAX_HARD_EDGES:
             return None
         return self._search.assignment(self.scores)
 

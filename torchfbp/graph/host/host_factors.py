@@ -28,7 +28,7 @@ class HostFactors:
 
     @classmethod
     def of_tables(cls, scopes: list[list[int]], sizes: np.ndarray) -> "HostFactors":
-        """Each with a table of its own, over variables of `sizes` [N] states."""
+        """Build factors that each have their own table, over variables with `sizes` [N] states."""
         arity, variable = np.array(list(map(len, scopes))), np.concatenate(scopes)
         no_counts, none_negated = np.zeros(len(arity), bool), np.zeros(len(variable), bool)
         factors = cls(len(sizes), arity, no_counts, arity, variable, sizes[variable], none_negated)
@@ -63,12 +63,12 @@ class HostFactors:
 
     @cached_property
     def link_place(self) -> np.ndarray:
-        """[I]: which of its factor's variables each link has."""
+        """[I]: the position of each link's variable within its factor."""
         return np.arange(len(self.variable)) - self.first_link[self.link_factor]
 
     @cached_property
     def size(self) -> np.ndarray:
-        """[F]: the entries of each table."""
+        """[F]: the number of entries in each table."""
         lengths = np.where(self.is_count[self.link_factor], 1, self.num_states)
         return np.where(self.is_count, self.arity + 1, self.over_links(np.multiply, lengths))
 
@@ -100,7 +100,7 @@ class HostFactors:
 
     @cached_property
     def node_component(self) -> np.ndarray:
-        """The connected components."""
+        """[N]: the connected component of each variable."""
         hubs = self.variable[self.first_link][self.link_factor]
         return HostGraph(np.stack([hubs, self.variable]), self.num_nodes).node_component
 
@@ -133,7 +133,7 @@ class HostFactors:
         return np.stack(triu(links.T @ links, 1).nonzero()).astype(np.int64)
 
     def shape(self, factor: int) -> tuple[int, ...]:
-        """Of a factor's table."""
+        """The shape of a factor's table."""
         first, arity = self.first_link[factor], int(self.arity[factor])
         if self.is_count[factor]:
             return (arity + 1,)
@@ -156,7 +156,7 @@ class HostFactors:
         return HostFactors(self.num_nodes, *own, *linked)
 
     def on_nodes(self, nodes: np.ndarray) -> "HostFactors":
-        """With the variables numbered by their place in `nodes`, which holds them all."""
+        """A copy with the variables renumbered by position in `nodes`, which must hold them all."""
         order = np.argsort(nodes)
         variable = order[np.searchsorted(nodes, self.variable, sorter=order)]
         return replace(self, num_nodes=len(nodes), variable=variable)
@@ -169,5 +169,5 @@ class HostFactors:
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The ranges from each start, end to end."""
+    """The concatenation of range(start, start + length) for each start and length."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -1,4 +1,4 @@
-"""A simple graph in host memory, for the combinatorial work that is done once a topology."""
+"""A simple graph in host memory, for the combinatorial work that is done once per topology."""
 
 from functools import cached_property
 from typing import Any

@@ -10,26 +10,26 @@ import torch
 from torch_geometric.data import Data
 
 from torchfbp.graph.host.host_factors import HostFactors
-from torchfbp.inputs.adding_factors import storing
+from torchfbp.inputs.adding_factors import with_stored_factors
 from torchfbp.inputs.stored_factors import to_stored
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.uai.tokens import Tokens
 
 MAX_VARIABLES = 10_000_000
 MAX_ENTRIES = 1 << 27
-MAX_ARITY = 32  # past the limit on entries, unless variables with one state are among them
+MAX_ARITY = 32  # a larger factor exceeds MAX_ENTRIES, unless some variables have one state
 
 
 def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = None) -> Data:
-    """A MARKOV or BAYES file, plain or gzipped, as a K-state model in float64.
+    """Read a MARKOV or BAYES file, plain or gzipped, as a K-state model in float64.
 
-    `x` [N, K] holds logarithms, K is the largest number of states, and `num_states` [N] has each
-    variable's own. In a pairwise file the factors become edges, with the log-tables `edge_attr`
-    [E, K, K]. If any joins more than two variables there are no edges, and all but the unary ones
-    are `factors`, as from `add_factors`, in the file's order. Either way, those on the same
-    variables are multiplied into the first.
+    `x` [N, K] holds log-potentials, where K is the largest number of states; `num_states` [N] has
+    each variable's number. In a pairwise file the factors become edges, with the log-tables
+    `edge_attr` [E, K, K]. If any factor joins more than two variables there are no edges, and all
+    but the unary factors go into `factors`, as from `add_factors`, in the file's order. Either way,
+    factors on the same variables are multiplied into the first of them.
 
-    `evidence` is a file or {variable: state}; log Z is then that of the agreeing assignments.
+    `evidence` is a file or {variable: state}; Z then sums over the assignments that agree with it.
     """
     tokens = Tokens(path)
     header = tokens.take(1, "the header")[0]
@@ -76,9 +76,8 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
         source = "evidence" if isinstance(evidence, Mapping) else evidence
         for variable, state in observed.items():
             if not (0 <= variable < count and 0 <= state < sizes[variable]):
-                raise ValueError(
-                    f"{source}: the model has no variable {variable} with state {state}"
-                )
+                missing = f"variable {variable} with state {state}"
+                raise ValueError(f"{source}: the model has no {missing}")
             x[variable, np.arange(states) != state] = -math.inf
     pairs = list(joined.values()) if is_pairwise else []
     data = Data(
@@ -92,7 +91,7 @@ def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = Non
     if is_pairwise:
         return data
     listed = HostFactors.of_tables(list(joined.values()), np.array(sizes))
-    return storing(data, to_stored(listed, torch.as_tensor(tables)))
+    return with_stored_factors(data, to_stored(listed, torch.as_tensor(tables)))
 
 
 def _read_scope(tokens: Tokens, factor: int, count: int) -> list[int]:
@@ -104,7 +103,7 @@ def _read_scope(tokens: Tokens, factor: int, count: int) -> list[int]:
 
 
 def read_evidence(path: PathLike) -> dict[int, int]:
-    """{variable: state} from "n v1 s1 ... vn sn", with or without a leading sample count of 1."""
+    """Read {variable: state} from "n v1 s1 ... vn sn", after an optional sample count of 1."""
     tokens = Tokens(path)
     count = tokens.integer("the number of observed variables")
     if count == 0 and tokens.left:
@@ -116,7 +115,7 @@ def read_evidence(path: PathLike) -> dict[int, int]:
     if tokens.left != 2 * count:
         raise tokens.error(
             f"{count} observations need {2 * count} numbers, and {tokens.left} follow "
-            "(a file of several samples must be split into one a sample)"
+            "(a file of several samples must be split into one file per sample)"
         )
     observed: dict[int, int] = {}
     for _ in range(count):

@@ -20,7 +20,7 @@ _WIDE_RANGE = Context(prec=17, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
 
 def write_uai(path: PathLike, data: Data) -> None:
-    """One model as a MARKOV file, gzipped if the name ends in .gz. Spin −1 becomes state 0.
+    """Write one model as a MARKOV file, gzipped if the name ends in .gz. Spin −1 is state 0.
 
     The format has only tables, so a count factor on d variables is written as its 2^d entries.
     """
@@ -71,27 +71,25 @@ def _terms(model: Model, sizes: list[int]) -> tuple[list[int], list[list[int]], 
 
 
 def write_evidence(path: PathLike, evidence: Mapping[int, int]) -> None:
-    """{variable: state}, in the one-line form."""
+    """Write {variable: state} as an evidence file, in the one-line form."""
     numbers = [int(number) for pair in sorted(evidence.items()) for number in pair]
     write_text(path, _join([len(evidence), *numbers]) + "\n")
 
 
 def write_pr(path: PathLike, log_z: float | Tensor) -> None:
-    """Takes ln Z, and writes log10 Z as the competition does."""
+    """Write a PR file. It takes ln Z, and writes log10 Z as the UAI competition does."""
     write_text(path, f"PR\n{float(log_z) / math.log(10):.12g}\n")
 
 
 def write_mar(path: PathLike, node_beliefs: Tensor, num_states: Tensor | None = None) -> None:
-    """Marginals [N, K], cut to each variable's `num_states`."""
-    sizes = _sizes(node_beliefs, num_states)
-    rows = [
-        _join([n, *(f"{p:.9g}" for p in row[:n])]) for row, n in zip(node_beliefs.tolist(), sizes)
-    ]
+    """Write marginals [N, K] as a MAR file, truncated to each variable's `num_states`."""
+    beliefs = zip(node_beliefs.tolist(), _sizes(node_beliefs, num_states))
+    rows = [_join([size, *(f"{p:.9g}" for p in row[:size])]) for row, size in beliefs]
     write_text(path, f"MAR\n{_join([len(rows), *rows])}\n")
 
 
 def write_map(path: PathLike, assignment: Tensor, task: str = "MAP") -> None:
-    """An assignment [N] of states, under the heading "MAP", or "MPE" as since 2022."""
+    """Write an assignment [N] of states under the heading "MAP", or "MPE" as used since 2022."""
     check_choice("task", task, ("MAP", "MPE"))
     write_text(path, f"{task}\n{_join([len(assignment), *assignment.tolist()])}\n")
 
