@@ -26,7 +26,7 @@ def three_threads(request, monkeypatch):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(threads, "_SMALLEST_PIECE", 64)
+    monkeypatch.setattr(threads, "_MIN_PIECE", 64)
     monkeypatch.setattr(threads, "_SHARED_PIECE", 4096)
     monkeypatch.setattr(ising_lattice, "_CACHE", 1 << 14)
     monkeypatch.setattr(ising_lattice, "_WAVE_STEP", 128)

@@ -1,8 +1,8 @@
-"""Faster forms of `messages/`, with the same answers. Other layers call only `choice.py`.
+"""Faster forms of `messages/`, with the same answers. The solver gets them from `choice.py`.
 
-registry                the back ends, and which of their kernels takes a call
+registry                the back ends, and the choice of a kernel for a call
 sweeps                  the interface: a fused sweep and its vector-Jacobian product
-iterations, unrolled    solving, and backpropagation, by any such sweeps
+iterations, unrolled    solving and backpropagation with any fused sweep
 cpu/                    the "numba" back end
 eager/                  the "torch" back end
 """

@@ -1,4 +1,4 @@
-"""What the solver asks of the kernels: iterations, forward and backward, by the fastest of them."""
+"""The solver's entry points: forward and backward iterations on the fastest available kernel."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ from torchfbp._core.tracing import is_traced_or_transformed
 from torchfbp.kernels.iterations import FusedAdjoint, FusedIteration
 from torchfbp.kernels.registry import Placement, choose, current_backend, load
 from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
-from torchfbp.kernels.sweeps import LEAST_MODERATE_POTTS_KAPPA, Request, Sweeps, why_not_lattice
+from torchfbp.kernels.sweeps import MIN_MODERATE_POTTS_KAPPA, Request, Sweeps, why_not_lattice
 from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration
 from torchfbp.messages.equations import MessageEquations
@@ -25,7 +25,7 @@ from torchfbp.messages.iteration import (
 from torchfbp.messages.logspace import needs_grad
 
 Outcome = TypeVar("Outcome")
-_LARGEST_ALTERNATING_KAPPA = 10.0  # the most that the CPU's lattice kernels take
+_MAX_ALTERNATING_KAPPA = 10.0  # the limit of the CPU's lattice kernels
 
 
 def accelerated(equations: MessageEquations) -> MessageEquations:
@@ -36,21 +36,21 @@ def accelerated(equations: MessageEquations) -> MessageEquations:
 
 
 def alternates(equations: MessageEquations) -> bool:
-    """Whether undamped iterations go colour by colour, and so do not flip between two states.
+    """Whether undamped iterations update one colour at a time, and so avoid period-2 cycles.
 
     It decides which of several fixed points is reached, so it is the same for every back end.
     """
     if not equations.coupling.has_signs or why_not_lattice(equations):
         return False
-    span, most = equations.rule.kappa_range(), _LARGEST_ALTERNATING_KAPPA
-    least = -most if equations.is_ising else LEAST_MODERATE_POTTS_KAPPA
-    return span is not None and least <= span[0] and span[1] <= most
+    span, high = equations.rule.kappa_range(), _MAX_ALTERNATING_KAPPA
+    low = -high if equations.is_ising else MIN_MODERATE_POTTS_KAPPA
+    return span is not None and low <= span[0] and span[1] <= high
 
 
 def _sweeps_of(request: Request) -> Callable[[Start, float], Sweeps | None]:
-    """Picks the sweeps for a start and a damping, or None. Each kind is built only once."""
+    """A function from a start and a damping to `Sweeps`, or None. It builds each kernel once."""
     placement, built = Placement.of(*request.equations.parameters), {}
-    # Without an edge there is nothing to sweep, so that no back end need refuse it.
+    # Without edges there is nothing to sweep, so a forced back end should not raise.
     backend = request.backend if request.equations.layout.num_edges > 0 else "reference"
 
     def sweeps(start: Start, damping: float) -> Sweeps | None:
@@ -67,7 +67,7 @@ def _sweeps_of(request: Request) -> Callable[[Start, float], Sweeps | None]:
 def fastest_iterations(
     equations: MessageEquations, compile: bool, by_colour: bool = True, backend: str | None = None
 ) -> Iterate:
-    """For `accelerated` equations, from any number of starts. Autograd cannot follow them.
+    """A factory of iterations for `accelerated` equations. They are not differentiable.
 
     Iterations that only `run` gain nothing from going `by_colour`.
     """
@@ -90,7 +90,7 @@ def unrolled(
     compile: bool,
     sweep: Callable[[Iteration], Outcome],
 ) -> tuple[Iteration, Outcome]:
-    """An iteration of parallel sweeps that autograd can follow, once `sweep` has run it."""
+    """A differentiable iteration of parallel sweeps, and the result of running `sweep` on it."""
     is_traced = is_traced_or_transformed(*equations.parameters)
     record = needs_grad(*equations.parameters)
     fast = accelerated(equations if is_traced else equations.detached())
@@ -108,7 +108,7 @@ def unrolled(
 def adjoint_iterations(
     adjoint: AdjointEquations, forward: Iteration | Tensor, compile: bool, backend: str
 ) -> Iterate:
-    """`forward` holds the fixed point: the iteration that reached it, or its messages."""
+    """A factory of adjoint iterations. `forward` is the converged iteration, or its messages."""
     is_traced = is_traced_or_transformed(adjoint.grad)
     if isinstance(forward, Tensor) and not is_traced:
         iterate = fastest_iterations(adjoint.forward, compile, backend=backend)
@@ -122,7 +122,7 @@ def adjoint_iterations(
 def adjoint_gradients(
     adjoint: AdjointEquations, solved: Iteration | Tensor, needed: Sequence[bool]
 ) -> Gradients:
-    """`solved` holds the cotangents: the iteration that reached them, or their values."""
+    """The parameters' gradients. `solved` is the converged adjoint iteration, or its cotangents."""
     if isinstance(solved, FusedAdjoint):
         return solved.gradients(needed)
     return adjoint.gradients(solved if isinstance(solved, Tensor) else solved.messages(), needed)
@@ -137,12 +137,12 @@ def spin_annealing(
 
 
 def host_loop(function: Callable) -> Callable:
-    """A sequential loop over NumPy's arrays that allocates nothing, compiled if Numba is there."""
+    """Compile a loop over NumPy arrays if Numba is available. The loop must not allocate."""
     jit = load("cpu.tools.jit")
     return function if isinstance(jit, str) else jit.kernel(function)
 
 
 def host_helper(function: Callable) -> Callable:
-    """`host_loop`, for a few lines that only such loops call."""
+    """Like `host_loop`, for a small function that only such loops call."""
     jit = load("cpu.tools.jit")
     return function if isinstance(jit, str) else jit.helper(function)

@@ -1,4 +1,4 @@
-"""The iterations of `messages/`, forward and adjoint, parallel and by colour, by fused sweeps."""
+"""The forward and adjoint iterations of `messages/` on fused sweeps, parallel or by colour."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -18,7 +18,7 @@ class FusedIteration(Iteration):
         self.by_colour = self._can_alternate()
         if self.by_colour:
             self.first_check = FIRST_CHECK_BY_COLOUR
-        # A start has no messages into a board's padding, which would count as a change.
+        # Given messages have no values in a lattice's padding; filling it would count as a change.
         self._lacks_padding = isinstance(start, Tensor)
         self._buffer: Tensor | None = None
 
@@ -106,8 +106,8 @@ class FusedAdjoint(FusedIteration):
     def _swept(
         self, buffer: Tensor | None, colour: int | None = None, sums: GradientSums | None = None
     ) -> Tensor:
-        grad_cavities = self.sweeps.vjp(self.at, self.state, self.source, sums, buffer, colour)
-        return grad_cavities if self.constant is None else grad_cavities.add_(self.constant)
+        new = self.sweeps.vjp(self.at, self.state, self.source, sums, buffer, colour)
+        return new if self.constant is None else new.add_(self.constant)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return self.sweeps.change(new, old, of_cotangents=True)

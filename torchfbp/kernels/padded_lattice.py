@@ -24,7 +24,7 @@ class PaddedLattice:
         self.length = layout.num_components * self.rows * self.pitch // colours
 
     def other(self, colour: int) -> int:
-        """That of its neighbours."""
+        """The colour of this colour's neighbours."""
         return self.colours - 1 - colour
 
     def shifts(self, colour: int) -> list[int]:
@@ -33,46 +33,46 @@ class PaddedLattice:
         return [(step + colour - self.other(colour)) // self.colours for step in steps]
 
     def pack_nodes(self, values: Tensor, fill: float) -> Tensor:
-        """[..., N], or one value, to [C, ..., n]."""
-        canvas = values.new_full((*values.shape[:-1], self.colours * self.length), fill)
-        self._images(canvas).copy_(self.layout.pixels(values) if values.dim() else values)
-        return self._by_colour(canvas)
+        """Pack node values [..., N], or a scalar, into [C, ..., n], for C colours."""
+        flat = values.new_full((*values.shape[:-1], self.colours * self.length), fill)
+        self._images(flat).copy_(self.layout.pixels(values) if values.dim() else values)
+        return self._by_colour(flat)
 
     def unpack_nodes(self, packed: Tensor) -> Tensor:
-        return self._images(self._as_canvas(packed)).flatten(-3)
+        return self._images(self._interleaved(packed)).flatten(-3)
 
     def pack_ends(self, values: Tensor, fill: float) -> Tensor:
-        """[..., 2, E] to [C, ..., 4, n]: each pixel's value at its end of each of its edges."""
-        canvas = values.new_full((*values.shape[:-2], 4, self.colours * self.length), fill)
-        for pixels, ends in self._matching(canvas, values):
+        """Pack [..., 2, E] into [C, ..., 4, n]: each pixel's value at its end of its four edges."""
+        flat = values.new_full((*values.shape[:-2], 4, self.colours * self.length), fill)
+        for pixels, ends in self._matching(flat, values):
             pixels.copy_(ends)
-        return self._by_colour(canvas)
+        return self._by_colour(flat)
 
     def unpack_ends(self, packed: Tensor) -> Tensor:
-        canvas = self._as_canvas(packed)
-        values = canvas.new_empty(*canvas.shape[:-2], 2, self.layout.num_edges)
-        for pixels, ends in self._matching(canvas, values):
+        flat = self._interleaved(packed)
+        values = flat.new_empty(*flat.shape[:-2], 2, self.layout.num_edges)
+        for pixels, ends in self._matching(flat, values):
             ends.copy_(pixels)
         return values
 
-    def _by_colour(self, canvas: Tensor) -> Tensor:
+    def _by_colour(self, flat: Tensor) -> Tensor:
         if self.colours == 1:
-            return canvas[None]
-        return torch.stack([canvas[..., 0::2], canvas[..., 1::2]])
+            return flat[None]
+        return torch.stack([flat[..., 0::2], flat[..., 1::2]])
 
-    def _as_canvas(self, packed: Tensor) -> Tensor:
+    def _interleaved(self, packed: Tensor) -> Tensor:
         if self.colours == 1:
             return packed[0]
         # Forming complex numbers is torch's one vectorised way to interleave.
         return torch.view_as_real(torch.complex(packed[0], packed[1])).flatten(-2)
 
-    def _images(self, canvas: Tensor) -> Tensor:
-        padded = canvas.unflatten(-1, (-1, self.rows, self.pitch))
+    def _images(self, flat: Tensor) -> Tensor:
+        padded = flat.unflatten(-1, (-1, self.rows, self.pitch))
         return padded[..., : self.layout.height, : self.layout.width]
 
-    def _matching(self, canvas: Tensor, values: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _matching(self, flat: Tensor, values: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each direction, views of the pixels that have a neighbour there and of their ends."""
-        right, left, down, up = self._images(canvas).unbind(-4)
+        right, left, down, up = self._images(flat).unbind(-4)
         pixels = right[..., :-1], left[..., 1:], down[..., :-1, :], up[..., 1:, :]
         ends = [ends for family in self.layout.split(values) for ends in family.unbind(-4)]
         return list(zip(pixels, ends))

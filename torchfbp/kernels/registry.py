@@ -1,7 +1,7 @@
 """The back ends in order of preference, and the choice of one of their kernels.
 
-A back end is a module whose `KERNELS` lists, for each operation, its kernels from the fastest on.
-The module is imported only when its turn comes. "reference" has none: it is `messages/` itself.
+A back end is a module whose `KERNELS` lists, for each operation, its kernels, fastest first.
+The module is imported only when it is first tried. "reference" has none: it is `messages/` itself.
 
     sweeps       a `Request` → `Sweeps`
     rule         a `Request` → equations that are quicker outside those sweeps; optional
@@ -30,17 +30,17 @@ _forced: list[str] = []  # by the `backend` blocks that are open, the innermost 
 
 class Kernel(NamedTuple):
     name: str
-    why_not: Callable[[Any], str | None]  # None if it takes the request
+    why_not: Callable[[Any], str | None]  # why it declines a request, or None if it accepts
     build: Callable[[Any], Any]
 
     @classmethod
     def of(cls, kind: Any) -> "Kernel":
-        """From a class that is built on a request, and has a `why_not`."""
+        """The kernel for a class that is constructed from a request and has a `why_not`."""
         return cls(kind.__name__, kind.why_not, kind)
 
 
 class Placement(NamedTuple):
-    """What decides, of a call's tensors, whether a back end can touch them at all."""
+    """The properties of a call's tensors that decide whether a back end can use them at all."""
 
     is_traced: bool
     is_host_memory: bool
@@ -63,10 +63,10 @@ def _why_not_torch(operation: str, placement: Placement) -> str | None:
     return None
 
 
-# Each with its module, and the check that comes before that is imported.
+# Each back end's module, and the check to pass before that module is imported.
 _BACKENDS = {"numba": ("cpu.listing", _why_not_numba), "torch": ("eager.listing", _why_not_torch)}
 _NAMES = "auto", "reference", *_BACKENDS
-_PLAIN_TORCH = "auto", "reference", "torch"  # with these, the definition may take a call
+_PLAIN_TORCH = "auto", "reference", "torch"  # these may fall back to the definition in `messages/`
 
 
 @contextmanager
@@ -105,16 +105,16 @@ def current_backend() -> str:
 
 @cache
 def load(module: str) -> ModuleType | str:
-    """A module of `kernels/`, or else why it cannot be imported, with a warning."""
+    """Import a module of `kernels/`. If that fails, warn and return the reason."""
     try:
         return import_module(f"torchfbp.kernels.{module}")
-    except (ImportError, AttributeError) as error:  # as for some months after each new NumPy
+    except (ImportError, AttributeError) as error:  # common for months after a NumPy release
         warn(f"Numba cannot be imported, so work on the CPU is slower: {error}", RuntimeWarning)
         return str(error)
 
 
 def choose(operation: str, request: Any, placement: Placement, wanted: str) -> Kernel | None:
-    """The first kernel of the `wanted` back end that takes the request, or None: the definition."""
+    """The first kernel of the `wanted` back end to accept the request; None for the reference."""
     declined = []
     for name, (module, why_not) in _BACKENDS.items():
         if wanted not in ("auto", name):

@@ -17,6 +17,6 @@ class SpinSystem(NamedTuple):
 
 class AnnealingPlan(NamedTuple):
     betas: list[float]
-    mirrors: list[bool]  # for each step, whether it weighs the mirror images
+    mirrors: list[bool]  # for each step, whether it weighs each particle against its negation
     clusters: list[bool]  # and whether it ends in a cluster move
-    resample_above: float  # particles for each effective one
+    resample_above: float  # the threshold on particles / effective sample size

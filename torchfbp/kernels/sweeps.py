@@ -1,4 +1,4 @@
-"""What a fused sweep offers: u ← g(u) and its transpose, on messages in a form of its own.
+"""The interface of a fused sweep: u ← g(u) and its transpose, on its own message layout.
 
 The transpose needs only the messages that the sweep began from, and recomputes the rest:
 
@@ -22,14 +22,14 @@ from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
 from torchfbp.messages.rules.rule import Rule
 
-LEAST_MODERATE_POTTS_KAPPA = -2.0  # below it, 1 + (e^κ − 1)·p cancels in float32 where p is near 1
+MIN_MODERATE_POTTS_KAPPA = -2.0  # below it, 1 + (e^κ − 1)·p cancels in float32 where p is near 1
 
 
 class Request(NamedTuple):
-    """What a kernel is asked to take."""
+    """The problem that a kernel is asked to run."""
 
     equations: MessageEquations
-    backend: str  # that the caller has asked for
+    backend: str  # the one that the caller asked for
     compile: bool = False
     colours: int = 1  # 2 if the sweeps of a lattice are to alternate
     start: Start = 0.0
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 def why_not_lattice(equations: MessageEquations) -> str | None:
-    """None for equations that a `PaddedLattice` can hold."""
+    """Why a `PaddedLattice` cannot hold these equations, or None if it can."""
     if not isinstance(equations.layout, LatticeLayout) or equations.layout.num_edges == 0:
         return "it is for the lattices of GridFBP"
     return "it needs one λ for all images" if equations.weight.dim() > 0 else None
@@ -53,20 +53,20 @@ class GradientSums(NamedTuple):
 
 
 class Sweeps:
-    """For `equations` without gradients. A *state* is all messages, or all their cotangents.
+    """Sweeps of detached `equations`. A *state* is all messages, or all their cotangents.
 
     `sweep` and `vjp` may write into a `buffer` state, and leave their inputs as they are. Given a
     `colour`, they update in place only what that colour of a checkerboard sends.
     """
 
-    RULES: ClassVar[tuple[type[Rule], ...]] = (Rule,)  # that it computes
+    RULES: ClassVar[tuple[type[Rule], ...]] = (Rule,)  # the rules that it implements
     equations: MessageEquations
-    alternates = False  # whether it takes a colour
+    alternates = False  # whether `sweep` and `vjp` accept a colour
     has_adjoint = True  # whether `vjp` is the quickest way to solve the adjoint equations
 
     @classmethod
     def why_not(cls, request: Request) -> str | None:
-        """None if it can be built on the request, and otherwise the reason."""
+        """Why this class cannot run the request, or None if it can."""
         if isinstance(request.equations.rule, cls.RULES):
             return cls._why_not(request)
         return f"it is for {' or '.join(rule.__name__ for rule in cls.RULES)}"
@@ -76,7 +76,7 @@ class Sweeps:
         return None
 
     def pack(self, sent: Tensor) -> Tensor:
-        """A state from values [D, 2, E] that belong to the ends which send them."""
+        """Build a state from values [D, 2, E] that are indexed by their sending ends."""
         raise NotImplementedError
 
     def unpack(self, state: Tensor) -> Tensor:
@@ -84,14 +84,14 @@ class Sweeps:
         raise NotImplementedError
 
     def load(self, start: Start) -> Tensor:
-        """A state of messages, which shares no memory with the start."""
+        """The initial state of messages. It shares no memory with `start`."""
         return self.pack(as_messages(self.equations, start).flip(1))
 
     def messages(self, state: Tensor) -> Tensor:
         return self.unpack(state).flip(1)
 
     def zeros(self) -> Tensor:
-        """A state of cotangents."""
+        """A state of zero cotangents."""
         return self.pack(self.equations.zero_messages())
 
     def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor | None]:
@@ -104,7 +104,7 @@ class Sweeps:
         raise NotImplementedError
 
     def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
-        """So many undamped sweeps, or turns of colours 1 and 0. It may overwrite the state."""
+        """Run `count` undamped sweeps, or rounds of colours 1 and 0. May overwrite the state."""
         (buffer,) = (None,) if alternating or not count else self.state_buffers(1)
         for _ in range(count):
             if alternating:
@@ -114,11 +114,11 @@ class Sweeps:
         return state
 
     def record(self, states: Sequence[Tensor | None]) -> list[Tensor]:
-        """The first state, and that after each undamped sweep. The others are spares for them."""
+        """The first state, then the state after each undamped sweep. `states[1:]` are buffers."""
         return list(accumulate(states, self.sweep))  # type: ignore[arg-type]
 
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
-        """`largest_change`, [P]."""
+        """The `largest_change` between two states in each component, [P]."""
         raise NotImplementedError
 
     def linearised(self, state: Tensor) -> Any:
@@ -126,7 +126,7 @@ class Sweeps:
         return state
 
     def pack_source(self, grad_fields: Tensor | None) -> Any:
-        """A gradient of the fields [D, N], for `vjp`."""
+        """Convert a gradient of the fields [D, N] to the `source` that `vjp` takes."""
         return grad_fields
 
     def vjp(
@@ -152,14 +152,14 @@ class Sweeps:
         sums: GradientSums,
         buffer: Tensor | None,
     ) -> None:
-        """`vjp` through the undamped sweeps from these states. It uses up the cotangents."""
+        """Apply `vjp` back through the undamped sweeps of `history`. May overwrite `cotangents`."""
         no_source = self.pack_source(None)
         for state in reversed(history):
-            grad_cavities = self.vjp(self.linearised(state), cotangents, no_source, sums, buffer)
-            cotangents, buffer = grad_cavities, cotangents
+            earlier = self.vjp(self.linearised(state), cotangents, no_source, sums, buffer)
+            cotangents, buffer = earlier, cotangents
 
     def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
-        """For the gradients of the equations' parameters, where they are `needed`."""
+        """Zeroed accumulators for the gradients of the parameters that are `needed`."""
         raise NotImplementedError
 
     def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:

@@ -1,4 +1,4 @@
-"""Backpropagation through fused sweeps, which keeps one array of messages a sweep and no more.
+"""Backpropagation through fused sweeps, which stores only one array of messages per sweep.
 
 Its backward pass is `Sweeps.vjp` at each of them, from the last to the first. Where that pass
 must itself be differentiated or vectorised, the definition repeats the sweeps under autograd.
@@ -18,7 +18,7 @@ from torchfbp.messages.iteration import Iteration, PlainIteration, Start, damp
 
 
 class RecordingIteration(FusedIteration):
-    """Parallel sweeps. `history` has the state before each, if it is to `record` them."""
+    """Parallel sweeps. With `record`, `history` keeps the state before each sweep."""
 
     def __init__(self, sweeps: Sweeps, start: Start, damping: float, record: bool) -> None:
         super().__init__(sweeps, start, damping)
@@ -39,13 +39,13 @@ class RecordingIteration(FusedIteration):
         if not self.record or self.damping > 0 or count == 0:
             return super()._repeat(count, by_colour)
         # One allocation is the quickest. The last state outlives the others, so it has its own.
-        state_buffers = *self.sweeps.state_buffers(count - 1), *self.sweeps.state_buffers(1)
-        *earlier, self.state = self.sweeps.record([self.state, *state_buffers])
+        buffers = *self.sweeps.state_buffers(count - 1), *self.sweeps.state_buffers(1)
+        *earlier, self.state = self.sweeps.record([self.state, *buffers])
         self.history += earlier
 
 
 class UnrolledIteration(Iteration):
-    """A `recorded` iteration that has ended, as a function of the equations' parameters."""
+    """A finished `recorded` iteration, as a differentiable function of the parameters."""
 
     def __init__(self, equations: MessageEquations, recorded: RecordingIteration) -> None:
         self.equations, self.recorded = equations, recorded
@@ -59,7 +59,7 @@ class UnrolledIteration(Iteration):
 
 
 class _Unrolled(torch.autograd.Function):
-    """The fields, and zeros that take the gradient of the messages, which few callers read."""
+    """Returns the fields, and zeros that carry the gradient of the rarely read messages."""
 
     @staticmethod
     def forward(ctx: Any, run: RecordingIteration, *parameters: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,17 +78,18 @@ class _Unrolled(torch.autograd.Function):
         given = [grad for grad in (grad_fields, grad_messages) if grad is not None]
         if not given:
             return (None,) * len(ctx.needs_input_grad)
-        follow = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_kernel
-        return None, *follow(ctx, grad_fields, grad_messages)
+        backward = _by_definition if torch.is_grad_enabled() or is_batched(*given) else _by_kernel
+        return None, *backward(ctx, grad_fields, grad_messages)
 
 
 def _by_kernel(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | None) -> Gradients:
     sweeps, damping, needed = ctx.sweeps, ctx.damping, ctx.needs_input_grad[1:]
     *history, last = ctx.saved_tensors[len(needed) :]
     sums, (buffer,) = sweeps.new_gradient_sums(needed), sweeps.state_buffers(1, of_cotangents=True)
-    cotangents = (
-        sweeps.zeros() if grad_fields is None else sweeps.vjp_fields(last, grad_fields, sums)
-    )
+    if grad_fields is None:
+        cotangents = sweeps.zeros()
+    else:
+        cotangents = sweeps.vjp_fields(last, grad_fields, sums)
     if grad_messages is not None:
         cotangents = cotangents.add_(sweeps.pack(grad_messages))
     if damping == 0:
@@ -96,8 +97,8 @@ def _by_kernel(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | Non
     else:
         for state in reversed(history):
             at, no_source = sweeps.linearised(state), sweeps.pack_source(None)
-            grad_cavities = sweeps.vjp(at, cotangents * (1 - damping), no_source, sums, buffer)
-            cotangents, buffer = grad_cavities.add_(cotangents, alpha=damping), cotangents
+            earlier = sweeps.vjp(at, cotangents * (1 - damping), no_source, sums, buffer)
+            cotangents, buffer = earlier.add_(cotangents, alpha=damping), cotangents
     return sweeps.gradients(sums, needed)
 
 
@@ -106,7 +107,7 @@ def _by_definition(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor |
     count = len(sweeps.equations.parameters)
     parameters, states = saved[:count], saved[count:]
     with torch.enable_grad():
-        # Fresh views keep apart parameters that were computed from each other.
+        # Fresh views separate the gradients of parameters that were computed from each other.
         inputs = [tensor.view_as(tensor) for tensor in parameters]
         equations = sweeps.equations.with_parameters(*inputs)
         iteration = PlainIteration(equations, sweeps.messages(states[0]), ctx.damping)

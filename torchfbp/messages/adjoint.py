@@ -21,9 +21,9 @@ from torchfbp.messages.logspace import finite_or_zero
 
 
 class AdjointEquations:
-    """At the fixed point of `forward`, whose `messages` are fetched only if they are needed.
+    """The adjoint at the fixed point of `forward`. `messages` is called only if needed.
 
-    `grad` is the loss's gradient in the messages or, with `of_fields`, in the fields [D, N].
+    `grad` is the gradient of the messages or, with `of_fields`, of the fields [D, N].
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class AdjointEquations:
 
     @cached_property
     def source(self) -> Tensor:
-        """s."""
+        """s = ∂L/∂u, [D, 2, E]."""
         forward = self.forward
         return forward.layout.spread(self.grad) * forward.weight if self.of_fields else self.grad
 
@@ -74,7 +74,7 @@ class AdjointEquations:
 
 
 class AdjointIteration(PlainIteration):
-    """Its messages are the cotangents v."""
+    """Iterates the adjoint equations. Its "messages" are the cotangents v."""
 
     def __init__(self, adjoint: AdjointEquations, start: Start, damping: float) -> None:
         super().__init__(adjoint.forward, start, damping)
@@ -89,7 +89,7 @@ def through_kappa(
 ) -> Gradients:
     """The gradients of the field, the coupling θ and r, by the chain rule through κ = θ / r.
 
-    `grad_kappa` holds terms that sum to the gradient of κ, and `grad_weight` to that of r at fixed κ.
+    `grad_kappa` and `grad_weight` are the gradients of κ and of r at fixed κ, not yet summed.
     """
     kappa, weight = equations.rule.kappa, equations.weight
     grad_coupling = grad_kappa.sum_to_size(kappa.shape) / weight

@@ -10,12 +10,12 @@ from torchfbp.messages.logspace import shannon
 
 
 def mutual_information(equations: MessageEquations, messages: Tensor) -> Tensor:
-    """I(B_ab), [E]. A factor's, Σ_a H(B_a) − H(B_f), is divided among its links."""
+    """I(B_ab), [E]. For a factor it is Σ_a H(B_a) − H(B_f), divided among the factor's links."""
     return equations.rule.information(equations.rule.log_beliefs(equations.cavities(messages)))
 
 
 def fractional_entropy(equations: MessageEquations, messages: Tensor) -> Tensor:
     """H^(λ) of each component, summed in float64."""
     layout, beliefs = equations.layout, equations.rule.beliefs(equations.fields(messages))
-    shared = equations.weight * mutual_information(equations, messages)
-    return layout.sum_nodes(shannon(beliefs)) - layout.sum_edges(shared)
+    information = equations.weight * mutual_information(equations, messages)
+    return layout.sum_nodes(shannon(beliefs)) - layout.sum_edges(information)

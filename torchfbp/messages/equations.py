@@ -49,7 +49,7 @@ def rule_for(layout: Any, coupling: Coupling, weight: Tensor) -> Rule:
 
 
 class MessageEquations:
-    """`field` and `coupling` are a `Model`'s, and `weight` is r, [E] or [].
+    """The equations for a `Model`'s `field` and `coupling`, and the `weight` r, [E] or [].
 
     Messages are [D, 2, E]; entry [:, s, e] arrives at end s of edge e. With factors, the edges
     are their links, which have one end, and r is given for each link.
@@ -85,9 +85,8 @@ class MessageEquations:
         return self.with_parameters(*(tensor.detach() for tensor in self.parameters))
 
     def zero_messages(self) -> Tensor:
-        return self.field.new_zeros(
-            self.field.shape[0], self.layout.num_ends, self.layout.num_edges
-        )
+        layout = self.layout
+        return self.field.new_zeros(self.field.shape[0], layout.num_ends, layout.num_edges)
 
     def incoming(self, messages: Tensor) -> Tensor:
         """Σ_b r_ab u_{b→a}."""
@@ -118,7 +117,7 @@ class MessageEquations:
 
         An edge's term is the mean, under one end's belief, of the ratio of the updated message
         to the present one. With `upper_bound` it is the largest such ratio instead. For valid r
-        that bounds log Z at *any* messages, since it bounds each forest's share as the leaves are
+        that bounds log Z at *any* messages, since it bounds each forest's term as the leaves are
         summed out; at a fixed point the two agree.
         """
         rule, layout = self.rule, self.layout
@@ -132,10 +131,8 @@ class MessageEquations:
             edge_terms = ratios.amax((0, 1))
         else:
             edge_terms = logsumexp(log_cavities[:, 0] + updated[:, 0], 0)
-        node_terms, edge_terms = (
-            rule.node_terms(self.field, incoming),
-            rule.count_each_factor_once(edge_terms),
-        )
+        node_terms = rule.node_terms(self.field, incoming)
+        edge_terms = rule.count_each_factor_once(edge_terms)
         return layout.sum_nodes(node_terms) + layout.sum_edges(scale(edge_terms, self.weight))
 
     def edge_beliefs(self, messages: Tensor) -> Tensor:
@@ -154,5 +151,5 @@ def relative_change(new: Tensor, old: Tensor) -> Tensor:
 
 
 def largest_change(layout: Layout, new: Tensor, old: Tensor) -> Tensor:
-    """Of a message, in each component."""
+    """The largest `relative_change` of any message in each component. NaN counts as inf."""
     return layout.max_edges(relative_change(new, old).amax((0, 1)).nan_to_num_(math.inf, math.inf))

@@ -11,39 +11,39 @@ from torch import Tensor
 
 from torchfbp.messages.equations import MessageEquations, largest_change
 
-# Messages, or for Ising a number s for the messages s·κ: ±1 polarise a ferromagnet. 0 is the zero
-# start under every rule.
+# The initial messages, or a number s. For Ising, s stands for the messages s·κ, so ±1 polarise a
+# ferromagnet. Under every rule, 0 stands for zero messages.
 Start = Tensor | float
 FIRST_CHECK_BY_COLOUR = 4  # each such sweep is worth two parallel ones
 
 
 class Iteration:
-    """Messages on their way to a fixed point, kept in whatever form sweeps fastest."""
+    """The messages of a fixed-point iteration, stored in whatever form sweeps fastest."""
 
     equations: MessageEquations
-    first_check = 8  # sweeps from a cold start before a look at the residual can pay
+    first_check = 8  # sweeps from a cold start before the residual is worth checking
 
     def run(self, sweeps: int) -> Self:
-        """Exactly so many sweeps of all messages at once, from the start."""
+        """Run exactly this many parallel sweeps from the initial messages."""
         raise NotImplementedError
 
     def advance(self, sweeps: int) -> Tensor:
-        """Sweep, in any order; return each component's residual in the last sweep, before damping."""
+        """Sweep in any order; return each component's undamped residual in the last sweep."""
         raise NotImplementedError
 
     def messages(self) -> Tensor:
-        """[D, 2, E]. Later sweeps leave it as it is."""
+        """The current messages, [D, 2, E]. Later sweeps do not modify the returned tensor."""
         raise NotImplementedError
 
     def fields(self) -> Tensor:
         return self.equations.fields(self.messages())
 
 
-Iterate = Callable[[Start, float], Iteration]  # begins one, from a start and with a damping
+Iterate = Callable[[Start, float], Iteration]  # creates one from a start and a damping
 
 
 class PlainIteration(Iteration):
-    """For any layout, rule and size of coupling. Autograd can follow it."""
+    """The reference iteration: differentiable, for any layout, rule and size of coupling."""
 
     def __init__(self, equations: MessageEquations, start: Start, damping: float) -> None:
         self.equations, self.damping = equations, damping
@@ -73,7 +73,7 @@ class PlainIteration(Iteration):
 class AlternatingIteration(PlainIteration):
     """Undamped sweeps on a lattice, whose `advance` updates one colour of a checkerboard at a time.
 
-    Parallel sweeps there are two chains of updates that never meet. This follows one chain, which
+    Parallel sweeps there are two independent chains of updates. This runs only one chain, which
     has the same fixed points at half the work (Felzenszwalb and Huttenlocher, 2006).
     """
 

@@ -18,7 +18,7 @@ def finite_or_zero(values: Tensor) -> Tensor:
 
 
 def floored(values: Tensor) -> Tensor:
-    """Safe to subtract: −inf − floored(−inf) is −inf."""
+    """Replace −inf by the lowest finite number, so that −inf − floored(−inf) is −inf, not NaN."""
     return values.clamp(min=torch.finfo(values.dtype).min)
 
 
@@ -62,5 +62,5 @@ def normalise_pairs(log_tables: Tensor) -> Tensor:
 
 def shannon(probabilities: Tensor) -> Tensor:
     """−Σ p log p over the first dimension. Its gradient is finite at p = 0 too."""
-    least = torch.finfo(probabilities.dtype).tiny
-    return -(probabilities * probabilities.clamp(min=least).log()).sum(0)
+    tiny = torch.finfo(probabilities.dtype).tiny
+    return -(probabilities * probabilities.clamp(min=tiny).log()).sum(0)

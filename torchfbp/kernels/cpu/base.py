@@ -24,8 +24,8 @@ from torchfbp.kernels.cpu.tools.lanes import (
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.equations import ABSOLUTE_UP_TO
 
-# Below these, 1 + (e^κ − 1)·p cancels where p is near 1. By dtype of model and of sweep.
-LEAST_POTTS_KAPPA = {
+# Below these, 1 + (e^κ − 1)·p cancels where p is near 1. Keys are (model dtype, sweep dtype).
+MIN_POTTS_KAPPA = {
     (torch.float32, torch.float32): -2.0,
     (torch.float32, torch.float64): -18.0,
     (torch.float64, torch.float64): -4.0,
@@ -33,17 +33,17 @@ LEAST_POTTS_KAPPA = {
 
 
 def flat(tensor: Tensor) -> np.ndarray:
-    """A contiguous tensor's own memory."""
+    """A flat NumPy view of a contiguous tensor."""
     return tensor.numpy().reshape(-1)
 
 
 def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
-    """Flat and contiguous, for reading only."""
+    """The tensor as a flat, contiguous array. It may share memory, so do not write to it."""
     return flat(tensor.detach().to(dtype).contiguous())
 
 
 def allocate_array(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = False) -> np.ndarray:
-    """Beginning at a cache line."""
+    """A new array, aligned to a cache line."""
     size = math.prod(shape) * dtype.itemsize
     memory = (np.zeros if zeroed else np.empty)(size + BYTES, np.uint8)
     start = -memory.ctypes.data % BYTES
@@ -51,7 +51,7 @@ def allocate_array(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = Fals
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = False) -> Tensor:
-    """From NumPy, which asks for huge pages. Touching torch's new memory costs several sweeps."""
+    """A new tensor. NumPy asks for huge pages; torch's page faults cost several sweeps."""
     return torch.from_numpy(allocate_array(shape, dtype, zeroed))
 
 
@@ -68,7 +68,7 @@ class CpuSweeps(Sweeps):
     dtype: torch.dtype
 
     def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
-        # Each on its own, or writing to one would count as a change of all that autograd has saved.
+        # Separate tensors: views would share a version counter, which autograd checks.
         return [torch.from_numpy(one) for one in allocate_array((count, *self.shape), self.dtype)]
 
     def zeros(self) -> Tensor:
@@ -82,7 +82,7 @@ class CpuSweeps(Sweeps):
         return self.state_buffers(1, of_cotangents)[0] if buffer is None else buffer
 
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The starts and stops of stretches of a flat state, and the component that each belongs to."""
+        """The start, stop and component of each contiguous run of a flat state."""
         raise NotImplementedError
 
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
@@ -92,10 +92,8 @@ class CpuSweeps(Sweeps):
         (starts, stops, components), pieces = self._runs(), threads.count_pieces(new.numel() / 2)
         limits = threads.split(new.numel(), pieces)
         found = np.zeros((pieces, self.equations.layout.num_components))
-        arrays = flat(new), flat(old), starts, stops, components
-        threads.run(
-            lambda i: _largest_changes(*arrays, *limits[i : i + 2], as_ratios, found[i]), pieces
-        )
+        given = flat(new), flat(old), starts, stops, components, as_ratios
+        threads.run(lambda i: _largest_changes(*given, *limits[i : i + 2], found[i]), pieces)
         return torch.from_numpy(found.max(0)).to(self.equations.field.dtype)
 
 
@@ -106,15 +104,15 @@ def _largest_changes(
     starts: np.ndarray,
     stops: np.ndarray,
     components: np.ndarray,
+    as_ratios: bool,
     first: int,
     last: int,
-    as_ratios: bool,
     found: np.ndarray,
 ) -> None:
-    """Between the entries `first` and `last`. Ratios are compared as shares of the lesser."""
+    """Each component's largest change in `first:last`. For ratios it is relative to the smaller."""
     for run in range(len(components)):
         stop = min(stops[run], last)
-        worst = poison = like(new, 0)
+        worst = nan_flag = like(new, 0)
         for i in range(max(starts[run], first), stop, width(new)):
             after, before = load(new, i, stop - i), load(old, i, stop - i)
             if as_ratios:
@@ -122,7 +120,7 @@ def _largest_changes(
             else:
                 size = maximum(copysign(before, 1) * (1 / ABSOLUTE_UP_TO), 1)
             change = copysign(after - before, 1) / size
-            worst, poison = maximum(worst, change), poison + (after - before) * 0
-        change = largest(worst) if total(poison) == 0 else math.inf
+            worst, nan_flag = maximum(worst, change), nan_flag + (after - before) * 0
+        change = largest(worst) if total(nan_flag) == 0 else math.inf
         if change > found[components[run]]:
             found[components[run]] = change

@@ -1,6 +1,6 @@
 """`FactorRule.log_sums` in one loop, for models with many shapes and few factors of each.
 
-There torch spends its time on starting operations. The loop also skips the forbidden entries.
+There torch spends its time on dispatching operations. The loop also skips the forbidden entries.
 """
 
 import copy
@@ -20,8 +20,8 @@ from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.rules.factors import FactorRule
 from torchfbp.messages.rules.rule import Rule
 
-# Torch's vectors win once each of its steps, one for a variable of a group, has so much to do.
-_MOST_WORK_PER_STEP = 8000
+# Torch is faster once each of its steps (one per variable of a group) has this much work.
+_MAX_WORK_PER_STEP = 8000
 
 
 def why_not_looped(request: Request) -> str | None:
@@ -29,14 +29,14 @@ def why_not_looped(request: Request) -> str | None:
     if not isinstance(rule, FactorRule):
         return "it is for FactorRule"
     host, steps = rule.layout.host, sum(group.arity for group in rule.layout.groups)
-    is_slower = host.size @ host.arity > _MOST_WORK_PER_STEP * steps and request.backend == "auto"
-    return "torch is faster on so many factors of one shape" if is_slower else None
+    is_slower = host.size @ host.arity > _MAX_WORK_PER_STEP * steps and request.backend == "auto"
+    return "torch is faster on this many factors of one shape" if is_slower else None
 
 
 def with_looped_rule(request: Request) -> MessageEquations:
-    twin = copy.copy(request.equations)
-    twin.rule = LoopedFactorRule(twin.rule)
-    return twin
+    equations = copy.copy(request.equations)
+    equations.rule = LoopedFactorRule(equations.rule)
+    return equations
 
 
 class LoopedFactorSweeps(RecomputedSweeps):
@@ -46,7 +46,7 @@ class LoopedFactorSweeps(RecomputedSweeps):
 
 
 class LoopedFactorRule(FactorRule):
-    """Whatever autograd or a tracer must follow goes to the definition."""
+    """`FactorRule` with `log_sums` in a loop, unless the call is differentiated or traced."""
 
     def __init__(self, rule: Rule) -> None:
         vars(self).update(vars(rule))
@@ -60,23 +60,20 @@ class LoopedFactorRule(FactorRule):
         peaks, totals = np.full_like(cavities, -math.inf), np.ones_like(cavities)
         widest = int(host.arity.max()) + 1
         structure = host.first_link, host.arity, host.is_count, host.first_entry, host.size
-        room = np.empty(widest, np.int64), np.empty((widest + 1, widest))
+        scratch = np.empty(widest, np.int64), np.empty((widest + 1, widest))
         links = host.num_states, host.negated
-        _sum_factors(*structure, *links, self._kappa, cavities, peaks, totals, *room)
-        return (
-            torch.from_numpy((peaks + np.log(totals)).T[:, None]).to(log_weights.dtype).contiguous()
-        )
+        _sum_factors(*structure, *links, self._kappa, cavities, peaks, totals, *scratch)
+        sums = torch.from_numpy((peaks + np.log(totals)).T[:, None])
+        return sums.to(log_weights.dtype).contiguous()
 
 
 @helper
 def _add(peaks: np.ndarray, totals: np.ndarray, link: int, state: int, term: float) -> None:
-    """To a sum of exponentials that is kept as exp(peak) · total."""
+    """Add exp(term) to a sum that is stored as exp(peak) · total."""
     peak = peaks[link, state]
     if term > peak:
-        peaks[link, state], totals[link, state] = (
-            term,
-            totals[link, state] * math.exp(peak - term) + 1,
-        )
+        totals[link, state] = totals[link, state] * math.exp(peak - term) + 1
+        peaks[link, state] = term
     elif term > -math.inf:
         totals[link, state] += math.exp(term - peak)
 
@@ -103,7 +100,7 @@ def _sum_factors(
     states: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """`cavities`, `peaks` and `totals` are [I, K]. `states` and `rows` are room to work in."""
+    """`cavities`, `peaks` and `totals` are [I, K]. `states` and `rows` are scratch space."""
     for factor in range(len(arity)):
         first, d, entry = first_link[factor], arity[factor], first_entry[factor]
         if is_count[factor]:  # as in `rules/count_factor.py`: row a is before_a, and row d is after
@@ -128,7 +125,7 @@ def _sum_factors(
             later, rest = kappa[entry + place], place
             if later == -math.inf:
                 continue
-            # Sums before and after each variable, since taking one from the total loses digits.
+            # Prefix and suffix sums, since subtracting one term from the total loses digits.
             for a in range(d - 1, -1, -1):
                 rest, states[a] = divmod(rest, num_states[first + a])
                 rows[0, a] = later

@@ -32,8 +32,8 @@ from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start, as_messages
 from torchfbp.messages.rules.ising import IsingRule
 
-_COST = 4  # of a message, in those of a lattice
-_BLOCK = 512  # edges whose nodes are looked up together, before the lanes take them
+_COST = 4  # of one message, relative to a message on a lattice
+_BLOCK = 512  # edges whose node fields are gathered before each vectorised pass
 
 
 class IsingEdgeSweeps(CpuSweeps):
@@ -48,7 +48,7 @@ class IsingEdgeSweeps(CpuSweeps):
         self.field = as_array(equations.field, self.dtype)
         self.kappa = as_array(equations.rule.kappa.expand(edges), self.dtype)
         self.weight = as_array(equations.weight.expand(edges), self.dtype)
-        # Each piece adds into nodes of its own, which must not outnumber the messages by much.
+        # Each piece has its own node totals, which together must not far outnumber the messages.
         self.pieces = min(threads.count_pieces(2 * edges * _COST), max(2, 2 * edges // nodes))
         self.limits = threads.split(edges, self.pieces, BYTES)
 
@@ -70,11 +70,9 @@ class IsingEdgeSweeps(CpuSweeps):
 
     def _collect(self, values: np.ndarray, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
         """start + Σ weights · values at each node."""
-        totals, limits = np.zeros((self.pieces, len(start))), self.limits
-        threads.run(
-            lambda i: _add_ends(self.ends, limits[i], limits[i + 1], values, weights, totals[i]),
-            self.pieces,
-        )
+        totals, limits, ends = np.zeros((self.pieces, len(start))), self.limits, self.ends
+        given = values, weights
+        threads.run(lambda i: _add_ends(ends, *limits[i : i + 2], *given, totals[i]), self.pieces)
         result = np.empty_like(start)
         _add_pieces(totals, start, result)
         return result
@@ -105,10 +103,10 @@ class IsingEdgeSweeps(CpuSweeps):
 
     def linearised(self, state: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The messages, and the slopes in c and in κ of what each end sends."""
-        grad_cavity, grad_kappa = map(flat, self.state_buffers(2))
+        cavity_slopes, kappa_slopes = map(flat, self.state_buffers(2))
         given = self._fields(state), self.kappa, flat(state)
-        self._each_range(self._with_scratch(_slopes), *given, grad_cavity, grad_kappa)
-        return flat(state), grad_cavity, grad_kappa
+        self._each_range(self._with_scratch(_slopes), *given, cavity_slopes, kappa_slopes)
+        return flat(state), cavity_slopes, kappa_slopes
 
     def pack_source(self, grad_fields: Tensor | None) -> np.ndarray:
         return (
@@ -131,9 +129,7 @@ class IsingEdgeSweeps(CpuSweeps):
         # A cotangent is stored at the end that sent its message, beside that message's slopes.
         new, old = self._target(cotangents, buffer, colour), flat(cotangents)
         grad_node = self._collect(old, at[1], source)
-        into = (
-            (source[:0],) * 2 if sums is None else (flat(sums.grad_kappa), flat(sums.grad_weight))
-        )
+        into = [source[:0]] * 2 if sums is None else [flat(sums.grad_kappa), flat(sums.grad_weight)]
         self._each_range(_vjp, grad_node, self.weight, *at, old, flat(new), *into)
         if sums is not None:
             sums.grad_field.add_(torch.from_numpy(grad_node))
@@ -153,10 +149,10 @@ def _add_ends(
     weights: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """`weights` has an entry for each edge, or for each end."""
+    """Add weights · values to the nodes' `totals`. `weights` has one entry per edge, or per end."""
     edges = len(ends) // 2
     second = np.uint64(len(weights) - edges)
-    # Unsigned indices spare Numba's test for negative ones.
+    # Unsigned indices avoid Numba's test for negative ones.
     for edge in range(np.uint64(first), np.uint64(last)):
         other = edge + np.uint64(edges)
         totals[np.uint64(ends[edge])] += weights[edge] * values[edge]
@@ -187,7 +183,7 @@ def _cavities(
 
 
 @helper
-def _fading(x: Any) -> Any:
+def _decay(x: Any) -> Any:
     """exp(−2|x|)."""
     return exp(copysign(x, -1) * 2)
 
@@ -211,15 +207,15 @@ def _send(
             for i in range(0, size, width(old)):
                 cavity, kappa = load(cavities, i, size - i), load(kappas, block + i, size - i)
                 clipped = minimum(maximum(cavity, copysign(kappa, -1)), copysign(kappa, 1))
-                ratio = (1 + _fading(cavity + kappa)) / (1 + _fading(cavity - kappa))
+                ratio = (1 + _decay(cavity + kappa)) / (1 + _decay(cavity - kappa))
                 message = clipped * copysign(1, kappa) + log(ratio) * 0.5
                 store(new, (1 - end) * edges + block + i, size - i, message)
 
 
 @helper
 def _tanh(x: Any) -> Any:
-    fading = _fading(x)
-    return copysign((1 - fading) / (1 + fading), x)
+    decay = _decay(x)
+    return copysign((1 - decay) / (1 + decay), x)
 
 
 @kernel
@@ -230,8 +226,8 @@ def _slopes(
     fields: np.ndarray,
     kappas: np.ndarray,
     messages: np.ndarray,
-    grad_cavity: np.ndarray,
-    grad_kappa: np.ndarray,
+    cavity_slopes: np.ndarray,
+    kappa_slopes: np.ndarray,
     cavities: np.ndarray,
 ) -> None:
     for block in range(first, last, _BLOCK):
@@ -242,8 +238,8 @@ def _slopes(
             for i in range(0, size, width(messages)):
                 cavity, kappa = load(cavities, i, size - i), load(kappas, block + i, size - i)
                 above, below = _tanh(cavity + kappa), _tanh(cavity - kappa)
-                store(grad_cavity, start + i, size - i, (above - below) * 0.5)
-                store(grad_kappa, start + i, size - i, (above + below) * 0.5)
+                store(cavity_slopes, start + i, size - i, (above - below) * 0.5)
+                store(kappa_slopes, start + i, size - i, (above + below) * 0.5)
 
 
 @kernel
@@ -261,7 +257,7 @@ def _vjp(
     grad_kappa: np.ndarray,
     grad_weight: np.ndarray,
 ) -> None:
-    """Empty sums are not wanted."""
+    """One transposed sweep over a range of edges. Empty gradient arrays are skipped."""
     for a in range(np.uint64(first), np.uint64(last)):
         b = a + np.uint64(len(weights))
         at_a, at_b = grad_node[np.uint64(ends[a])], grad_node[np.uint64(ends[b])]

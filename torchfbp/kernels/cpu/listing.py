@@ -1,4 +1,4 @@
-"""The kernels of the "numba" back end, from the fastest on."""
+"""The kernels of the "numba" back end, fastest first."""
 
 from torchfbp.kernels.cpu.factor_loop import LoopedFactorSweeps, why_not_looped, with_looped_rule
 from torchfbp.kernels.cpu.ising_edges import IsingEdgeSweeps

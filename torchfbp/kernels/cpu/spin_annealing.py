@@ -1,8 +1,8 @@
 """The annealing of `inference/sampling/smc.py` for spins, with each thread's islands in one loop.
 
 The lanes are particles. A step weighs them, chooses between each and its mirror image, resamples
-the islands whose weights have spread, and makes a Gibbs sweep and at times a cluster move. That
-module and `particles.py` explain each; here an island decides alone when to resample.
+the islands whose weights have spread, and makes a Gibbs sweep and sometimes a cluster move. That
+module and `particles.py` explain each; here each island decides for itself when to resample.
 """
 
 import math
@@ -36,10 +36,10 @@ from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
 
 _GROUPS = 4  # of islands; fixed, so that a seed gives the same answer on any number of threads
 _LEVELS, _OFFSETS = 1 << 22, 1 << 16  # of the pool of uniform numbers, as in `noise.py`
-_SURE = 40.0  # log-odds far past the smallest draw
-_CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster stay numbers
+_MAX_LOG_ODDS = 40.0  # far beyond what the smallest uniform draw can resolve
+_CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster are not NaN
 _TWO_REGISTERS = True, True  # more would mostly be empty: an island may have just 16 particles
-_UPDATES_PER_CALL = 1e8  # a tenth of a second, after which Ctrl-C is heard
+_UPDATES_PER_CALL = 1e8  # a tenth of a second, after which Ctrl-C is handled
 _QUADRATIC, _LINEAR, _BASE, _SIGNS = range(4)  # the rows of `sums`
 
 
@@ -54,15 +54,15 @@ class _System(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Some islands of `size` particles each."""
+    """A group of islands, of `size` particles each."""
 
     spins: np.ndarray  # [N, pitch]
     pitch: int
     size: int
     log_weights: np.ndarray  # [P]
-    sums: np.ndarray  # [4, pitch]: ½ s·W·s, linear·s and base·s of each particle, and a spare row
+    sums: np.ndarray  # [4, pitch]: ½ s·W·s, linear·s and base·s of each particle, and a scratch row
     random: np.ndarray  # [1], the generator's state
-    indices: np.ndarray  # spare, as are the next two
+    indices: np.ndarray  # scratch space, as are the next two
     values: np.ndarray
     column: np.ndarray
 
@@ -75,26 +75,25 @@ def anneal(
     count, rows = islands // _GROUPS * size, np.repeat(np.arange(nodes), np.diff(matrix.indptr))
     pitch, starts = -(-count // 32) * 32, matrix.indptr.astype(np.int64)
     pool = torch.from_numpy(host.integers(_LEVELS, size=_OFFSETS + nodes + pitch) / _LEVELS)
-    reals = torch.from_numpy(matrix.data), system.base, system.linear, pool
+    tensors = torch.from_numpy(matrix.data), system.base, system.linear, pool
+    reals = [as_array(tensor, dtype) for tensor in tensors]
     later = starts[:-1] + np.bincount(rows[matrix.indices < rows], minlength=nodes)
-    constants = _System(
-        starts, later, matrix.indices.astype(np.int64), *(as_array(t, dtype) for t in reals)
-    )
+    constants = _System(starts, later, matrix.indices.astype(np.int64), *reals)
 
     columns, groups = spins.numpy().reshape(nodes, _GROUPS, count), []
     for number, seed in enumerate(host.integers(2**64, size=(_GROUPS, 1), dtype=np.uint64)):
-        own, room = allocate_array((nodes, pitch), dtype, zeroed=True), max(nodes, pitch)
+        own, length = allocate_array((nodes, pitch), dtype, zeroed=True), max(nodes, pitch)
         own[:, :count] = columns[:, number]
         weights, sums = np.zeros(count), np.zeros(4 * pitch)
-        indices, values = np.empty(room, np.int64), np.empty(room + matrix.nnz)
-        scratch = indices, values, np.empty(room, own.dtype)
+        indices, values = np.empty(length, np.int64), np.empty(length + matrix.nnz)
+        scratch = indices, values, np.empty(length, own.dtype)
         groups.append(_Group(own.ravel(), pitch, size, weights, sums, seed, *scratch))
 
     betas, mirrors, clusters = np.array(plan.betas), np.array(plan.mirrors), np.array(plan.clusters)
     schedule = betas, mirrors, clusters, plan.resample_above
-    together = max(1, int(_UPDATES_PER_CALL / (count * (nodes + matrix.nnz / 4))))
-    for first in range(0, len(mirrors), together):
-        steps = first, min(first + together, len(mirrors))
+    steps_per_call = max(1, int(_UPDATES_PER_CALL / (count * (nodes + matrix.nnz / 4))))
+    for first in range(0, len(mirrors), steps_per_call):
+        steps = first, min(first + steps_per_call, len(mirrors))
         threads.run(lambda i, steps=steps: _steps(constants, groups[i], *schedule, *steps), _GROUPS)  # type: ignore[misc]
     for number, group in enumerate(groups):
         columns[:, number] = group.spins.reshape(nodes, pitch)[:, :count]
@@ -104,7 +103,7 @@ def anneal(
 
 @helper
 def _uniform(random: np.ndarray) -> float:
-    """In [0, 1), by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """A uniform number in [0, 1), by SplitMix64 (Steele, Lea and Flood, 2014)."""
     random[0] += np.uint64(0x9E3779B97F4A7C15)
     bits = random[0]
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -113,9 +112,9 @@ def _uniform(random: np.ndarray) -> float:
 
 
 @helper
-def _drawn(field: Any, uniform: Any) -> Any:
+def _draw_spin(field: Any, uniform: Any) -> Any:
     """+1 with probability sigmoid(2·field), else −1."""
-    odds_against = exp(minimum(field * -2, _SURE))
+    odds_against = exp(minimum(field * -2, _MAX_LOG_ODDS))
     return copysign(1, 1 - uniform * (1 + odds_against))
 
 
@@ -131,11 +130,11 @@ def _neighbour_sum(
 
 @helper
 def _sweep(system: _System, group: _Group, beta: float, redraw: bool) -> None:
-    """A node's earlier neighbours are final when it is drawn, so the sums come with the sweep."""
+    """A Gibbs sweep if `redraw`. It also fills `sums`, from each node's earlier neighbours."""
     zero, nodes = zeros(group.spins, _TWO_REGISTERS), len(system.base)
-    lanes, offset, turns = width(zero), int(_uniform(group.random) * _OFFSETS), group.column
+    lanes, offset, shifts = width(zero), int(_uniform(group.random) * _OFFSETS), group.column
     for node in range(nodes):
-        turns[node] = (int(_uniform(group.random) * _LEVELS) + 0.5) / _LEVELS
+        shifts[node] = (int(_uniform(group.random) * _LEVELS) + 0.5) / _LEVELS
     for particle in range(0, len(group.log_weights), lanes):
         quadratic = linear = base = zero
         for node in range(nodes):
@@ -144,12 +143,12 @@ def _sweep(system: _System, group: _Group, beta: float, redraw: bool) -> None:
             at = node * group.pitch + particle
             if redraw:
                 stop = entry(system.starts, node + 1)
-                pull = _neighbour_sum(system, group, later, stop, particle, earlier)
-                field = (pull + entry(system.linear, node)) * beta + entry(system.base, node)
+                coupled = _neighbour_sum(system, group, later, stop, particle, earlier)
+                field = (coupled + entry(system.linear, node)) * beta + entry(system.base, node)
                 pooled = load_like(zero, system.pool, offset + node + particle, lanes)
-                turned = pooled + entry(turns, node)
-                uniform = turned - 0.5 - copysign(0.5, turned - 1)  # modulo 1
-                store(group.spins, at, lanes, _drawn(field, uniform))
+                shifted = pooled + entry(shifts, node)
+                uniform = shifted - 0.5 - copysign(0.5, shifted - 1)  # modulo 1
+                store(group.spins, at, lanes, _draw_spin(field, uniform))
             spin = load_like(zero, group.spins, at, lanes)
             quadratic += spin * earlier
             linear += spin * entry(system.linear, node)
@@ -177,7 +176,8 @@ def _cool(group: _Group, before: float, beta: float, mirror: bool) -> None:
             base = load(sums, _BASE * pitch + i, left)
             old, new = base + linear * before, base + linear * beta
             gain += _log_sigmoid(old * 2) - _log_sigmoid(new * 2)
-            store(sums, _SIGNS * pitch + i, left, _drawn(new, load(sums, _SIGNS * pitch + i, left)))
+            uniform = load(sums, _SIGNS * pitch + i, left)
+            store(sums, _SIGNS * pitch + i, left, _draw_spin(new, uniform))
         store(group.log_weights, i, left, load(group.log_weights, i, left) + gain)
     zero = zeros(group.spins, _TWO_REGISTERS)
     for i in range(0, count if mirror else 0, width(zero)):
@@ -189,7 +189,7 @@ def _cool(group: _Group, before: float, beta: float, mirror: bool) -> None:
 
 @helper
 def _resample(group: _Group, first: int, above: float) -> None:
-    """Systematically, the island whose first particle that is."""
+    """Systematically resample the island starting at `first`, if size / ESS exceeds `above`."""
     size, log_weights, weights, chosen = group.size, group.log_weights, group.values, group.indices
     peaks, summed, squares = like(weights, -math.inf), like(weights, 0), like(weights, 0)
     for i in range(0, size, width(weights)):
@@ -228,7 +228,7 @@ def _flip_clusters(system: _System, group: _Group, beta: float) -> None:
     """Swendsen–Wang. A node's parent is never later than itself, so one pass finds all roots."""
     nodes, spins = len(system.base), group.column
     parents, fields = group.indices, group.values
-    for i in range(len(system.couplings)):  # after the fields, the chance of a bond if satisfied
+    for i in range(len(system.couplings)):  # after the fields: P(bond) if the edge is satisfied
         fields[nodes + i] = -math.expm1(-2 * beta * abs(system.couplings[i]))
     for particle in range(len(group.log_weights)):
         for node in range(nodes):
@@ -248,7 +248,7 @@ def _flip_clusters(system: _System, group: _Group, beta: float) -> None:
             fields[np.uint64(node)] = 0
             fields[np.uint64(root)] += own * entry(spins, node)
         for node in range(nodes):
-            fields[np.uint64(node)] = min(max(entry(fields, node), -_SURE), _SURE)
+            fields[np.uint64(node)] = min(max(entry(fields, node), -_MAX_LOG_ODDS), _MAX_LOG_ODDS)
         for node in range(0, nodes, width(fields)):
             store(fields, node, nodes - node, exp(load(fields, node, nodes - node) * -2))
         for node in range(nodes):  # only the roots' signs are used

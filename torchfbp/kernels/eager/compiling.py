@@ -1,4 +1,4 @@
-"""Compiled versions of sweeps, made once a process, with a fall back to eager execution."""
+"""Compiled versions of sweeps, made once per process, with a fallback to eager execution."""
 
 import types
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _broken_devices: set[str] = set()
 
 
 def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
-    """`torch.compile` for any sizes. Each `variant` gets its own allowance of recompilations."""
+    """`torch.compile` for any sizes. Each `variant` gets its own recompilation limit."""
     device = like.device.type
     key = function, device, like.dtype, torch.get_num_threads(), variant
 
@@ -24,8 +24,8 @@ def compiled(function: Callable, like: Tensor, variant: tuple) -> Callable:
             return _compiled[key](*arguments)
         if device not in _broken_devices:
             try:
-                twin = types.FunctionType(function.__code__.replace(), function.__globals__)
-                candidate = torch.compile(twin, dynamic=True)
+                clone = types.FunctionType(function.__code__.replace(), function.__globals__)
+                candidate = torch.compile(clone, dynamic=True)
                 with without_duck_shapes():
                     result = candidate(*arguments)
             except (RuntimeError, ImportError, OSError) as error:

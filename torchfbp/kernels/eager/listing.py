@@ -1,4 +1,4 @@
-"""The kernels of the "torch" back end, from the fastest on."""
+"""The kernels of the "torch" back end, fastest first."""
 
 from torchfbp.kernels.eager.recomputed import RecomputedSweeps
 from torchfbp.kernels.eager.stacked import StackedLatticeSweeps, StackedSweeps

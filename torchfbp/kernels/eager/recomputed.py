@@ -1,6 +1,6 @@
-"""The definition's own sweep, for every model that no other takes.
+"""The definition's own sweep, for every model that no other kernel accepts.
 
-Its transpose repeats the sweep under autograd, so it too keeps only the messages.
+Its transpose repeats the sweep under autograd, so it too stores only the messages.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,9 +17,9 @@ from torchfbp.messages.iteration import Start, as_messages
 
 
 class RecomputedSweeps(Sweeps):
-    """A state of messages is the definition's. Its gradient sums are one per parameter."""
+    """A state is the messages [D, 2, E] themselves. There is one gradient sum per parameter."""
 
-    has_adjoint = False  # at one point `AdjointIteration` keeps autograd's graph, and is faster
+    has_adjoint = False  # `AdjointIteration` reuses one autograd graph, and so is faster
 
     def __init__(self, request: Request) -> None:
         self.equations = equations = request.equations
@@ -61,23 +61,23 @@ class RecomputedSweeps(Sweeps):
         colour: int | None = None,
     ) -> Tensor:
         assert sums is not None and source is None
-        return self._through(self._sweep, at, cotangents, sums)
+        return self._recomputed_vjp(self._sweep, at, cotangents, sums)
 
     def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: Any) -> Tensor:
-        return self._through(MessageEquations.fields, state, grad_fields, sums)
+        return self._recomputed_vjp(MessageEquations.fields, state, grad_fields, sums)
 
-    def _through(self, function: Callable, state: Tensor, grad: Tensor, sums: Any) -> Tensor:
+    def _recomputed_vjp(self, function: Callable, state: Tensor, grad: Tensor, sums: Any) -> Tensor:
         pairs = zip(self.equations.parameters, sums)
         with torch.enable_grad():
             inputs = [tensor.detach().requires_grad_(total.numel() > 0) for tensor, total in pairs]
             messages = state.detach().requires_grad_()
             output = function(self.equations.with_parameters(*inputs), messages)
-            grad_cavities, *found = gradients_of(output, [messages, *inputs], grad)
+            grad_messages, *found = gradients_of(output, [messages, *inputs], grad)
         for total, gradient in zip(sums, found):
             if gradient is not None:
                 total.add_(gradient)
-        assert grad_cavities is not None
-        return grad_cavities.contiguous()
+        assert grad_messages is not None
+        return grad_messages.contiguous()
 
     def gradients(self, sums: Any, needed: Sequence[bool]) -> Gradients:
         return [total if need else None for total, need in zip(sums, needed)]

@@ -1,4 +1,4 @@
-"""Sweeps in torch, with all directions stacked so that they share each launch.
+"""Sweeps in torch, with all directions stacked so that they share each kernel launch.
 
 It is the path for GPUs. With `compile`, `torch.compile` fuses each of its steps.
 """
@@ -15,9 +15,9 @@ from torchfbp.kernels.eager.updates import (
     Slopes,
     TableUpdate,
     Update,
-    can_cut_off,
     has_one_table,
     is_moderate,
+    should_clamp,
     update_for,
 )
 from torchfbp.kernels.padded_lattice import OPPOSITE, PaddedLattice
@@ -35,7 +35,7 @@ from torchfbp.messages.rules.table import TableRule
 class Senders:
     """Nodes that are updated together, with fields [D, N] and S edge ends [D, S, M] each way.
 
-    Here they are all of an edge list's.
+    This base class holds all the nodes of an edge list.
     """
 
     def __init__(self, equations: MessageEquations, field: Tensor, update: Update) -> None:
@@ -76,11 +76,9 @@ class Senders:
     ) -> None:
         (received, slopes), (grad_field, grad_kappa, grad_weight) = at, sums
         grad_cavities = self.update.vjp(slopes, self.receive(sent), grad_kappa)
-        grad_node = (
-            self.collect(grad_cavities)
-            if source is None
-            else self.collect(grad_cavities).add_(source)
-        )
+        grad_node = self.collect(grad_cavities)
+        if source is not None:
+            grad_node.add_(source)
         at_ends = self.spread(grad_node)
         torch.sub(at_ends * self.weight, grad_cavities, out=out)
         if grad_field is not None:
@@ -91,12 +89,12 @@ class Senders:
 
 
 class LatticeSenders(Senders):
-    """One colour of a board, whose neighbours are at the `shifts` of the other."""
+    """One colour of a padded lattice. Its neighbours are in the other colour, at the `shifts`."""
 
     shifts: list[int]
 
     def receive(self, sent: Tensor) -> Tensor:
-        # Rolled, in one launch. What wraps round comes from the padding or goes to it.
+        # A roll of each direction, in one launch. What wraps round comes from or goes to padding.
         pieces = []
         for opposite, shift in zip(OPPOSITE, self.shifts):
             pieces += [sent[:, opposite, shift:], sent[:, opposite, :shift]]
@@ -117,7 +115,7 @@ class StackedSweeps(Sweeps):
     @classmethod
     def _why_not(cls, request: Request) -> str | None:
         rule = request.equations.rule
-        if not isinstance(rule, TableRule) or is_moderate(rule) or can_cut_off(rule):
+        if not isinstance(rule, TableRule) or is_moderate(rule) or should_clamp(rule):
             return None
         return "the range of the tables is too wide, or cannot be read"
 
@@ -148,7 +146,7 @@ class StackedSweeps(Sweeps):
         variant = type(self), len(self.groups), shapes, type(update), *vars(update), *variant
         return compiled(method, self.equations.field, variant)
 
-    def _turns(self, colour: int | None) -> list[tuple[int, int]]:
+    def _group_pairs(self, colour: int | None) -> list[tuple[int, int]]:
         """The groups to update, each with the one that sends to it."""
         count = len(self.groups)
         return [(group, count - 1 - group) for group in range(count) if colour in (None, group)]
@@ -160,17 +158,14 @@ class StackedSweeps(Sweeps):
         return torch.empty_like(state) if buffer is None else buffer
 
     def fields(self, state: Tensor) -> Tensor:
-        groups = self.groups
-        fields = [
-            groups[own].fields(groups[own].receive(state[other]))
-            for own, other in self._turns(None)
-        ]
+        pairs = [(self.groups[own], state[other]) for own, other in self._group_pairs(None)]
+        fields = [group.fields(group.receive(sent)) for group, sent in pairs]
         return self._unpack_nodes(torch.stack(fields))
 
     def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
         new = self._target(state, buffer, colour)
-        for own, other in self._turns(colour):
-            self._step(Senders.sweep, own)(self.groups[own], _apart(state[other]), _apart(new[own]))
+        for own, other in self._group_pairs(colour):
+            self._step(Senders.sweep, own)(self.groups[own], _alias(state[other]), _alias(new[own]))
         return new
 
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
@@ -178,8 +173,8 @@ class StackedSweeps(Sweeps):
 
     def linearised(self, state: Tensor) -> list[tuple[Tensor, Slopes]]:
         return [
-            self._step(Senders.linearised, own)(self.groups[own], _apart(state[other]))
-            for own, other in self._turns(None)
+            self._step(Senders.linearised, own)(self.groups[own], _alias(state[other]))
+            for own, other in self._group_pairs(None)
         ]
 
     def pack_source(self, grad_fields: Tensor | None) -> Sequence[Tensor | None]:
@@ -211,13 +206,13 @@ class StackedSweeps(Sweeps):
         colour: int | None = None,
     ) -> Tensor:
         new = self._target(cotangents, buffer, colour)
-        for own, other in self._turns(colour):
+        for own, other in self._group_pairs(colour):
             into: list[Tensor | None] = [None] * 3
             if sums is not None:
                 totals = sums.grad_field, sums.grad_kappa, sums.grad_weight
-                into = [_apart(total[own]) if total.numel() else None for total in totals]
+                into = [_alias(total[own]) if total.numel() else None for total in totals]
             step = self._step(Senders.vjp, own, *(given is None for given in (source[own], *into)))
-            sent, out = _apart(cotangents[other]), _apart(new[own])
+            sent, out = _alias(cotangents[other]), _alias(new[own])
             step(self.groups[own], at[own], sent, source[own], into, out)
         return new
 
@@ -232,7 +227,7 @@ class StackedSweeps(Sweeps):
 
 
 class StackedLatticeSweeps(StackedSweeps):
-    """On a lattice with one r for all edges."""
+    """Stacked sweeps on a padded lattice, with one r for all edges."""
 
     @classmethod
     def _why_not(cls, request: Request) -> str | None:
@@ -247,23 +242,21 @@ class StackedLatticeSweeps(StackedSweeps):
         super().__init__(request)
 
     def _groups(self) -> Sequence[Senders]:
-        equations, padded_lattice, rule = self.equations, self.padded_lattice, self.equations.rule
+        equations, lattice, rule = self.equations, self.padded_lattice, self.equations.rule
         updates: Sequence[Update]
         if isinstance(rule, TableRule):
-            padding = padded_lattice.pack_nodes(
-                equations.field.new_zeros((), dtype=torch.bool), True
-            )
+            padding = lattice.pack_nodes(equations.field.new_zeros((), dtype=torch.bool), True)
             updates = [TableUpdate(rule, 4, padding[0])]
         else:  # the padding has κ = 0, and so sends zeros
             if rule.kappa.dim():
-                self.kappas = padded_lattice.pack_ends(rule.kappa.expand(1, 2, -1), 0.0)
+                self.kappas = lattice.pack_ends(rule.kappa.expand(1, 2, -1), 0.0)
             else:
-                self.kappas = padded_lattice.pack_nodes(rule.kappa, 0.0)[:, None, None]
+                self.kappas = lattice.pack_nodes(rule.kappa, 0.0)[:, None, None]
             updates = [update_for(rule, kappa) for kappa in self.kappas]
         groups = []
         for colour, field in enumerate(self._pack_nodes(equations.field)):
             groups.append(LatticeSenders(equations, field, updates[colour]))
-            groups[-1].shifts = padded_lattice.shifts(colour)
+            groups[-1].shifts = lattice.shifts(colour)
         return groups
 
     def _pack_nodes(self, values: Tensor) -> Tensor:
@@ -287,12 +280,11 @@ class StackedLatticeSweeps(StackedSweeps):
         return self.zeros().add_(self.kappas, alpha=start) if start else self.zeros()
 
     def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
-        by_image = relative_change(new, old).unflatten(
-            -1, (self.padded_lattice.layout.num_components, -1)
-        )
+        images = self.padded_lattice.layout.num_components
+        by_image = relative_change(new, old).unflatten(-1, (images, -1))
         return by_image.amax((0, 1, 2, 4)).nan_to_num_(torch.inf, torch.inf)
 
 
-def _apart(view: Tensor) -> Tensor:
-    """The same memory, which Dynamo no longer sees as part of a larger tensor."""
+def _alias(view: Tensor) -> Tensor:
+    """A tensor on the same memory, which Dynamo does not treat as a view of a larger one."""
     return view.detach()

@@ -1,12 +1,12 @@
 """The rules with their vector-Jacobian products, in as few operations as torch allows.
 
-Off the CPU each operation is a launch. Where the range of κ is known to be moderate, messages
-leave the log domain, and take one exp and one log per entry. For the cavity's distribution p,
+Off the CPU each operation is a kernel launch. Where the range of κ is known to be moderate, sums
+leave the log domain, at one exp and one log per entry. For the cavity's distribution p,
 
     Potts:  m(y) ∝ 1 + (e^κ − 1)·p(y)
     table:  m(y) ∝ Σ_x e^κ(x, y) · p(x),   a matrix product if all edges share the table
 
-Autograd can follow those two. The other formulas are those of `messages/`, and hold at any κ.
+Those two are differentiable. The other formulas are those of `messages/`, and hold at any κ.
 """
 
 import copy
@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchfbp._core.tensors import product_dtype
-from torchfbp.kernels.sweeps import LEAST_MODERATE_POTTS_KAPPA, Request
+from torchfbp.kernels.sweeps import MIN_MODERATE_POTTS_KAPPA, Request
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.logspace import floored
 from torchfbp.messages.rules.potts import PottsRule
@@ -28,7 +28,7 @@ from torchfbp.messages.rules.table import TableRule
 Slopes = tuple[Tensor, ...]
 _WEAK_KAPPA = 2.0  # atanh magnifies rounding by cosh² κ, which is 14 here
 # Within these, exp neither overflows float32 nor loses the small terms of a sum.
-_LARGEST_POTTS_KAPPA, _WIDEST_TABLE = 30.0, 50.0
+_MAX_POTTS_KAPPA, _MAX_TABLE_RANGE = 30.0, 50.0
 _FLOAT64_HALF_RANGE = 350.0  # the product of two such exponentials is still a normal float64
 _FEW_STATES = 4  # up to it, the log domain's K × K terms take no more memory than float64 does
 
@@ -39,22 +39,22 @@ def is_moderate(rule: Rule) -> bool:
     if span is None:
         return False
     if isinstance(rule, TableRule):
-        return span[1] - span[0] <= _WIDEST_TABLE
-    return span[0] >= LEAST_MODERATE_POTTS_KAPPA and span[1] <= _LARGEST_POTTS_KAPPA
+        return span[1] - span[0] <= _MAX_TABLE_RANGE
+    return span[0] >= MIN_MODERATE_POTTS_KAPPA and span[1] <= _MAX_POTTS_KAPPA
 
 
 def has_one_table(rule: Rule) -> bool:
     return type(rule) is TableRule and rule.kappa.shape[2] == 1
 
 
-def can_cut_off(rule: Rule) -> bool:
-    """Whether `TableUpdate` should take a table whose range cannot be read."""
+def should_clamp(rule: Rule) -> bool:
+    """Whether `TableUpdate` should run, with clamping, on a table whose range cannot be read."""
     is_unread = has_one_table(rule) and rule.kappa_range() is None
     return is_unread and rule.num_states > _FEW_STATES and not rule.kappa.is_mps
 
 
 def update_for(rule: Rule, kappa: Tensor | None = None) -> "Update":
-    """For cavities [D, 2, E], or for Ising or Potts in the layout of another `kappa`."""
+    """The rule's update for cavities [D, 2, E]. For Ising or Potts, `kappa` sets another layout."""
     if isinstance(rule, TableRule):
         return TableUpdate(rule, 2, None) if has_one_table(rule) else OwnTablesUpdate(rule)
     kappa = rule.kappa.reshape(1, 1, -1) if kappa is None else kappa
@@ -64,20 +64,20 @@ def update_for(rule: Rule, kappa: Tensor | None = None) -> "Update":
 
 
 def why_not_products(request: Request) -> str | None:
-    return None if is_moderate(request.equations.rule) else "it is for moderate Potts or tables"
+    return None if is_moderate(request.equations.rule) else "it needs moderate Potts or table κ"
 
 
 def with_products(request: Request) -> MessageEquations:
-    """The equations, sending by the formulas above. The update is made only if it is used."""
-    twin, rule = copy.copy(request.equations), request.equations.rule
+    """A copy of the equations that sends by the formulas above. The update is built lazily."""
+    equations, rule = copy.copy(request.equations), request.equations.rule
     update = cache(lambda: update_for(rule))
-    # The floor keeps a node without a possible state from making NaN.
-    twin.fast_send = lambda cavity: update().send(floored(cavity)).to(cavity.dtype)
-    return twin
+    # Flooring avoids NaN at a node that has no possible state.
+    equations.fast_send = lambda cavity: update().send(floored(cavity)).to(cavity.dtype)
+    return equations
 
 
 class Update:
-    """Of cavities [D, S, M]. A `kappa` broadcasts to them, and has as many dimensions."""
+    """A rule on cavities [D, S, M]. Its `kappa` broadcasts to them, with as many dimensions."""
 
     @staticmethod
     def subtractable(messages: Tensor) -> Tensor:
@@ -102,18 +102,18 @@ class IsingUpdate(Update):
             self.tanh = kappa.tanh()
         else:
             self.sign, self.size = kappa.sign(), kappa.abs()
-            self.least = -self.size
+            self.low = -self.size
 
     def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
         if self.is_weak:
             return torch.atanh(cavity.tanh().mul_(self.tanh), out=out)
         above, below = softplus((cavity + self.both_signs).abs_(), beta=-2)  # −½ log(1 + e^(−2|x|))
-        return torch.addcmul(below - above, cavity.clamp(self.least, self.size), self.sign, out=out)
+        return torch.addcmul(below - above, cavity.clamp(self.low, self.size), self.sign, out=out)
 
     def slopes(self, cavity: Tensor) -> Slopes:
         above, below = (cavity + self.both_signs).tanh_()
-        grad_kappa = torch.lerp(above, below, 0.5)
-        return above - grad_kappa, grad_kappa
+        kappa_slope = torch.lerp(above, below, 0.5)
+        return above - kappa_slope, kappa_slope
 
     def vjp(self, slopes: Slopes, cotangents: Tensor, grad_kappa: Tensor | None) -> Tensor:
         if grad_kappa is not None:
@@ -131,8 +131,8 @@ class PottsUpdate(Update):
         return messages if self.is_moderate else floored(messages)
 
     def _terms(self, cavity: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """u before it is normalised, and its term of the same state; the top state, and the
-        log-weights and weights of the others, as shares of the top's."""
+        """The unnormalised u, its term for x = y, the top state, and the log-weights and the
+        weights of the other states, relative to the top state."""
         peak, top = cavity.max(0, keepdim=True)
         shifted = cavity - floored(peak)
         others = shifted.scatter(0, top, -math.inf)
@@ -159,7 +159,7 @@ class PottsUpdate(Update):
 
     def vjp(self, slopes: Slopes, cotangents: Tensor, grad_kappa: Tensor | None) -> Tensor:
         same, given_top, inverse, weights, top = slopes
-        cotangents = cotangents - cotangents.mean(0)  # what rounding leaves would grow at every hub
+        cotangents = cotangents - cotangents.mean(0)  # or rounding errors grow at hub nodes
         grad_cavities, scaled = cotangents * same, cotangents * inverse
         if grad_kappa is not None:
             grad_kappa.add_(grad_cavities.sum(0))
@@ -168,18 +168,18 @@ class PottsUpdate(Update):
 
 
 class TableUpdate(Update):
-    """One table on all edges, as a product of matrices. Along S, the two directions take turns.
+    """One table on all edges, as a product of matrices. Along S, the two directions alternate.
 
     If its range cannot be read, the products are in float64, and the logs of table and cavity are
-    cut off 350 below their peaks, so that none underflows; −inf stays exact. That changes a message
+    clamped 350 below their peaks, so that none underflows; −inf stays exact. That changes a message
     only where both span more than 350. Senders in the mask `padding` send zeros.
     """
 
     def __init__(self, rule: Rule, ends: int, padding: Tensor | None) -> None:
-        self.is_cut_off, self.padding = not is_moderate(rule), padding
+        self.is_clamped, self.padding = not is_moderate(rule), padding
         both_ways = torch.stack([rule.kappa[..., 0], rule.kappa[..., 0].T]).repeat(ends // 2, 1, 1)
         # The factors are [S, K sending, K receiving].
-        if self.is_cut_off:
+        if self.is_clamped:
             peaks = floored(both_ways.amax(1, keepdim=True))
             logs = (both_ways - peaks).clamp_(min=-_FLOAT64_HALF_RANGE)
             self.factors = logs.double().exp_().mul_(both_ways > -math.inf)
@@ -189,11 +189,11 @@ class TableUpdate(Update):
             self.factors = factors.to(product_dtype(factors.dtype, factors.device))
 
     def subtractable(self, messages: Tensor) -> Tensor:  # type: ignore[override]
-        return floored(messages) if self.is_cut_off else messages
+        return floored(messages) if self.is_clamped else messages
 
     def _weights(self, cavity: Tensor) -> Tensor:
         """The cavity's distribution, [S, K, M], as are the sums and ratios below."""
-        if not self.is_cut_off:
+        if not self.is_clamped:
             return cavity.softmax(0, dtype=self.factors.dtype).transpose(0, 1)
         weights = floored(cavity).softmax(0, dtype=self.factors.dtype)
         weights = weights.clamp_(min=math.exp(-_FLOAT64_HALF_RANGE)).mul_(cavity > -math.inf)
@@ -205,7 +205,7 @@ class TableUpdate(Update):
             return torch.bmm(left, right)
 
     def _outer(self, weights: Tensor, ratios: Tensor) -> Tensor:
-        """Their outer product, in the shape of the factors."""
+        """The outer product of weights and ratios, in the shape of the factors."""
         return self._product(weights, ratios.mT)
 
     def _sums(self, weights: Tensor) -> Tensor:
@@ -213,7 +213,7 @@ class TableUpdate(Update):
 
     def send(self, cavity: Tensor, out: Tensor | None = None) -> Tensor:
         logs = self._sums(self._weights(cavity)).log_().transpose(0, 1)
-        if self.is_cut_off:
+        if self.is_clamped:
             logs = logs.add_(self.peaks)
         sent = torch.sub(logs, self.subtractable(logs.amax(0)), out=out)
         return sent if self.padding is None else sent.masked_fill_(self.padding, 0.0)
@@ -221,22 +221,21 @@ class TableUpdate(Update):
     def slopes(self, cavity: Tensor) -> Slopes:
         weights = self._weights(cavity)
         inverse = self._sums(weights).reciprocal_()
-        if self.is_cut_off:
+        if self.is_clamped:
             inverse.nan_to_num_(math.nan, 0.0)  # a forbidden state's message is constant
         return weights, inverse if self.padding is None else inverse.masked_fill_(self.padding, 0.0)
 
     def vjp(self, slopes: Slopes, cotangents: Tensor, grad_kappa: Tensor | None) -> Tensor:
-        """Its `grad_kappa` is the gradient of the factors: see `kappa_gradient`."""
+        """Here `grad_kappa` accumulates the gradient of the factors: see `kappa_gradient`."""
         weights, inverse = slopes
         ratios = (cotangents - cotangents.mean(0)).transpose(0, 1) * inverse
         if grad_kappa is not None:
             grad_kappa.add_(self._outer(weights, ratios))
-        return (
-            self._product(self.factors, ratios).mul_(weights).transpose(0, 1).to(cotangents.dtype)
-        )
+        grad_cavities = self._product(self.factors, ratios).mul_(weights)
+        return grad_cavities.transpose(0, 1).to(cotangents.dtype)
 
     def kappa_gradient(self, grad_factors: Tensor) -> Tensor:
-        """[K, K, 1] or [K, K, E], from the gradient of the factors."""
+        """The gradient of κ, [K, K, 1] or [K, K, E], from the gradient of the factors."""
         forward, backward = (grad_factors * self.factors).unflatten(0, (-1, 2)).sum(0)
         return torch.atleast_3d(forward + backward.transpose(0, 1))
 
@@ -245,7 +244,7 @@ class OwnTablesUpdate(TableUpdate):
     """A moderate table on each edge. Its factors are [2, K sending, K receiving, E]."""
 
     def __init__(self, rule: Rule) -> None:
-        kappa, self.is_cut_off, self.padding = rule.kappa, False, None
+        kappa, self.is_clamped, self.padding = rule.kappa, False, None
         factors = (kappa - kappa.detach().amax((0, 1))).exp()
         self.factors = torch.stack([factors, factors.transpose(0, 1)])
 

@@ -1,7 +1,7 @@
 """The rule for the tables w·μ: that of `table.py` with κ(x, y) = μ(x, y) · w / r.
 
-Where μ is constant beyond a band, a message costs O(K · band): see `banded.py`. The edges are taken
-a few at a time, and again so in the backward pass, so that [K, K, E] is never held.
+Where μ is constant beyond a band, a message costs O(K · band): see `banded.py`. The edges are
+processed in chunks, in the backward pass too, so that no [K, K, E] tensor is stored.
 """
 
 from collections.abc import Iterator
@@ -19,14 +19,14 @@ from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.rules.banded import banded_sums, distant_gradient
 from torchfbp.messages.rules.states import StatesRule
-from torchfbp.messages.rules.table import table_sums, widest
+from torchfbp.messages.rules.table import table_range, table_sums
 
-# Terms at a time: what fits the CPU's cache. A GPU wants more, so it gets some arrays of messages.
-_TERMS_ON_CPU, _MOST_TERMS, _ARRAYS_OFF_CPU = 1 << 19, 1 << 25, 4
+# Terms per chunk: on the CPU, what fits the cache; elsewhere, a few times the size of the messages.
+_TERMS_ON_CPU, _MAX_TERMS, _ARRAYS_OFF_CPU = 1 << 19, 1 << 25, 4
 
 
 class CompatibilityRule(StatesRule):
-    """`kappa` is [T, E] or [T, 1]: the weights of the compatibility's tables, over r."""
+    """`kappa` is [T, E] or [T, 1]: the weights of the compatibility's tables, divided by r."""
 
     coupling: WeightedTables
 
@@ -38,8 +38,9 @@ class CompatibilityRule(StatesRule):
         return tables, to_device(which.ravel(), edges)
 
     def strength(self) -> Tensor:
-        """As for its table."""
-        widths = widest(self.coupling.compatibility.permute(1, 2, 0))[:, None] * self.kappa.abs()
+        """`TableRule.strength`, with the ranges of the weighted tables added up."""
+        ranges = table_range(self.coupling.compatibility.permute(1, 2, 0))
+        widths = ranges[:, None] * self.kappa.abs()
         return (widths.masked_fill(self.kappa == 0, 0).sum(0) / 2).tanh().nan_to_num(1.0)
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
@@ -51,22 +52,22 @@ class CompatibilityRule(StatesRule):
 
 
 def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) -> Tensor:
-    """With a band, autograd gets no gradient in the entries of the tables beyond it."""
+    """The unnormalised messages. Given a band, table entries beyond it get no gradient."""
     if band is None:
         return table_sums(weigh(tables[..., None], kappa), log_weights)
     return banded_sums(log_weights, kappa, tables, band)
 
 
-def _pieces(log_weights: Tensor, band: int | None) -> Iterator[slice]:
+def _chunks(log_weights: Tensor, band: int | None) -> Iterator[slice]:
     states, _, edges = log_weights.shape
     terms = 2 * states * (states if band is None else 2 * band + 1)
     wanted = 0 if log_weights.is_cpu else _ARRAYS_OFF_CPU * log_weights.numel()
-    step = max(1, min(max(wanted, _TERMS_ON_CPU), _MOST_TERMS) // terms)
+    step = max(1, min(max(wanted, _TERMS_ON_CPU), _MAX_TERMS) // terms)
     return (slice(start, start + step) for start in range(0, edges, step))
 
 
 class _InPieces(torch.autograd.Function):
-    """`_sums`, which its backward pass repeats. Only a second derivative needs all at once."""
+    """`_sums` in chunks, recomputed in the backward pass. A second derivative is not chunked."""
 
     @staticmethod
     def forward(
@@ -74,7 +75,7 @@ class _InPieces(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(log_weights, kappa, tables)
         ctx.band, sums = band, torch.empty_like(log_weights)
-        for edges in _pieces(log_weights, band):
+        for edges in _chunks(log_weights, band):
             sums[..., edges] = _sums(log_weights[..., edges], kappa[:, edges], tables, band)
         return sums
 
@@ -82,20 +83,19 @@ class _InPieces(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, band, of_tables = ctx.saved_tensors, ctx.band, ctx.needs_input_grad[2]
         if torch.is_grad_enabled() or is_batched(grad):
-            return *_sums_and_gradients(inputs, None if of_tables else band, grad, of_tables)[
-                1
-            ], None
+            _, found = _sums_and_gradients(inputs, None if of_tables else band, grad, of_tables)
+            return *found, None
         log_weights, kappa, tables = (tensor.detach() for tensor in inputs)
         grad_weights, grad_kappa = torch.empty_like(log_weights), kappa.new_empty(kappa.shape)
         grad_tables = torch.zeros_like(tables) if of_tables else None
-        for edges in _pieces(log_weights, band):
-            piece, own = (log_weights[..., edges], kappa[:, edges], tables), grad[..., edges]
-            sums, found = _sums_and_gradients(piece, band, own, of_tables)
+        for edges in _chunks(log_weights, band):
+            chunk, grads = (log_weights[..., edges], kappa[:, edges], tables), grad[..., edges]
+            sums, found = _sums_and_gradients(chunk, band, grads, of_tables)
             grad_weights[..., edges], grad_kappa[:, edges] = found[:2]  # type: ignore[assignment]
             if grad_tables is not None:
                 grad_tables += found[2]  # type: ignore[arg-type]
             if grad_tables is not None and band is not None:
-                grad_tables += distant_gradient(*piece, band, sums.detach(), own)
+                grad_tables += distant_gradient(*chunk, band, sums.detach(), grads)
         return grad_weights, grad_kappa, grad_tables, None
 
 
@@ -105,7 +105,7 @@ def _sums_and_gradients(
     """`_sums`, and the gradients of its three inputs."""
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Fresh views keep apart inputs that were computed from each other.
+        # Fresh views separate the gradients of inputs that were computed from each other.
         log_weights, kappa, tables = views = [tensor.view_as(tensor) for tensor in inputs]
         for tensor in views if of_tables else views[:2]:
             tensor.requires_grad_()

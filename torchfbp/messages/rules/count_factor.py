@@ -18,7 +18,7 @@ from torchfbp.messages.logspace import logaddexp, logsumexp
 
 
 def log_sums(table: Tensor, cavities: list[Tensor]) -> list[Tensor]:
-    """To each variable."""
+    """The unnormalised message [2, F] to each variable."""
     sums, after = [], table
     for before, cavity in zip(reversed(_running_counts(cavities[:-1], table)), reversed(cavities)):
         options = torch.stack([after[:-1], after[1:]])
@@ -28,7 +28,7 @@ def log_sums(table: Tensor, cavities: list[Tensor]) -> list[Tensor]:
 
 
 def log_joint(table: Tensor, cavities: list[Tensor]) -> Tensor:
-    """κ(n) + log Σ_{x that count n} exp Σ_a c_a(x_a), in the shape of the table."""
+    """κ(n) + log Σ_{x with count n} exp Σ_a c_a(x_a), in the shape of the table."""
     return table + _running_counts(cavities, table)[-1]
 
 

@@ -29,11 +29,11 @@ from torchfbp.messages.rules.rule import Rule
 from torchfbp.messages.rules.states import StatesRule
 from torchfbp.messages.rules.table import TableRule
 
-# With hard constraints, sweeps can drive a message down without end. At −inf it would forbid a
-# state that no constraint does, so it stops here, where the sum of a node's messages is finite.
+# With hard constraints, sweeps can drive a message down without bound. At −inf it would forbid a
+# state that no constraint does, so it is clamped here, where a node's sum is still finite.
 _LOWEST_FINITE = -1e32
 
-_LARGEST_BLOCK_ARITY = 16  # the slopes of a factor cost a sweep for each state of each variable
+_MAX_BLOCK_ARITY = 16  # a factor's slopes cost one sweep per state of each variable
 
 
 class _GroupRule:
@@ -47,7 +47,7 @@ class _GroupRule:
         return self.kappa
 
     def log_sums(self, log_weights: Tensor) -> Tensor:
-        """The messages that return to the variables. States beyond an axis are forbidden."""
+        """The messages to the variables, with −inf for states that a variable does not have."""
         states, cavities = len(log_weights), self.group.by_variable(log_weights)
         sums = self.kind.log_sums(self.kappa, cavities)
         if self.group.negated is None:
@@ -60,7 +60,7 @@ class _GroupRule:
         return log_normalise(joint.flatten(0, -2)).exp()
 
     def strength(self) -> Tensor:
-        """There are d − 1 cavities, each stretched by at most tanh of half the range of κ."""
+        """A bound for d − 1 cavities, each magnified by at most tanh of half the range of κ."""
         tables = self.kappa.flatten(0, -2)
         slope = ((tables.amax(0) - tables.amin(0)) / 2).tanh().nan_to_num(1.0)
         return (self.group.arity - 1) * slope
@@ -110,12 +110,12 @@ class FactorRule(StatesRule):
         return sent.where(sent == -math.inf, sent.clamp(min=_LOWEST_FINITE))
 
     def joint_beliefs(self, log_cavities: Tensor) -> Tensor:
-        """B_f, [S]. That of a count factor is over its counts."""
+        """The factor beliefs B_f, [S]. A count factor's belief is over its counts."""
         groups = self._groups(log_cavities)
         return self.layout.as_entries([rule.joint_beliefs(own) for _, rule, own in groups])
 
     def information(self, log_cavities: Tensor) -> Tensor:
-        """Σ_a H(B_f(x_a)) − H(B_f), shared out among the factor's links.
+        """Σ_a H(B_f(x_a)) − H(B_f), divided among the factor's links.
 
         With the normaliser z_f and the unnormalised messages u, it is
         E[κ_f] + (d − 1) log z_f − Σ_a E[u_{f→a}], which needs no table of 2^d entries.
@@ -151,13 +151,13 @@ class FactorRule(StatesRule):
 
     def count_block_entries(self, layout: Layout, width: int) -> np.ndarray:
         host = self.layout.host
-        entries = np.where(host.arity > _LARGEST_BLOCK_ARITY, np.inf, (host.arity * width) ** 2)
+        entries = np.where(host.arity > _MAX_BLOCK_ARITY, np.inf, (host.arity * width) ** 2)
         return np.bincount(host.factor_component, entries, layout.num_components)
 
     def slope_blocks(self, cavity: Tensor) -> list[Tensor]:
         """The slope of u_{f→a}(y) in c_{b→f}(x) is p(x_b = x | x_a = y) under B_f, for b ≠ a.
 
-        As in `StatesRule.slopes`, the row of the state that is held at 0 is taken from all.
+        As in `StatesRule.slopes`, the row of the state that is fixed at 0 is subtracted from all.
         """
         layout, states, cavity = self.layout, self.num_states, peak_at_zero(cavity)
         sums, numbers = self.log_sums(cavity), torch.arange(states, device=cavity.device)
@@ -167,9 +167,8 @@ class FactorRule(StatesRule):
             others = (place == b) & (numbers != x)[:, None, None]
             held = self.log_sums(cavity.masked_fill(others, -math.inf))
             slopes = (held - floored(sums)).exp().masked_fill(place == b, 0)
-            for own, (group, values) in zip(
-                columns, layout.by_group(slopes - slopes.gather(0, peak))
-            ):
+            by_group = layout.by_group(slopes - slopes.gather(0, peak))
+            for own, (group, values) in zip(columns, by_group):
                 if b < group.arity:
                     own.append(values.permute(2, 1, 0).flatten(1))
         return [torch.stack(own, 2) for own in columns]

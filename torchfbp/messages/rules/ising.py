@@ -16,8 +16,8 @@ from torchfbp._core.tracing import allows_functions
 from torchfbp.messages.logspace import finite_or_zero, logsumexp, needs_grad
 from torchfbp.messages.rules.rule import Rule
 
-# logcosh x = |x| + log(1 + e^(−2|x|)) − log 2. Past this |x| the exponential is lost in the 1
-# beside it, even in float64; stopping there avoids slow subnormals.
+# logcosh x = |x| + log(1 + e^(−2|x|)) − log 2. Past this |x| the exponential is negligible
+# beside 1, even in float64; clamping there avoids slow subnormals.
 _SATURATION = 20
 
 
@@ -33,13 +33,13 @@ def log_message(cavity: Tensor, kappa: Tensor) -> Tensor:
 def derivatives(cavity: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
     """∂u/∂c and ∂u/∂κ, which are ½ [tanh(c + κ) ∓ tanh(c − κ)]."""
     above, below = (cavity + kappa).tanh(), (cavity - kappa).tanh()
-    grad_kappa = torch.lerp(above, below, 0.5)
-    return above - grad_kappa, grad_kappa
+    kappa_slope = torch.lerp(above, below, 0.5)
+    return above - kappa_slope, kappa_slope
 
 
 def _plain_message(cavity: Tensor, kappa: Tensor) -> Tensor:
     """`_Message` in plain operators: `log_message`, with the derivatives of a smooth form."""
-    # Beyond it the message is constant, also at ±inf.
+    # Beyond this bound the message is constant, also at ±inf.
     saturated = 2 * kappa.detach().abs() + 2 * _SATURATION
     cavity = cavity.clamp(-saturated, saturated)
     below, above = logsigmoid(2 * (cavity - kappa)), logsigmoid(2 * (cavity + kappa))
@@ -48,7 +48,7 @@ def _plain_message(cavity: Tensor, kappa: Tensor) -> Tensor:
 
 
 class _Message(torch.autograd.Function):
-    """The update with its smooth derivative: autograd would trip on the kinks at c = ±κ."""
+    """The update with its smooth derivative: autograd would be wrong at the kinks at c = ±κ."""
 
     @staticmethod
     def forward(ctx: Any, cavity: Tensor, kappa: Tensor) -> Tensor:
@@ -58,8 +58,8 @@ class _Message(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         cavity, kappa = ctx.saved_tensors
-        grad_cavity, grad_kappa = derivatives(cavity, kappa)
-        return grad * grad_cavity, (grad * grad_kappa).sum_to_size(kappa.shape)
+        cavity_slope, kappa_slope = derivatives(cavity, kappa)
+        return grad * cavity_slope, (grad * kappa_slope).sum_to_size(kappa.shape)
 
 
 class IsingRule(Rule):

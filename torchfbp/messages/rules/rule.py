@@ -2,7 +2,7 @@
 
     m_{a→b}(y) ∝ Σ_x exp(κ_ab(x, y) + c_{a→b}(x))
 
-A cavity c, a message and a field are each D numbers that stand for K log-weights.
+A cavity c, a message and a field are each D numbers that represent K log-weights.
 """
 
 from typing import Any
@@ -21,9 +21,9 @@ Span = tuple[float, float]
 
 
 class Rule:
-    """`kappa` is θ / r, in the shape of the model's coupling."""
+    """Base class of the rules. `kappa` is θ / r, in the shape of the model's coupling."""
 
-    can_run_away = False  # whether undamped sweeps can end too far off for damped ones to return
+    can_run_away = False  # whether undamped sweeps can diverge too far for damping to recover
     _range: Any = False  # until it is read
 
     def __init__(self, coupling: Coupling, weight: Tensor) -> None:
@@ -35,8 +35,8 @@ class Rule:
         return values / weight
 
     def kappa_range(self) -> Span | None:
-        """The least and the greatest κ, or None if reading them would stall a device."""
-        if self._range is False:  # by hand: a tracer cannot follow functools.cached_property
+        """The minimum and maximum of κ, or None if reading them would synchronise a device."""
+        if self._range is False:  # cached by hand: functools.cached_property cannot be traced
             self._range = self._read_range()
         return self._range
 
@@ -48,11 +48,11 @@ class Rule:
         return self.coupling.with_tensors(self.kappa, *self.coupling.tensors[1:]).tables()
 
     def distinct_tables(self, edges: Tensor) -> tuple[Tensor, Tensor | slice]:
-        """Tables that favour the same states as these edges do, and which goes with each edge."""
+        """Tables that favour the same states as these edges do, and each edge's index in them."""
         return take_edges(self.log_tables(), edges), slice(None)
 
     def pairs_alone(self, layout: Layout) -> tuple[EdgeLayout, "Rule"]:
-        """The terms on two variables, as an edge list with its rule."""
+        """The model's pairwise terms, as an edge list and its rule."""
         return layout.as_edges(), self
 
     def send(self, cavity: Tensor) -> Tensor:
@@ -92,26 +92,26 @@ class Rule:
         return shannon(joint.sum(0)) + shannon(joint.sum(1)) - shannon(joint.flatten(0, 1))
 
     def count_each_factor_once(self, values: Tensor) -> Tensor:
-        """Values [E], changed so that their sum has one for each edge or factor: its largest."""
+        """Rescale per-link values [E] so that their sum counts each factor once, by its maximum."""
         return values
 
     def strength(self) -> Tensor:
-        """For each edge, the most that `send` can stretch the distance between two cavities."""
+        """For each edge, a bound on how much `send` can magnify the distance between cavities."""
         raise NotImplementedError
 
     @staticmethod
     def weighted(messages: Tensor, weight: Tensor) -> Tensor:
-        """r · u."""
+        """The weighted messages r · u."""
         raise NotImplementedError
 
     @staticmethod
     def subtractable(messages: Tensor) -> Tensor:
-        """The messages, changed so that taking them from a sum of theirs gives no NaN."""
+        """The messages in a form that can be subtracted from a sum of them without giving NaN."""
         raise NotImplementedError
 
     @staticmethod
     def as_states(values: Tensor) -> Tensor:
-        """[D, ...] as log-weights [K, ...]."""
+        """Convert values [D, ...] to log-weights [K, ...]."""
         raise NotImplementedError
 
     @staticmethod

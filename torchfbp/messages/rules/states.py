@@ -13,7 +13,7 @@ from torchfbp.messages.rules.rule import Rule
 
 
 class StatesRule(Rule):
-    """A subclass gives `log_sums` and `strength`."""
+    """Base class of the K-state rules. A subclass implements `log_sums` and `strength`."""
 
     @staticmethod
     def _divided(values: Tensor, weight: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ class StatesRule(Rule):
         return peak_at_zero(self.log_sums(peak_at_zero(cavity)))
 
     def slopes(self, cavity: Tensor) -> Tensor:
-        """p(x | y) under the edge's belief, less the row of the state y that is held at 0."""
+        """p(x | y) under the edge's belief, minus the row of the state y that is fixed at 0."""
         tables = self.log_tables()
         joint = torch.stack([tables, tables.transpose(0, 1)], 2) + cavity[:, None]  # sender first
         conditional = log_normalise(joint).exp().transpose(0, 1)

@@ -1,4 +1,4 @@
-"""The rule for any table, in O(K²) a message.
+"""The rule for any table, in O(K²) per message.
 
     u(y) = log Σ_x exp(κ(x, y) + c(x))
 
@@ -22,15 +22,15 @@ class TableRule(StatesRule):
         return table_sums(self.kappa, log_weights)
 
     def strength(self) -> Tensor:
-        """tanh(Δ / 4), where twice the widest row, or column, bounds the log cross ratio Δ."""
-        return (self._widest() / 2).tanh().nan_to_num(1.0)
+        """tanh(Δ / 4), with the log cross ratio Δ bounded by twice `table_range`."""
+        return (self._table_range() / 2).tanh().nan_to_num(1.0)
 
-    def _widest(self) -> Tensor:
-        return widest(self.kappa)
+    def _table_range(self) -> Tensor:
+        return table_range(self.kappa)
 
 
 class ScaledTableRule(TableRule):
-    """One table θ, [K, K, 1], and an r for each edge. κ is [K, K, E], and made only if read."""
+    """One table θ, [K, K, 1], and one r per edge. κ is [K, K, E], and computed only when read."""
 
     def __init__(self, coupling: Coupling, weight: Tensor) -> None:
         self.coupling, self.weight, self.num_states = coupling, weight, coupling.num_states
@@ -40,13 +40,13 @@ class ScaledTableRule(TableRule):
         return self._divided(self.coupling.values, self.weight)
 
     def _read_range(self) -> Span | None:
-        """A range that holds each edge's table less its own least entry."""
+        """A range that contains every edge's table, once that table's minimum is subtracted."""
         table, weight = value_range(self.coupling.values), value_range(self.weight)
-        # The range of no weights is (0, 0).
+        # Without edges, the range of the weights is (0, 0).
         return table and weight and (0.0, (table[1] - table[0]) / (weight[0] or 1))
 
-    def _widest(self) -> Tensor:
-        return widest(self.coupling.values) / self.weight
+    def _table_range(self) -> Tensor:
+        return table_range(self.coupling.values) / self.weight
 
 
 def table_sums(kappa: Tensor, log_weights: Tensor) -> Tensor:
@@ -54,6 +54,7 @@ def table_sums(kappa: Tensor, log_weights: Tensor) -> Tensor:
     return torch.stack([forward, logsumexp(kappa + log_weights[None, :, 1], 1)], 1)
 
 
-def widest(tables: Tensor) -> Tensor:
+def table_range(tables: Tensor) -> Tensor:
+    """The largest range within a row of [K, K, E], or within a column if that is smaller."""
     by_rows = (tables.amax(0) - tables.amin(0)).amax(0)
     return torch.minimum(by_rows, (tables.amax(1) - tables.amin(1)).amax(0))

@@ -11,7 +11,7 @@ from torchfbp.messages.logspace import logsumexp
 
 
 def log_sums(table: Tensor, cavities: list[Tensor]) -> list[Tensor]:
-    """To each variable. All in one half share the sum over the other half."""
+    """The unnormalised message to each variable. Each half reuses one sum over the other half."""
     if len(cavities) == 1:
         return [table.expand_as(cavities[0])]
     half = len(cavities) // 2
@@ -30,7 +30,7 @@ def log_joint(table: Tensor, cavities: list[Tensor]) -> Tensor:
 
 
 def _summed_out(table: Tensor, axis: int, cavities: list[Tensor]) -> Tensor:
-    """Over one axis for each cavity, from `axis` on."""
+    """Add each cavity to the table and sum its axis out, starting at `axis`."""
     for cavity in cavities:
         table = logsumexp(table + _along(cavity, axis, table), axis)
     return table

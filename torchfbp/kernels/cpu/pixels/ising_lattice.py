@@ -1,12 +1,12 @@
 """Ising sweeps on a lattice, on the ratios of `ratios.py`.
 
 With the messages m = exp(2u), the pixel's odds Z = exp(2h + r·log Π m) and the decay a = exp(−2κ),
-exponentiating the rule of `messages/ising.py` gives, for the reverse message m,
+exponentiating the rule of `messages/rules/ising.py` gives, for the reverse message m,
 
     m' = (Z + a·m) / (m + a·Z)
     ∂u'/∂c = p − q,   ∂u'/∂κ = p + q − 1,   p = Z / (Z + a·m),   q = a·Z / (m + a·Z)
 
-Many sweeps go through the board together, as a wave that stays in the cache.
+Several sweeps cross the padded lattice together, as a wavefront that stays in the cache.
 """
 
 from collections.abc import Sequence
@@ -43,11 +43,11 @@ from torchfbp.messages.iteration import Start
 from torchfbp.messages.rules.ising import IsingRule
 
 _CACHE, _WAVE_STEP = 1 << 19, 2048  # the bytes that a wave may span, and its stride in pixels
-_STEPS_TOGETHER = 10  # recorded between two meetings of the threads; even, for the two cotangents
+_STEPS_TOGETHER = 10  # recorded steps per thread barrier; even, as two cotangent arrays alternate
 
 
 class IsingLatticeSweeps(RatioSweeps):
-    """Its couplings are the decays."""
+    """Its `couplings` are the decays a = exp(−2κ)."""
 
     RULES = (IsingRule,)
     scale = 2.0
@@ -81,7 +81,7 @@ class IsingLatticeSweeps(RatioSweeps):
         return other if steps % 2 else state
 
     def _wave(self, states: Sequence[Tensor], colour: int, steps: int) -> None:
-        """Steps that go round these states, and from colour to colour."""
+        """Run `steps` steps as one wave, cycling through these states and alternating colours."""
         shared = self.pixels, _as_ring(states), len(states), colour, steps
         self._in_trapezoids(steps, partial(_sweep_wave, *shared))
 
@@ -111,14 +111,14 @@ class IsingLatticeSweeps(RatioSweeps):
 
 
 def _as_ring(states: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
-    """Filled up to one length, since Numba compiles a loop again for each length of tuple."""
+    """The states' arrays, padded to a fixed count: Numba recompiles for each tuple length."""
     arrays = tuple(map(flat, states))
     return arrays + arrays[:1] * (_STEPS_TOGETHER + 1 - len(arrays))
 
 
 @helper
 def _odds(pixels: Pixels, pixel: int, count: int, received: tuple) -> tuple:
-    """Z, and log Π m."""
+    """The pixels' odds Z, and log Π m."""
     incoming = log_product(received)
     exponent = load(pixels.field, pixel, count) + incoming * pixels.weight
     return exp(minimum(maximum(exponent, -pixels.limit), pixels.limit)), incoming
@@ -139,10 +139,10 @@ def _sweep(
 
 
 @helper
-def _stretch(
+def _step_range(
     pixels: Pixels, front: int, step: int, first: int, last: int, shrinking: int
 ) -> tuple[int, int]:
-    """Of a wave at `front`. In all, step t goes from first + t·shrinking to last − t·shrinking."""
+    """Step t's pixels at `front`, within first + t·shrinking to last − t·shrinking."""
     behind = front - step * pixels.margin
     start = max(max(behind, first + step * shrinking), 0)
     return start, min(min(behind + _WAVE_STEP, last - step * shrinking), pixels.length)
@@ -162,7 +162,7 @@ def _sweep_wave(
     turns = len(pixels.reads) // 4 - 1
     for front in range(first, last + 2 * pixels.margin * steps, _WAVE_STEP):
         for step in range(steps):
-            start, stop = _stretch(pixels, front, step, first, last, shrinking)
+            start, stop = _step_range(pixels, front, step, first, last, shrinking)
             old, new = ring[step % period], ring[(step + 1) % period]
             _sweep(pixels, colour ^ (step & turns), start, stop, old, new)
     return 0.0
@@ -202,24 +202,16 @@ def _vjp(
     grad_weight = precise(like(at, 0))
     for i in range(first, last, width(at)):
         count, pixel = last - i, colour * pixels.length + i
-        m, v = (
-            all_received(pixels, colour, 0, i, at),
-            all_received(pixels, colour, 0, i, cotangents),
-        )
+        m = all_received(pixels, colour, 0, i, at)
+        v = all_received(pixels, colour, 0, i, cotangents)
         odds, incoming = _odds(pixels, pixel, count, m)
+        right, left = coupling_index(pixels, colour, 0, i), coupling_index(pixels, colour, 1, i)
+        down, up = coupling_index(pixels, colour, 2, i), coupling_index(pixels, colour, 3, i)
         grad_cavities = (
-            _message_vjp(
-                odds, m[0], v[0], pixels, coupling_index(pixels, colour, 0, i), count, grad_kappa
-            ),
-            _message_vjp(
-                odds, m[1], v[1], pixels, coupling_index(pixels, colour, 1, i), count, grad_kappa
-            ),
-            _message_vjp(
-                odds, m[2], v[2], pixels, coupling_index(pixels, colour, 2, i), count, grad_kappa
-            ),
-            _message_vjp(
-                odds, m[3], v[3], pixels, coupling_index(pixels, colour, 3, i), count, grad_kappa
-            ),
+            _message_vjp(odds, m[0], v[0], pixels, right, count, grad_kappa),
+            _message_vjp(odds, m[1], v[1], pixels, left, count, grad_kappa),
+            _message_vjp(odds, m[2], v[2], pixels, down, count, grad_kappa),
+            _message_vjp(odds, m[3], v[3], pixels, up, count, grad_kappa),
         )
         grad_node = load(source, pixel, count if len(source) else 0)
         grad_node += (grad_cavities[0] + grad_cavities[1]) + (grad_cavities[2] + grad_cavities[3])
@@ -247,11 +239,11 @@ def _vjp_wave(
     last: int,
     shrinking: int,
 ) -> float:
-    """`_vjp` at each state of the history, from the cotangents to the other and back."""
+    """`_vjp` at each state of the history. `cotangents` and `other` alternate as its output."""
     grad_weight = 0.0
     for front in range(first, last + 2 * pixels.margin * steps, _WAVE_STEP):
         for step in range(steps):
-            start, stop = _stretch(pixels, front, step, first, last, shrinking)
+            start, stop = _step_range(pixels, front, step, first, last, shrinking)
             old, new = (other, cotangents) if step & 1 else (cotangents, other)
             at = history[step]
             grad_weight += _vjp(

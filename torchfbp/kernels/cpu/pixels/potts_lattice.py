@@ -1,7 +1,7 @@
 """Potts sweeps on a lattice: the formulas of `potts_rows.py`, on the ratios of `ratios.py`.
 
-A pixel's states weigh Z = exp(θ_a + r·log Π m), and the cavity towards a neighbour is Z / m for
-the reverse message m. Rows of a few states would leave most lanes empty; pixels fill them.
+A pixel's state weights are Z = exp(θ_a + r·log Π m), and the cavity towards a neighbour is Z / m
+for the reverse message m. Rows of a few states would leave most lanes empty; pixels fill them.
 """
 
 import math
@@ -26,7 +26,7 @@ from torchfbp.kernels.cpu.pixels.ratios import (
 from torchfbp.kernels.cpu.states.rows import get, put
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import (
-    STRETCH_BYTES,
+    LOAD_BYTES,
     exp,
     keep,
     like,
@@ -41,11 +41,11 @@ from torchfbp.kernels.cpu.tools.lanes import (
 )
 from torchfbp.messages.rules.potts import PottsRule
 
-_LEAST_SUM = 1e-20  # below any pixel's but one without a possible state, which it keeps from NaN
+_MIN_SUM = 1e-20  # reached only by a pixel with no possible state, where it avoids NaN
 
 
 class _Scratch(NamedTuple):
-    """Each thread's own. It has lanes for each state, and `grad_cavities` for each direction too."""
+    """Per-thread arrays with one vector per state; `grad_cavities` has one per direction too."""
 
     lowest: float  # of the dtype
     incoming: np.ndarray
@@ -65,7 +65,7 @@ class PottsLatticeSweeps(RatioSweeps):
         return kappa.expm1()
 
     def _scratch(self) -> _Scratch:
-        size = self.pixels.numbers * STRETCH_BYTES // self.dtype.itemsize
+        size = self.pixels.numbers * LOAD_BYTES // self.dtype.itemsize
         memory = allocate_array((7, size), self.dtype)
         lowest, grad_cavities = torch.finfo(self.dtype).min, memory[3:].ravel()
         return _Scratch(lowest, memory[0], memory[1], memory[2], grad_cavities)
@@ -80,8 +80,8 @@ class PottsLatticeSweeps(RatioSweeps):
 
 
 @helper
-def _ask_for_next(pixels: Pixels, colour: int, k: int, i: int, state: np.ndarray) -> None:
-    """What the next pixels receive. The processor cannot follow so many streams by itself."""
+def _prefetch_next(pixels: Pixels, colour: int, k: int, i: int, state: np.ndarray) -> None:
+    """Prefetch what the next pixels receive: too many streams for the hardware prefetcher."""
     for direction in range(4):
         index = received_index(pixels, colour, k, direction, i + width(state))
         prefetch(like(state, 0), state, index)
@@ -94,7 +94,7 @@ def _weigh_states(
     """Fills `incoming` with log Π m, and `weights` with Z / max Z."""
     peak = like(state, scratch.lowest)
     for k in range(pixels.numbers):
-        _ask_for_next(pixels, colour, k, i, state)
+        _prefetch_next(pixels, colour, k, i, state)
         incoming = log_product(all_received(pixels, colour, k, i, state))
         field = load(pixels.field, node_index(pixels, colour, k, i), count)
         field += incoming * pixels.weight
@@ -116,7 +116,7 @@ def _weigh_cavity(
         weight = get(summed, scratch.weights, k) / reverse
         put(scratch.cavity, k, weight)
         summed, least, greatest = summed + weight, minimum(least, weight), maximum(greatest, weight)
-    return maximum(summed, _LEAST_SUM), least, greatest
+    return maximum(summed, _MIN_SUM), least, greatest
 
 
 @kernel
@@ -155,26 +155,22 @@ def _vjp_edge(
     cotangents: np.ndarray,
     scratch: _Scratch,
 ) -> Any:
-    """Fills the direction's share of `grad_cavities`, and returns the cotangent of κ."""
+    """Fills the direction's rows of `grad_cavities`, and returns the cotangent of κ."""
     summed, _, _ = _weigh_cavity(pixels, colour, direction, i, at, scratch)
-    share_sum = like(at, 0)
+    term_sum = like(at, 0)
     for k in range(pixels.numbers):
-        index, weight = (
-            received_index(pixels, colour, k, direction, i),
-            get(gain, scratch.cavity, k),
-        )
+        index = received_index(pixels, colour, k, direction, i)
+        weight = get(gain, scratch.cavity, k)
         prefetch(gain, cotangents, index + width(at))
-        share = load(cotangents, index, width(at)) * weight / (summed + gain * weight)
-        put(scratch.grad_cavities, 4 * k + direction, share)
-        share_sum += share
-    mean = share_sum / summed
+        term = load(cotangents, index, width(at)) * weight / (summed + gain * weight)
+        put(scratch.grad_cavities, 4 * k + direction, term)
+        term_sum += term
+    mean = term_sum / summed
     for k in range(pixels.numbers):
-        share, weight = (
-            get(gain, scratch.grad_cavities, 4 * k + direction),
-            get(gain, scratch.cavity, k),
-        )
-        put(scratch.grad_cavities, 4 * k + direction, (share - weight * mean) * gain)
-    return gain * share_sum + share_sum
+        term = get(gain, scratch.grad_cavities, 4 * k + direction)
+        weight = get(gain, scratch.cavity, k)
+        put(scratch.grad_cavities, 4 * k + direction, (term - weight * mean) * gain)
+    return gain * term_sum + term_sum
 
 
 @kernel
@@ -193,14 +189,14 @@ def _vjp(
 ) -> float:
     grad_weight = 0.0
     for i in range(first, last, width(at)):
-        count, of_weight = last - i, like(at, 0)
+        count, weight_terms = last - i, like(at, 0)
         _weigh_states(pixels, colour, i, count, at, scratch)
         for direction in range(4):
             edge = coupling_index(pixels, colour, direction, i)
             gain = load(pixels.couplings, edge, count)
-            of_kappa = _vjp_edge(pixels, colour, direction, i, gain, at, cotangents, scratch)
+            kappa_term = _vjp_edge(pixels, colour, direction, i, gain, at, cotangents, scratch)
             if len(grad_kappa):
-                store(grad_kappa, edge, count, load(grad_kappa, edge, count) + of_kappa)
+                store(grad_kappa, edge, count, load(grad_kappa, edge, count) + kappa_term)
         for k in range(pixels.numbers):
             node = node_index(pixels, colour, k, i)
             grad_node = load(source, node, count if len(source) else 0)
@@ -213,6 +209,6 @@ def _vjp(
                 store(new, sent, count, grad_node * pixels.weight - grad_cavities)
             if len(grad_field):
                 store(grad_field, node, count, load(grad_field, node, count) + grad_node)
-                of_weight += grad_node * get(grad_node, scratch.incoming, k)
-        grad_weight += total(precise(keep(of_weight, count, 0)))
+                weight_terms += grad_node * get(grad_node, scratch.incoming, k)
+        grad_weight += total(precise(keep(weight_terms, count, 0)))
     return grad_weight

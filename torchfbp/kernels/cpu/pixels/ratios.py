@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.syncing import value_range
-from torchfbp.kernels.cpu.base import LEAST_POTTS_KAPPA, CpuSweeps, allocate, as_array, flat
+from torchfbp.kernels.cpu.base import MIN_POTTS_KAPPA, CpuSweeps, allocate, as_array, flat
 from torchfbp.kernels.cpu.tools import threads
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.cpu.tools.lanes import BYTES, load, log, store, width
@@ -25,10 +25,10 @@ from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import Start
 
-# With |κ|, |u| and an exponent so limited, no product of ratios overflows float32, and a clipped
+# With these limits on |κ|, |u| and exponents, no product of ratios overflows float32, and a clipped
 # exponent moves a message by less than the rounding error of its dtype.
-_LARGEST_KAPPA = 10.0
-_LARGEST_EXPONENT = {torch.float32: 60.0, torch.float64: 300.0}
+_MAX_KAPPA = 10.0
+_MAX_EXPONENT = {torch.float32: 60.0, torch.float64: 300.0}
 
 Task = Callable[[int, int, int], float]
 
@@ -45,11 +45,11 @@ class Pixels(NamedTuple):
     length: int  # n
     margin: int
     stride: int  # between two directions of a state
-    has_maps: bool
+    has_maps: bool  # whether each edge has its own coupling
 
 
 class RatioSweeps(CpuSweeps):
-    """A subclass gives the rule, and the `scale` of its ratios."""
+    """Base class of the lattice sweeps. A subclass gives the rule and the ratios' `scale`."""
 
     scale: float
 
@@ -59,42 +59,40 @@ class RatioSweeps(CpuSweeps):
         if (reason := why_not_lattice(equations)) or request.damping > 0:
             return reason or "it cannot be damped"
         (low, high), dtype = equations.rule.kappa_range() or (0, math.inf), equations.field.dtype
-        least = -_LARGEST_KAPPA if equations.is_ising else LEAST_POTTS_KAPPA[dtype, dtype]
-        if not least <= low <= high <= _LARGEST_KAPPA:
-            return f"it needs κ = θ / r from {least:g} to {_LARGEST_KAPPA:g}"
+        lowest = -_MAX_KAPPA if equations.is_ising else MIN_POTTS_KAPPA[dtype, dtype]
+        if not lowest <= low <= high <= _MAX_KAPPA:
+            return f"it needs κ = θ / r from {lowest:g} to {_MAX_KAPPA:g}"
         span = value_range(start) if isinstance(start, Tensor) else (0, 0)
-        is_small = span and max(-span[0], span[1]) <= _LARGEST_KAPPA
-        return None if is_small else "the messages that it is to start from are too large"
+        is_small = span and max(-span[0], span[1]) <= _MAX_KAPPA
+        return None if is_small else "the initial messages are too large"
 
     def __init__(self, request: Request) -> None:
         equations, colours = request.equations, request.colours
         self.equations, self.dtype, self.alternates = equations, equations.field.dtype, colours == 2
-        self.padded_lattice = padded_lattice = PaddedLattice(equations.layout, colours)
-        self.reach, numbers = max(padded_lattice.shifts(colours - 1)), len(equations.field)
-        self.margin, padded = (
-            -(-size // BYTES) * BYTES for size in (self.reach, padded_lattice.length)
-        )
+        self.padded_lattice = lattice = PaddedLattice(equations.layout, colours)
+        self.reach, numbers = max(lattice.shifts(colours - 1)), len(equations.field)
+        self.margin, padded = (-(-size // BYTES) * BYTES for size in (self.reach, lattice.length))
         stride = padded + 2 * self.margin
         self.shape = colours, numbers, 4, stride
         reads = [
-            (4 * numbers * padded_lattice.other(colour) + opposite) * stride + self.margin + shift
+            (4 * numbers * lattice.other(colour) + opposite) * stride + self.margin + shift
             for colour in range(colours)
-            for opposite, shift in zip(OPPOSITE, padded_lattice.shifts(colour))
+            for opposite, shift in zip(OPPOSITE, lattice.shifts(colour))
         ]
         coupling = self._coupling(equations.rule.kappa)
         neutral, has_maps = float(self._coupling(coupling.new_zeros(()))), coupling.dim() > 0
         if has_maps:
-            self.couplings = padded_lattice.pack_ends(coupling.expand(2, -1), neutral)
+            self.couplings = lattice.pack_ends(coupling.expand(2, -1), neutral)
         else:
-            self.couplings = padded_lattice.pack_nodes(coupling, neutral)[:, None]
+            self.couplings = lattice.pack_nodes(coupling, neutral)[:, None]
         self.pixels = Pixels(
-            flat(padded_lattice.pack_nodes(equations.field, 0.0).mul_(self.scale)),
+            flat(lattice.pack_nodes(equations.field, 0.0).mul_(self.scale)),
             flat(self.couplings),
             np.array(reads),
             float(equations.weight),
-            _LARGEST_EXPONENT[self.dtype],
+            _MAX_EXPONENT[self.dtype],
             numbers,
-            padded_lattice.length,
+            lattice.length,
             self.margin,
             stride,
             has_maps,
@@ -110,7 +108,7 @@ class RatioSweeps(CpuSweeps):
 
     def _vjp_colour(self, at: Tensor, arrays: Sequence[np.ndarray], colour: int) -> float:
         """Returns the gradient of r. The arrays are the old and the new cotangents, the source,
-        and the sums of θ_a and of κ. An empty source is zero, and empty sums are not wanted."""
+        and the sums of θ_a and of κ. An empty source is zero, and empty sums are skipped."""
         raise NotImplementedError
 
     def _inner(self, state: Tensor) -> Tensor:
@@ -123,16 +121,16 @@ class RatioSweeps(CpuSweeps):
         return allocate((*self.shape[:2], self.padded_lattice.length), self.dtype, zeroed)
 
     def _in_trapezoids(self, steps: int, task: Task) -> float:
-        """Share out steps of which each needs its neighbours' last, and add up the results.
+        """Run steps that each need the neighbours' previous step in threads, and sum the results.
 
         `task(first, last, shrinking)` takes step t from first + t·shrinking to last − t·shrinking.
-        Each piece first has a range that shrinks, and then one of the growing gaps between them.
+        The threads first take ranges that shrink with t, and then the growing gaps between them.
         """
         length, reach = self.padded_lattice.length, self.margin
-        most = max(1, length // (4 * reach * steps))  # or the gaps would meet
-        pieces = min(threads.count_pieces(4 * self.pixels.numbers * length * steps), most)
+        max_pieces = max(1, length // (4 * reach * steps))  # or the gaps would meet
+        pieces = min(threads.count_pieces(4 * self.pixels.numbers * length * steps), max_pieces)
         limits = threads.split(length, pieces, BYTES)
-        # The board's own ends are no gaps, so they start far enough outside.
+        # The lattice's outer ends must not shrink, so they start far enough outside it.
         limits[0], limits[-1] = -reach * (steps - 1), length + reach * (steps - 1)
         results = threads.run(lambda i: task(limits[i], limits[i + 1], reach), pieces)
         if pieces > 1 and steps > 1:
@@ -140,15 +138,14 @@ class RatioSweeps(CpuSweeps):
         return sum(results)
 
     def _in_ranges(self, task: Callable[[int, int], float]) -> float:
-        """`task(first, last)` for each piece of one step."""
+        """Run `task(first, last)` on each piece of a single step, and sum the results."""
         return self._in_trapezoids(1, lambda first, last, _: task(first, last))
 
     def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
         states, neutral = super().state_buffers(count), 0 if of_cotangents else 1
+        stop = self.margin + self.padded_lattice.length
         for state in map(Tensor.numpy, states):
-            state[..., : self.margin] = state[..., self.margin + self.padded_lattice.length :] = (
-                neutral
-            )
+            state[..., : self.margin] = state[..., stop:] = neutral
         return states
 
     def pack(self, sent: Tensor) -> Tensor:
@@ -168,14 +165,12 @@ class RatioSweeps(CpuSweeps):
         return super().messages(state).log_().div_(self.scale)
 
     def fields(self, state: Tensor) -> Tensor:
-        logs, equations = (
-            self.padded_lattice.unpack_nodes(self._log_products(state)),
-            self.equations,
-        )
+        equations = self.equations
+        logs = self.padded_lattice.unpack_nodes(self._log_products(state))
         return torch.addcmul(equations.field, logs, equations.weight, value=1 / self.scale)
 
     def _log_products(self, state: Tensor) -> Tensor:
-        """[C, D, n]."""
+        """log Π m over the messages that each pixel receives, [C, D, n]."""
         logs = self._for_nodes(zeroed=False)
         self._in_ranges(partial(_log_products, self.pixels, flat(state), flat(logs)))
         return logs
@@ -188,10 +183,8 @@ class RatioSweeps(CpuSweeps):
 
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         colours, numbers, _, stride = self.shape
-        images, vectors = (
-            np.arange(self.padded_lattice.layout.num_components),
-            4 * colours * numbers,
-        )
+        images = np.arange(self.padded_lattice.layout.num_components)
+        vectors = 4 * colours * numbers
         size = self.padded_lattice.length // len(images)
         starts = (np.arange(vectors)[:, None] * stride + self.margin + size * images).ravel()
         return starts, starts + size, np.tile(images, vectors)
@@ -201,12 +194,9 @@ class RatioSweeps(CpuSweeps):
         return change if of_cotangents else change.log1p_().div_(self.scale)
 
     def pack_source(self, grad_fields: Tensor | None) -> np.ndarray:
-        packed = (
-            self.couplings[:0]
-            if grad_fields is None
-            else self.padded_lattice.pack_nodes(grad_fields, 0.0)
-        )
-        return as_array(packed, self.dtype)
+        if grad_fields is None:
+            return as_array(self.couplings[:0], self.dtype)
+        return as_array(self.padded_lattice.pack_nodes(grad_fields, 0.0), self.dtype)
 
     def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
         grad_kappa = allocate(self.couplings.shape, self.dtype, zeroed=True)
@@ -268,13 +258,13 @@ def sent_index(pixels: Pixels, colour: int, k: int, direction: int, i: int) -> i
 
 @helper
 def received_index(pixels: Pixels, colour: int, k: int, direction: int, i: int) -> int:
-    """The margins let whole lanes be read there."""
+    """Where the message from a direction is stored. The margins allow whole-vector reads."""
     return pixels.reads[4 * colour + direction] + 4 * k * pixels.stride + i
 
 
 @helper
 def all_received(pixels: Pixels, colour: int, k: int, i: int, state: np.ndarray) -> tuple:
-    """From the right, left, below and above."""
+    """The messages from the right, left, below and above."""
     return (
         load(state, received_index(pixels, colour, k, 0, i), width(state)),
         load(state, received_index(pixels, colour, k, 1, i), width(state)),

@@ -1,7 +1,7 @@
 """The rule for w·μ on rows. It computes each edge's factors F = e^(κ·μ) as it needs them.
 
-μ is stored by its diagonals, which wrap round: the one of step d holds μ(y + d, y). With the factor
-f of all entries beyond the band, and the cavity's distribution p,
+μ is stored by its diagonals, which wrap round: the one at offset d holds μ(y + d, y). With the
+factor f of all entries beyond the band, and the cavity's distribution p,
 
     m(y) ∝ f + Σ_d (F(y + d, y) − f)·p(y + d)
 
@@ -37,24 +37,24 @@ from torchfbp.messages.rules.compatibility import CompatibilityRule
 
 
 class _Diagonals(NamedTuple):
-    logs: np.ndarray  # [2, lines, T, lanes]: μ less its base, in each direction
-    first: int  # the step of the first, in [0, K)
-    lines: int  # how many there are
+    logs: np.ndarray  # [2, lines, T, lanes]: the centred μ, in each direction
+    first: int  # the offset of the first diagonal, in [0, K)
+    lines: int  # the number of diagonals
     terms: int  # T
     direction: np.ndarray  # of each slot
     kappa: np.ndarray  # [2E, T]
-    peak: np.ndarray  # of each slot: no log of a factor is greater
+    peak: np.ndarray  # of each slot: an upper bound on the logs of its factors
     far: np.ndarray  # f of each slot
 
 
 def _centred_tables(rule: CompatibilityRule) -> Tensor:
-    """Less the value beyond the band. Without a band, any entry does as well."""
+    """The tables minus their value beyond the band. Without a band, any entry will do."""
     tables = rule.coupling.compatibility
     return tables - tables[:, :1, -1:]
 
 
 def _extremes(rule: CompatibilityRule) -> tuple[Tensor, Tensor]:
-    """For each edge, limits of κ times the centred tables: ≤ 0 and ≥ 0."""
+    """For each edge, a lower bound ≤ 0 and an upper bound ≥ 0 on κ times the centred tables."""
     ends = [end[:, None] * rule.kappa for end in _centred_tables(rule).flatten(1).aminmax(dim=1)]
     return torch.minimum(*ends).sum(0), torch.maximum(*ends).sum(0)
 
@@ -79,10 +79,8 @@ class CompatibilitySweeps(StateSweeps):
         kappa = as_array(rule.kappa.expand(-1, edges).T[self.slots.edge], dtype)
         peak = self.on_slots(_extremes(rule)[1].expand(edges))
         far = np.zeros_like(peak) if band is None else np.exp(-peak)
-        direction = flat(self.slots.direction)
-        self.diagonals = _Diagonals(
-            flat(logs), first, count, len(tables), direction, kappa, peak, far
-        )
+        by_slot = flat(self.slots.direction), kappa, peak, far
+        self.diagonals = _Diagonals(flat(logs), first, count, len(tables), *by_slot)
 
     @classmethod
     def _dtype_of(cls, equations: MessageEquations) -> torch.dtype | None:
@@ -104,9 +102,8 @@ class CompatibilitySweeps(StateSweeps):
         return allocate_array([count * self.lanes], self.dtype, zeroed=True)
 
     def _sweep(self, old: np.ndarray, new: np.ndarray, colour: int | None) -> None:
-        self.each_piece(
-            _sweep, colour, self.diagonals, old, new, own=lambda _: (self._new_rows(2),)
-        )
+        given = self.diagonals, old, new
+        self.each_piece(_sweep, colour, *given, own=lambda _: (self._new_rows(2),))
 
     def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
         terms, pieces = self.diagonals.terms, len(self.block_limits(None)) - 1
@@ -127,18 +124,14 @@ class CompatibilitySweeps(StateSweeps):
         self.each_piece(_vjp, colour, self.diagonals, back, grad_kappa, own=own)
 
     def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
-        grad_field, grad_kappa = (
-            self._as_fields(sums.grad_field),
-            self.on_ends(sums.grad_kappa).sum(0).T,
-        )
+        grad_field = self._as_fields(sums.grad_field)
+        grad_kappa = self.on_ends(sums.grad_kappa).sum(0).T
         grad_weight = self.on_ends(sums.grad_weight) if needed[2] else None
         grad_tables = None
         if needed[3] and sums.grad_compatibility is not None:
-            grad_diagonals = sums.grad_compatibility.sum(0)[..., : self.graph.states].transpose(
-                1, 2
-            )
-            directed = torch.empty_like(grad_diagonals)
-            directed[:, :, self.senders, self.receivers] = grad_diagonals
+            summed = sums.grad_compatibility.sum(0)[..., : self.graph.states].transpose(1, 2)
+            directed = torch.empty_like(summed)
+            directed[:, :, self.senders, self.receivers] = summed
             grad_tables = (directed[0] + directed[1].mT).to(grad_field.dtype)
         return [*through_kappa(self.equations, grad_field, grad_kappa, grad_weight), grad_tables]
 
@@ -150,8 +143,8 @@ def _write_twice(graph: Graph, twice: np.ndarray, values: Any) -> None:
 
 
 @helper
-def _turned(graph: Graph, diagonals: _Diagonals, twice: np.ndarray, number: int) -> Any:
-    """The row's entries y + d, for the step d of a diagonal."""
+def _rotated(graph: Graph, diagonals: _Diagonals, twice: np.ndarray, number: int) -> Any:
+    """The row's entries y + d, for the offset d of a diagonal. `twice` holds the row twice."""
     step = diagonals.first + number
     step = step - graph.states if step >= graph.states else step
     return load_like(rows.zero(graph), twice, step, graph.states)
@@ -159,7 +152,7 @@ def _turned(graph: Graph, diagonals: _Diagonals, twice: np.ndarray, number: int)
 
 @helper
 def _factors(graph: Graph, diagonals: _Diagonals, slot: int, line: int) -> Any:
-    """F on a diagonal. Its `line` counts those of both directions."""
+    """F on one diagonal. `line` indexes the diagonals of both directions."""
     zero, terms = rows.zero(graph), diagonals.terms
     logs = zero - entry(diagonals.peak, slot)
     for t in range(terms):
@@ -178,7 +171,7 @@ def _product(
     summed = like(values, total(values) * far)
     for number in range(diagonals.lines):
         factors = _factors(graph, diagonals, slot, direction * diagonals.lines + number)
-        summed += (factors - far) * _turned(graph, diagonals, twice, number)
+        summed += (factors - far) * _rotated(graph, diagonals, twice, number)
     return summed
 
 
@@ -216,10 +209,10 @@ def _add_gradients(
     grad_kappa: np.ndarray,
     grad_tables: np.ndarray,
 ) -> None:
-    """Of κ, and of μ unless `grad_tables` is empty. `twice` holds p, and `ratios` is v / m."""
+    """Add to `grad_kappa` and any `grad_tables`. `twice` holds p, and `ratios` is v / m."""
     direction, terms = np.int64(entry(diagonals.direction, slot)), diagonals.terms
     for number in range(graph.states if len(grad_tables) else diagonals.lines):
-        grad_entries = ratios * _turned(graph, diagonals, twice, number)
+        grad_entries = ratios * _rotated(graph, diagonals, twice, number)
         if number < diagonals.lines:
             line = direction * diagonals.lines + number
             grad_entries *= _factors(graph, diagonals, slot, line)
@@ -245,7 +238,7 @@ def _vjp(
     grad_kappa: np.ndarray,
     twice: np.ndarray,
     grad_tables: np.ndarray,
-    grad_tables_precisely: np.ndarray,
+    precise_sums: np.ndarray,
 ) -> None:
     zero = rows.zero(graph)
     # Moving the sums costs as much as a row does, so blocks of few rows move them less often.
@@ -265,4 +258,4 @@ def _vjp(
             put(buffers.grad_cavities, slot - first, summed * weights)
         rows.vjp_through_nodes(graph, block, buffers, back)
         if block % blocks_between_moves == 0 or block == last_block - 1:
-            move_sums(grad_tables, grad_tables_precisely)
+            move_sums(grad_tables, precise_sums)

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchfbp.kernels.cpu.base import LEAST_POTTS_KAPPA, allocate, flat
+from torchfbp.kernels.cpu.base import MIN_POTTS_KAPPA, allocate, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
-from torchfbp.kernels.cpu.states.state_sweeps import WIDEST, StateSweeps
+from torchfbp.kernels.cpu.states.state_sweeps import MAX_RANGE, StateSweeps
 from torchfbp.kernels.cpu.tools.jit import kernel
 from torchfbp.kernels.cpu.tools.lanes import keep, largest, like, maximum, total
 from torchfbp.kernels.sweeps import GradientSums, Request
@@ -33,9 +33,9 @@ class PottsSweeps(StateSweeps):
 
     @staticmethod
     def dtype_for(span: Span, of_model: torch.dtype) -> torch.dtype | None:
-        """The narrowest in which κ of that span loses nothing, if there is one."""
+        """The narrowest dtype that is accurate for κ in this range, or None."""
         for dtype in of_model, torch.float64:
-            if span[0] >= LEAST_POTTS_KAPPA[of_model, dtype] and span[1] <= WIDEST[dtype]:
+            if span[0] >= MIN_POTTS_KAPPA[of_model, dtype] and span[1] <= MAX_RANGE[dtype]:
                 return dtype
         return None
 
@@ -70,7 +70,7 @@ def _sweep(
         rows.cavity_weights(graph, block, old, buffers)
         first, last = rows.slot_range(graph, block)
         for slot in range(first, last):
-            # Times the sum of the weights, m is that sum + g·weight. The heaviest weighs 1.
+            # Scaled by the sum of the weights, m is that sum + g·weight. The largest weight is 1.
             weights, gain = get(zero, buffers.weights, slot - first), entry(gains, slot)
             summed = maximum(like(zero, total(weights)), graph.tiny)
             ratios = summed + weights * gain
@@ -100,13 +100,10 @@ def _vjp(
             weights, gain = get(zero, buffers.weights, slot - first), entry(gains, slot)
             summed = maximum(like(zero, total(weights)), graph.tiny)
             cotangent = rows.receive(graph, back.cotangents, slot)
-            shares = cotangent * weights / (summed + weights * gain)
-            share_sum = total(shares)
-            put(
-                buffers.grad_cavities,
-                slot - first,
-                (shares - weights * (share_sum / summed)) * gain,
-            )
+            terms = cotangent * weights / (summed + weights * gain)
+            term_sum = total(terms)
+            grad_cavity = (terms - weights * (term_sum / summed)) * gain
+            put(buffers.grad_cavities, slot - first, grad_cavity)
             if len(grad_kappa):
-                grad_kappa[slot] += gain * share_sum + share_sum
+                grad_kappa[slot] += gain * term_sum + term_sum
         rows.vjp_through_nodes(graph, block, buffers, back)

@@ -1,6 +1,6 @@
 """The steps that the sweeps for K states share. A *row* is the K numbers of one slot, as lanes.
 
-A sweep takes a block of nodes at a time, through buffers that stay in the first cache. Each step
+A sweep takes a block of nodes at a time, through buffers that stay in the L1 cache. Each step
 is a short loop of its own, so that the processor can overlap its rows.
 """
 
@@ -27,23 +27,23 @@ from torchfbp.kernels.cpu.tools.lanes import (
     zeros,
 )
 
-_AHEAD = 16  # rows that are on their way from memory
+_LOOKAHEAD = 16  # how many rows ahead to prefetch
 
 
 class Graph(NamedTuple):
     starts: np.ndarray  # as in `Slots`
     reverse: np.ndarray
-    blocks: np.ndarray  # the first node of each, then N
+    blocks: np.ndarray  # the first node of each block, then N
     field: np.ndarray  # [N, K]
     weights: np.ndarray  # r of each slot
     states: int  # K
     row_size: tuple  # from `lanes.size_for`
-    lowest: float  # the ends of the dtype, which keep a node without a possible state free of NaN
+    lowest: float  # this and `tiny` are limits of the dtype, to avoid NaN if no state is possible
     tiny: float
 
 
 class Buffers(NamedTuple):
-    """Each thread's own, for the rows of a block with their spare lanes."""
+    """Per-thread buffers for the rows of a block, padded to whole vectors."""
 
     received: np.ndarray
     weights: np.ndarray
@@ -51,7 +51,7 @@ class Buffers(NamedTuple):
 
 
 class Backward(NamedTuple):
-    """The arguments of `Sweeps.vjp`. An empty source is zero, and empty sums are not wanted."""
+    """The arguments of `Sweeps.vjp`. An empty source is zero, and empty sums are skipped."""
 
     at: np.ndarray
     cotangents: np.ndarray
@@ -68,7 +68,7 @@ def zero(graph: Graph) -> Any:
 
 @helper
 def read(graph: Graph, array: np.ndarray, row: int) -> Any:
-    """From [rows, K], with 0 in the spare lanes."""
+    """Load a row of [rows, K], with 0 in the unused lanes."""
     return load_like(zero(graph), array, row * graph.states, graph.states)
 
 
@@ -79,7 +79,7 @@ def write(graph: Graph, array: np.ndarray, row: int, values: Any) -> None:
 
 @helper
 def get(like_row: Any, buffer: np.ndarray, row: int) -> Any:
-    """From a buffer."""
+    """Load a padded row of a buffer, as a vector like `like_row`."""
     return load_like(like_row, buffer, row * width(like_row), width(like_row))
 
 
@@ -90,7 +90,7 @@ def put(buffer: np.ndarray, row: int, values: Any) -> None:
 
 @helper
 def entry(array: np.ndarray, index: int) -> Any:
-    """An unsigned index spares Numba's test for a negative one."""
+    """array[index], with an unsigned index to avoid Numba's test for a negative one."""
     return array[np.uint64(index)]
 
 
@@ -101,15 +101,15 @@ def slot_range(graph: Graph, block: int) -> tuple[int, int]:
 
 @helper
 def receive(graph: Graph, state: np.ndarray, slot: int) -> Any:
-    """The row that was sent to the slot. Slots are taken in order, so it asks for a later one's."""
-    soon = entry(graph.reverse, min(slot + _AHEAD, len(graph.reverse) - 1)) * graph.states
+    """The row sent to the slot. Slots are read in order, so it prefetches a later slot's row."""
+    soon = entry(graph.reverse, min(slot + _LOOKAHEAD, len(graph.reverse) - 1)) * graph.states
     prefetch(zero(graph), state, soon)
     return read(graph, state, entry(graph.reverse, slot))
 
 
 @helper
 def node_field(graph: Graph, node: int, state: np.ndarray, received: np.ndarray, first: int) -> Any:
-    """H, summed in float64. It fills `received`, which begins at the slot `first`."""
+    """The node's field H, summed in float64. It fills `received`, whose row 0 is slot `first`."""
     field = precise(read(graph, graph.field, node))
     for slot in range(entry(graph.starts, node), entry(graph.starts, node + 1)):
         message = receive(graph, state, slot)
@@ -135,7 +135,7 @@ def cavity_weights(graph: Graph, block: int, state: np.ndarray, buffers: Buffers
 
 @helper
 def take_logs(graph: Graph, buffer: np.ndarray, count: int) -> None:
-    """Of its first rows, in place."""
+    """Take the log of the buffer's first `count` rows, in place."""
     size = count * width(zero(graph))
     for i in range(0, size, width(buffer)):
         store(buffer, i, size - i, log(load(buffer, i, size - i)))
@@ -143,7 +143,7 @@ def take_logs(graph: Graph, buffer: np.ndarray, count: int) -> None:
 
 @helper
 def send_logs(graph: Graph, block: int, ratios: np.ndarray, new: np.ndarray) -> None:
-    """From a buffer, which it overwrites."""
+    """Write the logs of the buffer `ratios` to the block's slots. It overwrites the buffer."""
     first, last = slot_range(graph, block)
     take_logs(graph, ratios, last - first)
     for slot in range(first, last):
@@ -152,7 +152,7 @@ def send_logs(graph: Graph, block: int, ratios: np.ndarray, new: np.ndarray) -> 
 
 @helper
 def vjp_through_nodes(graph: Graph, block: int, buffers: Buffers, back: Backward) -> None:
-    """From p, in `grad_cavities`, to the new cotangents and to the sums of θ_a and r."""
+    """From the cavities' cotangents, compute the new cotangents and the gradients of θ_a and r."""
     first, _ = slot_range(graph, block)
     for node in range(graph.blocks[block], graph.blocks[block + 1]):
         start, stop = entry(graph.starts, node), entry(graph.starts, node + 1)
@@ -192,10 +192,8 @@ def vjp_to_nodes(
     for block in range(first_block, last_block):
         first, last = slot_range(graph, block)
         for slot in range(first, last):
-            grad_cavities = (
-                read(graph, back.cotangents, slot) if len(back.cotangents) else zero(graph)
-            )
-            put(buffers.grad_cavities, slot - first, grad_cavities)
+            grad = read(graph, back.cotangents, slot) if len(back.cotangents) else zero(graph)
+            put(buffers.grad_cavities, slot - first, grad)
             if len(back.grad_weight):
                 put(buffers.received, slot - first, receive(graph, back.at, slot))
         vjp_through_nodes(graph, block, buffers, back)

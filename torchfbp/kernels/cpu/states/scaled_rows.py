@@ -28,7 +28,7 @@ _BLOCK = 32  # rows, two for each edge
 
 
 class _Edges(NamedTuple):
-    """In the order of their r."""
+    """The edges, sorted by r."""
 
     slots: np.ndarray  # [E, 2]
     scales: np.ndarray  # 1 / r
@@ -36,7 +36,7 @@ class _Edges(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Each thread's own, all shaped as the logs."""
+    """Per-thread arrays, all shaped like `_Edges.logs`."""
 
     factors: np.ndarray  # F at the present r
     slopes: np.ndarray  # F · logs
@@ -80,13 +80,10 @@ class ScaledSweeps(TableSweeps):
         self.each_piece(rows.vjp_to_nodes, None, back._replace(cotangents=back.new))
 
     def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
-        """The loop has gone through κ = θ / r itself."""
+        """The loop has already applied the chain rule through κ = θ / r."""
         grad_weight = self.on_ends(sums.grad_weight).sum(0) if needed[2] else None
-        return [
-            self._as_fields(sums.grad_field),
-            self._both_ways(sums.grad_kappa.sum(0)),
-            grad_weight,
-        ]
+        grad_field = self._as_fields(sums.grad_field)
+        return [grad_field, self._both_ways(sums.grad_kappa.sum(0)), grad_weight]
 
 
 @kernel
@@ -109,7 +106,7 @@ def _write_weights(
 def _gather(
     graph: Graph, edges: _Edges, first: int, count: int, state: np.ndarray, buffer: np.ndarray
 ) -> None:
-    """The rows of a block's ends. It asks for those of the next block."""
+    """Copy the rows of a block's edge ends into the buffer, and prefetch the next block's."""
     for row in range(count):
         soon = entry(edges.slots, min(first + row + _BLOCK, len(edges.slots) - 1))
         prefetch(rows.zero(graph), state, soon * graph.states)
@@ -141,7 +138,7 @@ def _send(
     scratch: _Scratch,
     state: np.ndarray,
 ) -> None:
-    """From weights to log-messages, in place, between two ends in the order of the edges."""
+    """Turn cavity weights into log-messages, in place, for the sorted edge ends `first:last`."""
     messages, scale = buffers.grad_cavities, 0.0
     for block in range(first, last, _BLOCK):
         count = min(_BLOCK, last - block)
@@ -159,7 +156,7 @@ def _send(
 
 @helper
 def _add_to_table(scratch: _Scratch, scale: float) -> None:
-    """Through F = exp(θ · scale), what its edges have added to the gradient of F."""
+    """Move the gradient of F = exp(θ · scale) to the gradient of θ, by the chain rule."""
     factors, grad_factors, grad_table = scratch.factors, scratch.grad_factors, scratch.grad_table
     for i in range(0, len(factors), width(factors)):
         left = len(factors) - i
@@ -179,7 +176,7 @@ def _vjp(
     back: Backward,
     grad_table: np.ndarray,
 ) -> None:
-    """From the weights in `back.new` to the cavities' cotangents, in place."""
+    """Turn the cavity weights in `back.new` into the cavities' cotangents, in place."""
     zero, factors, scale = rows.zero(graph), scratch.factors, 0.0
     grad_factors = scratch.grad_factors[: len(grad_table)]
     for block in range(first, last, _BLOCK):
@@ -187,11 +184,8 @@ def _vjp(
         _gather(graph, edges, block, count, back.new, buffers.weights)
         _gather(graph, edges, block, count, back.cotangents, buffers.received)
         for row in range(count):
-            put(
-                buffers.grad_cavities,
-                row,
-                table_rows.centred(graph, get(zero, buffers.received, row ^ 1)),
-            )
+            cotangent = get(zero, buffers.received, row ^ 1)
+            put(buffers.grad_cavities, row, table_rows.centred(graph, cotangent))
         for row in range(count):
             if entry(edges.scales, (block + row) >> 1) != scale:
                 _add_to_table(scratch, scale)
@@ -202,10 +196,8 @@ def _vjp(
             ratios = table_rows.vjp_by_pair(graph, factors, row & 1, row, buffers, grad_factors)
             if len(back.grad_weight):
                 slopes = product(graph, scratch.slopes, row & 1, buffers.weights, row)
-                grad_scale = total(ratios * slopes)
-                back.grad_weight[entry(edges.slots, block + row)] -= (
-                    grad_scale * scale**2 * math.log(2)
-                )
+                term = total(ratios * slopes) * scale**2 * math.log(2)
+                back.grad_weight[entry(edges.slots, block + row)] -= term
         _scatter(graph, edges, block, count, buffers.grad_cavities, back.new)
         if (block - first) // _BLOCK % BLOCKS_IN_FLOAT32 == 0 or block + count == last:
             _add_to_table(scratch, scale)

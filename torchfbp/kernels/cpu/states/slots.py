@@ -24,7 +24,7 @@ class Slots:
     direction: Tensor  # [2E]: 0 at the first end of an edge
     slot: Tensor  # [2, E]: the inverse of `end`
     nodes: Tensor | None  # [N], in their order here
-    colours: tuple[int, ...]  # the first node of each, then N
+    colours: tuple[int, ...]  # the first node of each colour, then N
     runs: tuple[np.ndarray, np.ndarray]  # of slots in the same component
 
 
@@ -32,7 +32,7 @@ _of_edge_lists = WeakTensorKeyDictionary()  # by their `ends`, which nothing cha
 
 
 def slots_of(layout: Layout, colours: int) -> Slots:
-    """Only a lattice can have two colours."""
+    """The cached slots of a layout. Only a lattice can have two colours."""
     if isinstance(layout, LatticeLayout):
         return _of_lattice(layout.num_components, layout.height, layout.width, colours)
     if layout.ends not in _of_edge_lists:

@@ -23,17 +23,17 @@ from torchfbp.messages.rules.rule import Span
 
 # The widest range of κ within one edge. Past it, a state whose weight has underflowed could still
 # count in a message, and the reciprocal of a message could overflow a gradient.
-WIDEST = {torch.float32: 50.0, torch.float64: 600.0}
-_MOST_STATES = 256  # longer rows would compile slowly, and torch does well on them
-_BLOCK_BYTES = 6144  # of rows: three such buffers fit in the first cache, with room to spare
+MAX_RANGE = {torch.float32: 50.0, torch.float64: 600.0}
+_MAX_STATES = 256  # longer rows would compile slowly, and torch does well on them
+_BLOCK_BYTES = 6144  # of rows: three such buffers fit in the L1 cache, with room to spare
 _COST_OF_ROW, _COST_OF_ENTRY = 40, 3  # in messages of an Ising lattice
 
 
 class StateSweeps(CpuSweeps):
     @classmethod
     def _why_not(cls, request: Request) -> str | None:
-        if request.equations.rule.num_states > _MOST_STATES:
-            return f"it takes at most {_MOST_STATES} states"
+        if request.equations.rule.num_states > _MAX_STATES:
+            return f"it takes at most {_MAX_STATES} states"
         is_wide = cls._dtype_of(request.equations) is None
         return "the couplings hold -inf, or are too wide for float64" if is_wide else None
 
@@ -44,8 +44,8 @@ class StateSweeps(CpuSweeps):
 
     @staticmethod
     def dtype_for(span: Span, of_model: torch.dtype) -> torch.dtype | None:
-        """The narrowest in which κ of that range loses nothing, if there is one."""
-        wide_enough = (d for d in (of_model, torch.float64) if span[1] - span[0] <= WIDEST[d])
+        """The narrowest dtype that is accurate for κ in this range, or None."""
+        wide_enough = (d for d in (of_model, torch.float64) if span[1] - span[0] <= MAX_RANGE[d])
         return next(wide_enough, None)
 
     def __init__(self, request: Request) -> None:
@@ -56,14 +56,13 @@ class StateSweeps(CpuSweeps):
         self.shape = _, states = len(slots.reverse), len(equations.field)
         row_size = size_for(states * dtype.itemsize)
         self.lanes = bytes_of(row_size) // dtype.itemsize
-        # A block ends after so many slots, and with its colour. A node is never split.
+        # A block ends after a fixed number of slots, or with its colour. A node is never split.
         marks = np.arange(0, self.shape[0], _BLOCK_BYTES // bytes_of(row_size))
         blocks = np.union1d(np.searchsorted(slots.starts, marks), slots.colours)
         field, weights = self._by_node(equations.field), self.on_slots(equations.weight)
-        ends = torch.finfo(dtype).min, 8 * torch.finfo(dtype).tiny
-        self.graph = rows.Graph(
-            slots.starts, slots.reverse, blocks, field, weights, states, row_size, *ends
-        )
+        limits = torch.finfo(dtype).min, 8 * torch.finfo(dtype).tiny
+        structure = slots.starts, slots.reverse, blocks
+        self.graph = rows.Graph(*structure, field, weights, states, row_size, *limits)
         self._longest_block = int(np.diff(slots.starts[blocks]).max())
         self._limits: dict[int | None, list[int]] = {}
 
@@ -77,13 +76,13 @@ class StateSweeps(CpuSweeps):
         return by_node.to(self.equations.field.dtype).T
 
     def on_slots(self, values: Tensor) -> np.ndarray:
-        """From [E] or []."""
+        """One value per slot, [2E], from values [E] or []."""
         if values.dim() == 0:
             return as_array(values.expand(self.shape[0]), self.dtype)
         return as_array(values.index_select(0, self.slots.edge), self.dtype)
 
     def on_ends(self, values: Tensor) -> Tensor:
-        """[2E, ...] by slot to [2, E, ...], in the model's dtype."""
+        """Reorder per-slot values [2E, ...] to [2, E, ...], in the model's dtype."""
         by_end = values.index_select(0, self.slots.slot.flatten())
         return by_end.unflatten(0, (2, -1)).to(self.equations.field.dtype)
 
@@ -101,7 +100,7 @@ class StateSweeps(CpuSweeps):
         return _COST_OF_ROW + _COST_OF_ENTRY * self.graph.states
 
     def block_limits(self, colour: int | None) -> list[int]:
-        """Of the pieces for the threads, with about as many slots in each."""
+        """The block indices that bound the threads' pieces, with about equal numbers of slots."""
         if colour not in self._limits:
             blocks, starts, colours = self.graph.blocks, self.graph.starts, self.slots.colours
             nodes = (colours[0], colours[-1]) if colour is None else colours[colour : colour + 2]
@@ -113,13 +112,13 @@ class StateSweeps(CpuSweeps):
         return self._limits[colour]
 
     def new_buffers(self, count: int) -> rows.Buffers:
-        """For so many rows."""
+        """Buffers for `count` rows."""
         return rows.Buffers(*allocate_array((3, count * self.lanes), self.dtype))
 
     def each_piece(
         self, loop: Any, colour: int | None, *arguments: Any, own: Any = lambda piece: ()
     ) -> None:
-        """`own` gives a piece's further arguments."""
+        """Run `loop` on each piece, in threads. `own(piece)` gives that piece's extra arguments."""
         limits = self.block_limits(colour)
 
         def task(i: int) -> None:

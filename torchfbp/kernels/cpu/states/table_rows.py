@@ -19,22 +19,16 @@ from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
 from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
-    keep,
-    largest,
-    like,
-    total,
-    width,
-)
+from torchfbp.kernels.cpu.tools.lanes import keep, largest, like, total, width
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.rules.rule import Rule
 from torchfbp.messages.rules.table import TableRule
 
-BLOCKS_IN_FLOAT32 = 16  # whose terms are added before they move to a sum in float64
-_ENTRIES_PER_COST = 4  # of a table, that take as long as a message of an Ising lattice
-_SQUARE_UP_TO = 8  # lanes: tables so small are padded to squares, and their loops unrolled
+BLOCKS_IN_FLOAT32 = 16  # blocks whose gradients are summed before moving to a float64 sum
+_ENTRIES_PER_COST = 4  # table entries that cost as much as one message on an Ising lattice
+_SQUARE_UP_TO = 8  # up to this many lanes, tables are padded to squares and their loops unrolled
 
 
 class _Tables(NamedTuple):
@@ -82,19 +76,19 @@ class TableSweeps(StateSweeps):
         return self._new_sums(needed, allocate(shape, torch.float64, zeroed=True))
 
     def _vjp(self, back: Backward, sums: GradientSums | None, colour: int | None) -> None:
-        pieces, nothing, scratch = len(self.block_limits(colour)) - 1, np.zeros(0), []
+        pieces, empty, scratch = len(self.block_limits(colour)) - 1, np.zeros(0), []
         for piece in range(pieces):
             if sums is None:
-                into = back.at[:0], nothing
+                into = back.at[:0], empty
             elif self.is_shared:
                 into = self._new_tables(2), flat(sums.grad_kappa).reshape(pieces, -1)[piece]
             else:
-                into = flat(sums.grad_kappa), nothing
+                into = flat(sums.grad_kappa), empty
             scratch.append((self._new_tables(1), *into))
         self.each_piece(_vjp, colour, self.tables, back, own=scratch.__getitem__)
 
     def _both_ways(self, directed: Tensor) -> Tensor:
-        """From the shape of `values` to that of the model's tables."""
+        """Add the two directions of a tensor shaped like `values`, in the model's table shape."""
         forward, backward = directed[..., : self.graph.states, : self.graph.states]
         return (forward + backward.mT).permute(1, 2, 0).to(self.equations.field.dtype)
 
@@ -108,14 +102,14 @@ class TableSweeps(StateSweeps):
 
 @helper
 def count_lines(graph: Graph) -> int:
-    """Of a padded table."""
+    """The number of lines (sender states) in a padded table."""
     lanes = width(rows.zero(graph))
     return lanes if lanes <= _SQUARE_UP_TO else graph.states
 
 
 @helper
 def product(graph: Graph, factors: np.ndarray, table: int, vector: np.ndarray, row: int) -> Any:
-    """Σ_x vector(x)·F(x, y), for a row of a buffer. Two sums run, so that neither waits."""
+    """Σ_x vector(x)·F(x, y), for a row of a buffer. Two accumulators hide the latency."""
     even = odd = rows.zero(graph)
     lines, start = count_lines(graph), row * width(even)
     for x in range(0, lines - 1, 2):
@@ -128,7 +122,7 @@ def product(graph: Graph, factors: np.ndarray, table: int, vector: np.ndarray, r
 
 @helper
 def scale_to_peak(graph: Graph, messages: np.ndarray, count: int) -> None:
-    """The first rows of a buffer, to a largest entry of 1."""
+    """Scale each of a buffer's first `count` rows to a largest entry of 1."""
     for row in range(count):
         message = get(rows.zero(graph), messages, row)
         put(messages, row, message / largest(keep(message, graph.states, 0)))
@@ -136,7 +130,7 @@ def scale_to_peak(graph: Graph, messages: np.ndarray, count: int) -> None:
 
 @helper
 def centred(graph: Graph, cotangent: Any) -> Any:
-    """What rounding has left in a cotangent's mean would grow at every hub."""
+    """Subtract the cotangent's mean, a rounding error that would grow at every hub node."""
     mean = like(cotangent, total(cotangent)) * (1 / graph.states)
     return keep(cotangent - mean, graph.states, 0)
 
@@ -145,7 +139,7 @@ def centred(graph: Graph, cotangent: Any) -> Any:
 def vjp_by_pair(
     graph: Graph, pair: np.ndarray, table: int, row: int, buffers: Buffers, grad_pair: np.ndarray
 ) -> Any:
-    """Turns a row of `grad_cavities` from v to p, through one of a table and its transpose.
+    """Turn a row of `grad_cavities` from v into the cavity's cotangent. `pair` is F and Fᵀ.
 
     It adds the gradient of F to `grad_pair`, unless that is empty, and returns v / m.
     """
@@ -204,7 +198,7 @@ def _sweep(
 def _vjp_by_own(
     graph: Graph, own: np.ndarray, table: int, row: int, buffers: Buffers, grad_tables: np.ndarray
 ) -> None:
-    """`vjp_by_pair` without a transpose. It adds the gradient of κ."""
+    """`vjp_by_pair` for a slot's own table, with no stored transpose. It adds κ's gradient."""
     zero = rows.zero(graph)
     message = product(graph, own, 0, buffers.weights, row) + graph.tiny
     ratios = get(zero, buffers.grad_cavities, row) / message
@@ -228,7 +222,7 @@ def _vjp(
     grad_tables: np.ndarray,
     grad_shared: np.ndarray,
 ) -> None:
-    """`grad_tables` is shaped as the factors. A shared one's goes on to `grad_shared`, in float64."""
+    """`grad_tables` is shaped like the factors. If they are shared, it moves to `grad_shared`."""
     for block in range(first_block, last_block):
         rows.cavity_weights(graph, block, back.at, buffers)
         first, last = rows.slot_range(graph, block)

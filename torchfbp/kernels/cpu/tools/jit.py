@@ -15,17 +15,14 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 # With NUMBA_BOUNDSCHECK=1 every index is checked, those of `lanes.py` too.
 CHECKS_INDICES = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
 # The loops allocate nothing, so they need no reference counts; those would be a third of a sweep.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"} | known_options(
-    no_cfunc_wrapper=True, _nrt=False
-)
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | known_options(
-    no_cpython_wrapper=True, forceinline=True
-)
+_OPTIONS: dict[str, Any] = known_options(no_cfunc_wrapper=True, _nrt=False)
+_OPTIONS["error_model"] = "numpy"
+_HELPER_OPTIONS: dict = _OPTIONS | known_options(no_cpython_wrapper=True, forceinline=True)
 
 
 @cache
 def _version(folder: Path) -> str:
-    """Numba notices a change only in a function's own file, so its code is named after them all."""
+    """A hash of all the loops' sources, since Numba's cache checks only a function's own file."""
     paths = {*folder.glob("*.py"), *Path(__file__).parents[1].rglob("*.py")}
     sources = b"".join(path.read_bytes() for path in sorted(paths))
     return hashlib.sha256(sources).hexdigest()[:8] + "_checked" * CHECKS_INDICES

@@ -1,6 +1,6 @@
-"""Vectors as values in Numba's loops: a stretch of an array, or a whole row of K states.
+"""SIMD vectors ("lanes") for Numba's loops: a slice of an array, or a row of K states.
 
-Numba vectorises no loop with an exp or with only a few dozen steps, which is all that sweeps have.
+Numba vectorises no loop with an exp or with only a few dozen steps, and sweeps have only those.
 Lanes take + − * / with each other and with numbers, and LLVM fits them to the processor at hand.
 Arrays are flat and contiguous, and **indices are checked only with NUMBA_BOUNDSCHECK=1**. Lanes
 past a `count` neither read nor write. The functions here can be called only inside compiled loops.
@@ -21,19 +21,19 @@ from torchfbp.kernels.cpu.tools.numba_private import code_helpers
 from torchfbp.kernels.cpu.tools.series import FUSED, constant
 
 BYTES = 64  # of a cache line, and of the widest registers
-_STRETCH = 4  # registers that `load` fills: while one waits for a result, the others can go on
-STRETCH_BYTES = _STRETCH * BYTES
+_LOAD_REGISTERS = 4  # filled by each `load`: several, to hide the latency of instructions
+LOAD_BYTES = _LOAD_REGISTERS * BYTES
 _INT32 = ir.IntType(32)
 
 Registers = list[ir.Value]
 cgutils = code_helpers()
-intrinsic: Any = extending.intrinsic  # Numba's annotation counts the first argument, which it gives
+intrinsic: Any = extending.intrinsic  # Numba's annotation counts the implicit first argument
 
 
 class Lanes(types.Type):
-    """The type: so many `registers`, of `each` lanes."""
+    """The Numba type of a vector that spans `registers` registers of `each` lanes."""
 
-    def __init__(self, dtype: types.Float, registers: int = _STRETCH, each: int = 0) -> None:
+    def __init__(self, dtype: types.Float, registers: int = _LOAD_REGISTERS, each: int = 0) -> None:
         self.dtype, self.registers = dtype, registers
         self.each = each or 8 * BYTES // dtype.bitwidth
         self.count = registers * self.each
@@ -65,7 +65,7 @@ def _repeated(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
 
 
 def _registers(context: Any, builder: ir.IRBuilder, value: Any, kind: Any, to: Lanes) -> Registers:
-    """Of lanes or of a number, converted."""
+    """The registers of a vector, or of a broadcast number, converted to the type `to`."""
     if not isinstance(kind, Lanes):
         number = context.cast(builder, value, kind, to.dtype)
         return [_repeated(builder, number, to.each)] * to.registers
@@ -109,15 +109,15 @@ def _define(function: Callable, emit: Callable) -> None:
 
 
 def maximum(a: Any, b: Any) -> Any:
-    """NaN in `a` stays."""
+    """The lane-wise maximum. NaN in `a` propagates."""
 
 
 def minimum(a: Any, b: Any) -> Any:
-    """NaN in `a` stays."""
+    """The lane-wise minimum. NaN in `a` propagates."""
 
 
 def copysign(size: Any, sign: Any) -> Any:
-    """The size of the first with the sign of the second."""
+    """The magnitude of the first with the sign of the second."""
 
 
 def _greater(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
@@ -187,18 +187,18 @@ def width(_: Any, other: Any) -> Any:
 
 @intrinsic
 def like(_: Any, other: Any, value: Any) -> Any:
-    """A number, or `precise` lanes, as lanes like the other ones or like those of an array."""
+    """Convert a number, or `precise` lanes, to the type of `other` or of a `load` from it."""
     return _kind_of(other)(other, value), _lane_by_lane(lambda _, x: x, slice(1, 2))
 
 
 @intrinsic
 def precise(_: Any, x: Any) -> Any:
-    """In float64. What is combined with them becomes float64 too."""
+    """Convert to float64. Arithmetic with the result is in float64 too."""
     return x.of(types.float64)(x), _lane_by_lane(lambda _, x: x)
 
 
 def size_for(row_bytes: int) -> tuple[bool, ...]:
-    """Stands for lanes of at least so many bytes, by an entry for each whole register.
+    """A tuple that encodes a vector size of at least `row_bytes`, with one entry per register.
 
     Its length is part of its type, so loops are compiled for each size. There are few: half a
     register, and 1, 2, 3, 4, 6, 8, 12, ...
@@ -216,7 +216,7 @@ def bytes_of(size: tuple[bool, ...]) -> int:
 
 @intrinsic
 def zeros(_: Any, array: Any, size: Any) -> Any:
-    """In the array's dtype, for a `size_for`."""
+    """A zero vector in the array's dtype, of a size given by `size_for`."""
     half_register = Lanes(array.dtype, 1, Lanes(array.dtype).each // 2)
     lanes = Lanes(array.dtype, len(size)) if len(size) else half_register
     return lanes(array, size), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
@@ -226,8 +226,8 @@ def zeros(_: Any, array: Any, size: Any) -> Any:
 
 
 def _masks(builder: ir.IRBuilder, count: ir.Value, lanes: Lanes) -> Registers:
-    most = count.type(lanes.count)  # cut down first, or a long range would wrap round in 32 bits
-    count = builder.select(builder.icmp_signed("<", count, most), count, most)
+    limit = count.type(lanes.count)  # clamp first, or a long range would overflow 32 bits
+    count = builder.select(builder.icmp_signed("<", count, limit), count, limit)
     count = builder.trunc(count, _INT32)
     counts, starts = _repeated(builder, count, lanes.each), range(0, lanes.count, lanes.each)
     numbers = [ir.Constant(counts.type, [*range(start, start + lanes.each)]) for start in starts]
@@ -315,13 +315,13 @@ def keep(_: Any, x: Any, count: Any, fill: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, x: Any, array: Any, index: Any) -> Any:
-    """Ask for lanes like x, from array[index] on, to be cached soon. Any index is harmless."""
+    """Prefetch a vector the size of x from array[index:]. Any index is harmless."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         # A row seldom begins at a cache line, and so reaches into one more.
         lines = Lanes(x.dtype, x.registers + 1, x.each)
         for address in _addresses(context, builder, array, values[1], values[2], lines):
-            options = _INT32(0), _INT32(2), _INT32(1)  # for reading, into the second level, as data
+            options = _INT32(0), _INT32(2), _INT32(1)  # read access, L2 locality, data cache
             address = builder.bitcast(address, cgutils.voidptr_t)
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *options)
         return context.get_dummy_value()

@@ -10,17 +10,16 @@ _CODE_HELPERS = "get_or_insert_function", "pack_array", "unpack_tuple", "voidptr
 
 
 def known_options(**options: bool) -> dict[str, bool]:
-    """Those of the undocumented options of `njit` that this Numba has. They only save time."""
-    known = {
-        k: v for k, v in options.items() if find_private(f"numba.core.cpu:CPUTargetOptions.{k}")
-    }
+    """Keep the undocumented `njit` options that this Numba has. They only save time."""
+    owner = "numba.core.cpu:CPUTargetOptions"
+    known = {name: value for name, value in options.items() if find_private(f"{owner}.{name}")}
     for name in options.keys() - known.keys():
         warn(f"this Numba has no option {name}, so work on the CPU is slower", RuntimeWarning)
     return known
 
 
 def code_helpers() -> ModuleType:
-    """`cgutils`, or an ImportError, after which the registry leaves this back end out."""
+    """Numba's `cgutils`. An ImportError from here makes the registry skip this back end."""
     for name in _CODE_HELPERS:
         if find_private(f"numba.core.cgutils:{name}") is None:
             raise ImportError(f"this Numba has no numba.core.cgutils.{name}")

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-FUSED = ("contract",)  # a product and a sum may round once
+FUSED = ("contract",)  # allows fused multiply-add
 # ln 2 in two parts. The first has so few bits that its multiples are exact.
 _LN2_HEAD, _LN2_TAIL = 355 / 512, -2.1219444005469058e-4
 # On [−½, ½], interpolation is within float32's rounding with two terms fewer than the series.
@@ -52,7 +52,7 @@ def _add_multiple(builder: ir.IRBuilder, x: ir.Value, n: ir.Value, factor: float
 
 
 def exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """For x whose exp does not overflow. It is exactly 0 below the normal numbers, and at −inf."""
+    """exp x, which must not overflow. It is exactly 0 below the normal numbers, and at −inf."""
     form = _format(x)
     integers = ir.VectorType(ir.IntType(form.bits), x.type.count)
     lowest = constant(x.type, -form.bias * math.log(2))
@@ -81,7 +81,7 @@ def exp2(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 
 def log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """For positive normal x."""
+    """log x, for positive normal x."""
     form = _format(x)
     integers = ir.VectorType(ir.IntType(form.bits), x.type.count)
     root_half = np.array(math.sqrt(0.5), f"float{form.bits}").view(f"int{form.bits}").item()

@@ -16,10 +16,10 @@ import torch
 
 from torchfbp._core.torch_private import LIBRARY_FILE
 
-# Entries of messages that take about 0.1 ms: a thread needs so long to get the GIL and begin.
-_SMALLEST_PIECE = 1 << 17
+# Message entries that take about 0.1 ms, the time a thread needs to get the GIL and start.
+_MIN_PIECE = 1 << 17
 # Long loops are cut finer, so that a thread on a busy core can leave some pieces to the others.
-_SHARED_PIECE, _MOST_PIECES_A_THREAD = 1 << 20, 8
+_SHARED_PIECE, _MAX_PIECES_PER_THREAD = 1 << 20, 8
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _in_forked_child = False
 
@@ -35,30 +35,30 @@ if hasattr(os, "register_at_fork"):
 
 
 def count_pieces(work: float) -> int:
-    """For a loop that takes as long as sweeping `work` entries of messages on a lattice."""
+    """The number of pieces for a loop that costs as much as `work` lattice message entries."""
     threads = torch.get_num_threads()
     if threads == 1 or work < threads * _SHARED_PIECE:
-        return max(1, min(threads, int(work // _SMALLEST_PIECE)))
-    return threads * min(int(work // (threads * _SHARED_PIECE)), _MOST_PIECES_A_THREAD)
+        return max(1, min(threads, int(work // _MIN_PIECE)))
+    return threads * min(int(work // (threads * _SHARED_PIECE)), _MAX_PIECES_PER_THREAD)
 
 
 def split(length: int, pieces: int, multiple: int = 1) -> list[int]:
-    """The limits of about equal ranges."""
+    """The boundaries of `pieces` nearly equal ranges, each starting at a multiple of `multiple`."""
     return [length * piece // pieces // multiple * multiple for piece in range(pieces)] + [length]
 
 
 def run(task: Callable[[int], Any], pieces: int) -> list:
-    """The results of `task` for the number of each piece. It should release the GIL."""
+    """Run `task(i)` for each piece i, and return the results. `task` should release the GIL."""
     waiting, results, errors = iter(range(pieces)), [None] * pieces, []
 
     def work(_: object = None) -> None:
-        # Faded gradients become subnormal, and each of those costs as much as a whole message.
+        # Vanishing gradients become subnormal, and each subnormal costs as much as a message.
         flushed_already = sys.float_info.min / 2 == 0
         try:
             torch.set_flush_denormal(True)
             for piece in waiting:
                 results[piece] = task(piece)
-        except BaseException as error:  # it could not pass through OpenMP
+        except BaseException as error:  # an exception cannot propagate through OpenMP
             errors.append(error)
         finally:
             torch.set_flush_denormal(flushed_already)
