@@ -139,7 +139,8 @@ def test_an_estimate_below_that_of_smaller_mini_buckets_is_doubted(monkeypatch):
     monkeypatch.setattr(guided, "_ENTRIES", (1, 1 << 20))
     spec = random_spec(zeros=0)
     sampler, log_z = guided.Guided(model_of(spec.data), seed(), 1.0, 256), spec.truth().log_z
-    assert sampler.doubt(log_z, 0.001) is None and "more of Z" in sampler.doubt(log_z - 1, 0.001)
+    assert sampler.why_unreliable(log_z, 0.001) is None
+    assert "more of Z" in sampler.why_unreliable(log_z - 1, 0.001)
 
 
 def test_a_mode_that_every_island_loses_is_suspected(monkeypatch):
@@ -150,7 +151,7 @@ def test_a_mode_that_every_island_loses_is_suspected(monkeypatch):
     data = add_factors(Data(x=x), pairs, 1.5 * torch.randn(121, 1, 1) * spin.outer(spin))
     found = guided.guided(model_of(data), None, seed(22), 1.0)
     assert found.log_z < torchfbp.exact(data).log_z - 0.3 and found.std_error < 0.01
-    assert "may miss a mode" in found.doubt
+    assert "may miss a mode" in found.why_unreliable
 
 
 @pytest.mark.parametrize("method", ["exact", "smc"])

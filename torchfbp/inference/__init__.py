@@ -1,1 +1,1 @@
-"""Questions about a model, one a module or folder. "The paper" is Behjoo and Chertkov (2024)."""
+"""Inference tasks, one per module or folder. "The paper" is Behjoo and Chertkov (2024)."""

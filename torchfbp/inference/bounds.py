@@ -5,7 +5,7 @@ upper   log Z^(0) for a valid ρ (Wainwright, Jaakkola and Willsky, 2005), in a 
 lower   log Z^(1) on forests, and on attractive two-state models (Ruozzi, 2012);
         elsewhere mean field
 
-With factors, those of `elimination/bucket_bounds.py` compete with them.
+With factors, the bounds of `elimination/bucket_bounds.py` are used where they are tighter.
 """
 
 import math
@@ -37,7 +37,7 @@ _TIE = 1e-9  # within it, the bound is named after Bethe rather than mean field
 _RHO_STEPS = 20  # for optimize_rho=True; later steps gain little
 _LARGEST_RHO_STEP = 0.5  # ρ at most halves, so that θ / ρ stays near where the last solve ended
 _STEP_GROWTH = 1.2  # after a step that helped: slower than the halving after one that did not
-# Hard constraints often leave the last digits creeping, and the bound holds at any messages.
+# With hard constraints the last digits often converge slowly, and the bound holds at any messages.
 _FACTOR_ITERATIONS = 200
 _Named = tuple[float, str]  # a bound and its method
 
@@ -73,7 +73,7 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
     exact sum over all variables but a few, which are held at likely states.
 
     Like `FBP`, "auto" takes a stored `edge_rho`, but only in the components where it is at most a ρ
-    that is known to be valid. Elsewhere it might give no bound, so the usual "auto" replaces it.
+    that is known to be valid. Elsewhere it might not give a bound, so the usual "auto" replaces it.
     """
     check_choice("rho", rho, RHO_VALID)
     steps = _RHO_STEPS * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho
@@ -95,7 +95,7 @@ def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> B
 def _pairwise(model: Model, rho: Tensor, steps: int) -> Bounds:
     topology = model.topology
     trw = solve_at(model, rho, 0.0, True)
-    upper, settled = _tighten(model, trw, steps)
+    upper, converged = _tighten(model, trw, steps)
     # Mean field gains most from a start that has chosen a mode.
     bethe = solve_at(model, rho, 1.0, topology.at_most_one_cycle, seek_unstable=False)
     field_bound = mean_field(model, [trw.log_beliefs(), bethe.log_beliefs()])
@@ -104,14 +104,13 @@ def _pairwise(model: Model, rho: Tensor, steps: int) -> Bounds:
     proved = (is_tree | is_attractive(model)) & (bethe.residual() <= TOL)
     by_bethe = proved & (bethe.log_z() >= field_bound - _TIE)
     lower = torch.where(by_bethe, bethe.log_z(), field_bound)
-    all_bethe, all_settled = (
-        topology.sum_components((~m).long()) == 0 for m in (by_bethe, settled)
-    )
+    all_bethe = topology.sum_components((~by_bethe).long()) == 0
+    all_converged = topology.sum_components((~converged).long()) == 0
     return Bounds(
         model.per_graph(lower),
         model.per_graph(upper),
         ["bethe" if flag else "mean-field" for flag in all_bethe.tolist()],
-        ["trw" if flag else "trw-dual" for flag in all_settled.tolist()],
+        ["trw" if flag else "trw-dual" for flag in all_converged.tolist()],
     )
 
 
@@ -120,7 +119,7 @@ def _with_factors(model: Model, rho_name: str, steps: int) -> Bounds:
     lowers, uppers = [], []
     for graph, _, _ in model.graphs():
         if graph.has_factors:
-            lower, upper = _of_factors(graph, rho_name, steps)
+            lower, upper = _factor_graph_bounds(graph, rho_name, steps)
         else:
             rho = edge_probabilities(on_host(graph.layout), rho_name)
             found = _pairwise(graph, graph.field.new_tensor(rho), steps)
@@ -132,19 +131,19 @@ def _with_factors(model: Model, rho_name: str, steps: int) -> Bounds:
     return Bounds(low, high, [name for _, name in lowers], [name for _, name in uppers])
 
 
-def _of_factors(graph: Model, rho_name: str, steps: int) -> tuple[_Named, _Named]:
+def _factor_graph_bounds(graph: Model, rho_name: str, steps: int) -> tuple[_Named, _Named]:
     offset, (below, above) = float(graph.offset), bucket_bounds(graph)
     if below == above:
         return (below + offset, "elimination"), (above + offset, "elimination")
     host = graph.layout.host
     rho = graph.field.new_tensor(factor_probabilities(host, rho_name)[host.link_factor])
     trw = solve_at(graph, rho, 0.0, True, max_iter=_FACTOR_ITERATIONS)
-    upper, settled = _tighten(graph, trw, steps, _FACTOR_ITERATIONS)
+    upper, converged = _tighten(graph, trw, steps, _FACTOR_ITERATIONS)
     lower = float(graph.per_graph(mean_field(graph, [trw.log_beliefs()])))
     lowers = [(below + offset, "conditioning"), (lower, "mean-field")]
     if not host.component_cycles.any() and bool((trw.residual() <= TOL).all()):
         lowers.append((float(graph.per_graph(trw.log_z())), "bethe"))
-    by_trw = float(graph.per_graph(upper)), "trw" if bool(settled.all()) else "trw-dual"
+    by_trw = float(graph.per_graph(upper)), "trw" if bool(converged.all()) else "trw-dual"
     return max(lowers), min((above + offset, "mini-bucket"), by_trw)
 
 
@@ -168,7 +167,7 @@ def _provably_valid(model: Model, rho: Rho) -> Tensor:
     return valid
 
 
-def _certified(point: FixedPoint) -> Tensor:
+def _upper_bound(point: FixedPoint) -> Tensor:
     return point.equations.log_z(point.messages(), upper_bound=True)
 
 
@@ -180,21 +179,21 @@ def _tighten(
     The bound's gradient in ρ is −I, so a step goes towards the forest with the most information.
     """
     layout = model.layout
-    upper, settled = _certified(trw), trw.residual() <= TOL
+    upper, converged = _upper_bound(trw), trw.residual() <= TOL
     if steps == 0 or layout.num_edges == 0:
-        return upper, settled
+        return upper, converged
     rho, messages = trw.equations.weight, trw.messages()
     information = mutual_information(trw.equations, messages)
     step = torch.full_like(upper, _LARGEST_RHO_STEP / 2)
     for _ in range(steps):
         moved = rho + layout.on_edges(step) * (model.topology.heaviest_forest(information) - rho)
         trial = solve_at(model, moved, 0.0, True, messages, max_iter=max_iter)
-        value = _certified(trial)
+        value = _upper_bound(trial)
         better = value < upper
         edges = layout.on_edges(better)
         rho, messages = moved.where(edges, rho), trial.messages().where(edges, messages)
         information = mutual_information(trial.equations, messages).where(edges, information)
         upper = value.where(better, upper)
-        settled = (trial.residual() <= TOL).where(better, settled)
+        converged = (trial.residual() <= TOL).where(better, converged)
         step = torch.where(better, _STEP_GROWTH * step, step / 2).clamp(max=_LARGEST_RHO_STEP)
-    return upper, settled
+    return upper, converged

@@ -30,7 +30,7 @@ class ExactResult(Deferring):
     """`log_z` [G], and `method`, the name of each graph's solver.
 
     The marginals are computed when they are first read: `node_beliefs` [N, K], `edge_beliefs`
-    [E, K, K] for the caller's columns, and `factor_beliefs` as in `FBPResult`. So is `entropy` [G],
+    [E, K, K] in `edge_index` order, and `factor_beliefs` as in `FBPResult`. So is `entropy` [G],
     −Σ_x p(x) log p(x) in nats.
     """
 
@@ -61,7 +61,7 @@ class ExactResult(Deferring):
 
 
 class ExactSolvers:
-    """Each graph of a model with its solver."""
+    """Chooses a solver for each graph of a model, and combines their results."""
 
     def __init__(self, model: Model, method: str = "auto", max_table: int = MAX_TABLE) -> None:
         self._dtype, self._max_table = model.field.dtype, max_table
@@ -71,9 +71,8 @@ class ExactSolvers:
         values = [self._solve(number, method) for number in range(len(self._graphs))]
         self._log_z = torch.stack(values) + model.offset
         self.log_z = self._log_z.to(self._dtype, copy=True)
-        self.method = [
-            "kac-ward" if isinstance(s, KacWard) else "elimination" for s in self._solvers
-        ]
+        is_planar = [isinstance(solver, KacWard) for solver in self._solvers]
+        self.method = ["kac-ward" if planar else "elimination" for planar in is_planar]
 
     def _solve(self, number: int, method: str) -> Tensor:
         try:
@@ -94,9 +93,8 @@ class ExactSolvers:
         return _in_order(nodes, node_index), _in_order(edges, edge_index)
 
     def node_beliefs(self) -> Tensor:
-        return self._marginals[0].T.to(
-            self._dtype, copy=True, memory_format=torch.contiguous_format
-        )
+        nodes = self._marginals[0].T
+        return nodes.to(self._dtype, copy=True, memory_format=torch.contiguous_format)
 
     def edge_beliefs(self) -> Tensor:
         nodes, edges = self._marginals
@@ -134,13 +132,8 @@ def known_log_z(model: Model, method: str) -> Tensor | None:
 
 def solve_exactly(model: Model, method: str, max_table: int) -> ExactResult:
     solved = ExactSolvers(model, method, max_table)
-    return ExactResult(
-        solved,
-        log_z=solved.log_z,
-        method=solved.method,
-        _model=model.precise(),
-        _max_table=max_table,
-    )
+    for_decoding = {"_model": model.precise(), "_max_table": max_table}
+    return ExactResult(solved, log_z=solved.log_z, method=solved.method, **for_decoding)
 
 
 def _in_order(values: tuple[Tensor, ...], indices: tuple[Tensor, ...]) -> Tensor:

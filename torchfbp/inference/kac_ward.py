@@ -45,25 +45,24 @@ class KacWard:
         return cls(model, row, column) if column.max() <= row.max() else cls(model, column, row)
 
     def _turns(self) -> Tensor:
-        """Phases from one row's directed edges to those of the rows above, level and below."""
+        """Phases from one row's directed edges to those of the previous, same and next rows."""
         width = self.width
         phases = np.zeros((3, 2, 2, width, 2, 2, width), dtype=complex)
         column = np.arange(width)
-        for came, went in np.ndindex(4, 4):
-            if (went - came) % 4 != 2:
-                # An edge is filed under its upper left end, relative to the node where they meet.
-                old, new = np.minimum(-_STEPS[came], 0), np.minimum(_STEPS[went], 0)
+        for inward, outward in np.ndindex(4, 4):
+            if (outward - inward) % 4 != 2:
+                # An edge is indexed by its upper left end, relative to the node where they meet.
+                old, new = np.minimum(-_STEPS[inward], 0), np.minimum(_STEPS[outward], 0)
                 at = column[column + min(old[1], new[1]) >= 0]
-                turn = (went - came + 1) % 4 - 1
-                index = came // 2, came % 2, at + old[1], went // 2, went % 2, at + new[1]
+                turn = (outward - inward + 1) % 4 - 1
+                index = inward // 2, inward % 2, at + old[1], outward // 2, outward % 2, at + new[1]
                 phases[(1 + new[0] - old[0], *index)] = np.exp(0.25j * math.pi * turn)
         return torch.tensor(phases.reshape(3, 4 * width, 4 * width), device=self.field.device)
 
     def _log_z(self, coupling: Tensor) -> Tensor:
         weights = coupling.new_zeros(self.height * 2 * self.width)
-        weights = (
-            weights.index_put((self.slots,), coupling.tanh()).view(self.height, -1).repeat(1, 2)
-        )
+        weights = weights.index_put((self.slots,), coupling.tanh())
+        weights = weights.view(self.height, -1).repeat(1, 2)
         above, level, below = self._turns()
         identity = torch.eye(len(level), dtype=level.dtype, device=level.device)
         block, blocks = identity - level * weights[0], []
@@ -93,9 +92,8 @@ class KacWard:
             agreement = torch.autograd.grad(log_z, coupling, create_graph=differentiable)[0]
         same, other = (1 + agreement).clamp(0, 2) / 4, (1 - agreement).clamp(0, 2) / 4
         zero = _NoFieldGradient.apply(self.field)
-        return zero + 0.5 * torch.ones_like(self.field).expand(2, -1), (
-            torch.stack([same, other, other, same]).view(2, 2, -1) + zero
-        )
+        nodes = zero + 0.5 * torch.ones_like(self.field).expand(2, -1)
+        return nodes, torch.stack([same, other, other, same]).view(2, 2, -1) + zero
 
 
 class _NoFieldGradient(torch.autograd.Function):

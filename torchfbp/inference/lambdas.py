@@ -28,11 +28,11 @@ from torchfbp.messages.entropy import mutual_information
 
 _CURVE_STEPS = 20  # the paper's step of 0.05
 _LAM_TOL = 1e-8  # finer than float32 can hold it
-_MOST_STEPS = 60  # twice what bisection alone needs to reach that
-# How far two values of log Z may differ by rounding, relatively.
+_MAX_STEPS = 60  # twice what bisection alone needs to reach that
+# The relative difference between two values of log Z that rounding can explain.
 _FLOAT64_SLACK, _FLOAT32_SLACK = 1e-9, 3e-7
 _ERRORS_APART = 4  # standard errors, within which an estimate agrees with a flat curve
-_MISSED = 100  # slacks from log Z: the root is then a jump between fixed points
+_MISSED = 100  # times the slack: a root this far from log Z is a jump between fixed points
 _LARGEST_LOG_Z = 1e300  # it only keeps infinities out
 
 
@@ -85,7 +85,7 @@ class EnsembleLambda(Container):
 
 
 class _Curve:
-    """Evaluates log Z^(λ), with one λ a graph, each solve starting from the last."""
+    """Evaluates log Z^(λ), with one λ per graph, each solve starting from the last."""
 
     def __init__(self, data: Data, rho: str | Tensor) -> None:
         self.given, self.rho_choice = read_model(unpack(data), rho)
@@ -94,16 +94,16 @@ class _Curve:
         self.messages: Tensor | None = None
 
     def at(self, lam: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, the slope −Σ (1 − ρ) I, and convergence."""
+        """log Z^(λ), its slope −Σ (1 − ρ) I, and whether the solve converged, each [G]."""
         model, topology = self.model, self.model.topology
         lam = edge_lam(lam, topology)
         convex = is_convex(model, self.rho_choice, lam)
         self.last = point = solve_at(model, self.rho, lam, convex, self.messages)
         self.messages = point.messages()
         information = mutual_information(point.equations, self.messages)
-        falls = topology.layout.sum_edges((1 - self.rho) * information)
+        descent = topology.layout.sum_edges((1 - self.rho) * information)
         converged = topology.max_components(point.residual()) <= TOL
-        return model.per_graph(point.log_z()), -topology.sum_components(falls), converged
+        return model.per_graph(point.log_z()), -topology.sum_components(descent), converged
 
 
 @torch.no_grad()
@@ -119,9 +119,9 @@ def lambda_curve(
     """
     max_lam, curve = checked_max_lam(max_lam), _Curve(data, rho)
     if lams is None:
-        shares = [step / _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
-        grid = [share * min(max_lam, 1) for share in shares]
-        grid += [1 + share * (max_lam - 1) for share in shares[1:] if max_lam > 1]
+        fractions = [step / _CURVE_STEPS for step in range(_CURVE_STEPS + 1)]
+        grid = [fraction * min(max_lam, 1) for fraction in fractions]
+        grid += [1 + fraction * (max_lam - 1) for fraction in fractions[1:] if max_lam > 1]
     else:
         grid = [float(lam) for lam in lams]
         largest = max_lam * (1 + _FLOAT32_SLACK)  # `lams` may be a curve's own, which are rounded
@@ -165,32 +165,31 @@ def find_lambda(
     else:
         target = as_real("log_z", log_z, top).reshape(-1)
         if len(target) not in (1, len(top)):
-            raise ValueError(f"log_z must have one value a graph, not {len(target)}")
+            raise ValueError(f"log_z must have one value per graph, not {len(target)}")
         check_range("log_z", target, -_LARGEST_LOG_Z, _LARGEST_LOG_Z, "finite")
         target, error, trusted = target.expand_as(top), torch.zeros_like(top), top == top
-        coarse = (
-            curve.given.field.dtype != top.dtype or getattr(log_z, "dtype", top.dtype) != top.dtype
-        )
+        dtypes = curve.given.field.dtype, getattr(log_z, "dtype", top.dtype)
+        coarse = any(dtype != top.dtype for dtype in dtypes)
         slack = (_FLOAT32_SLACK if coarse else _FLOAT64_SLACK) * (1 + target.abs())
     high = torch.full_like(top, min(max_lam, 1.0))
     bottom, _, bottom_converged = curve.at(min(max_lam, 1.0))
     flat = (top - bottom).abs() <= _FLOAT64_SLACK * (1 + top.abs())
-    reach = slack + torch.where(flat, _ERRORS_APART * error, 0.0)
+    margin = slack + torch.where(flat, _ERRORS_APART * error, 0.0)
 
     low = torch.zeros_like(top)
-    while bool((short := (target < bottom - reach) & (high < max_lam) & ~flat).any()):
+    while bool((short := (target < bottom - margin) & (high < max_lam) & ~flat).any()):
         low, high = high.where(short, low), (2 * high).clamp(max=max_lam).where(short, high)
         bottom, _, bottom_converged = curve.at(high)
 
-    exists = (target <= top + reach) & (target >= bottom - reach)
+    exists = (target <= top + margin) & (target >= bottom - margin)
     start = ((top - target) / -top_slope).nan_to_num(0.5).clamp(low, high)
     ends = high * ((target < top) | flat)
-    lam, value, slope, converged = _root(
-        curve, target, start.where(exists & ~flat, ends), exists & ~flat, low, high
-    )
+    active = exists & ~flat
+    start = start.where(active, ends)
+    lam, value, slope, converged = _root(curve, target, start, active, low, high)
 
     converged = torch.where(exists, converged, top_converged & bottom_converged)
-    converged &= ~exists | ((value - target).abs() <= _MISSED * slack + reach)
+    converged &= ~exists | ((value - target).abs() <= _MISSED * slack + margin)
     status = list(map(_status, *(mask.tolist() for mask in (trusted, converged, exists, flat))))
     if "unconverged" in status:
         report_nonconvergence("λ* is unknown for some graphs: FBP did not converge", "warn")
@@ -219,14 +218,14 @@ def _status(trusted: bool, converged: bool, exists: bool, flat: bool) -> str:
 def _root(
     curve: _Curve, target: Tensor, lam: Tensor, active: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Newton steps, and bisection where one leaves the bracket. Returns λ and `curve.at` it."""
-    for step in range(_MOST_STEPS):
+    """Newton steps, with bisection where one leaves the bracket. Returns λ and `curve.at(λ)`."""
+    for step in range(_MAX_STEPS):
         value, slope, converged = curve.at(lam)
         above = value > target
         low, high = lam.where(above, low), high.where(above, lam)
         newton = lam - (value - target) / slope
         active = active & ~((newton - lam).abs() < _LAM_TOL) & (high - low > _LAM_TOL)
-        if step == _MOST_STEPS - 1 or not bool(active.any()):
+        if step == _MAX_STEPS - 1 or not bool(active.any()):
             break
         lam = newton.where((newton > low) & (newton < high), (low + high) / 2).where(active, lam)
     return lam, value, slope, converged
@@ -241,15 +240,14 @@ def _true_log_z(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """log Z, its standard error, and whether to trust them."""
     beliefs, rows = curve.last.log_beliefs(), []
+    sampler = "smc" if method == "auto" else method
     for number, (graph, nodes, _) in enumerate(curve.model.graphs()):
         known = known_log_z(graph, method)
         if known is not None:
             rows.append((known, torch.zeros_like(known), known.isfinite()))
         else:
-            sampler = "smc" if method == "auto" else method
-            found = estimate(
-                graph, beliefs[:, nodes], at_zero[number], sampler, num_samples, generator
-            )
+            own = beliefs[:, nodes]
+            found = estimate(graph, own, at_zero[number], sampler, num_samples, generator)
             rows.append((found.log_z, found.std_error, found.reliable))
     log_z, error, trusted = map(torch.cat, zip(*rows))
     return log_z, error, trusted
@@ -277,7 +275,7 @@ def ensemble_lambda(
         if not bool(found.any()):
             raise ValueError(missing + remedy)
         warn(f"{missing}; the mean leaves them out{remedy}", ReliabilityWarning)
-    telling = lams[[status == "found" for star in stars for status in star.status]]
-    used = telling if len(telling) else lams[found]
+    informative = lams[[status == "found" for star in stars for status in star.status]]
+    used = informative if len(informative) else lams[found]
     std = used.std() if len(used) > 1 else used.new_full((), math.nan)
     return EnsembleLambda(used.mean(), std, lams, found)

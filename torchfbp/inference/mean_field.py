@@ -16,24 +16,24 @@ from torchfbp.inference.decode.decoder import decode_model
 from torchfbp.messages.logspace import finite_or_zero, log_normalise, shannon
 
 # The bound holds wherever the ascent stops, so these only trade tightness for time.
-_MOST_SWEEPS, _SETTLED = 100, 1e-6
+_MAX_SWEEPS, _BELIEF_TOL = 100, 1e-6
 _DECODING_SWEEPS, _DECODING_EFFORT, _PARALLEL_STEPS = 30, 0.002, 20
 
 
 def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
     """The best bound that ascent finds, for each component.
 
-    Each start is log-beliefs [K, N]. A likely assignment is one more, so that hard constraints
-    leave a finite bound.
+    Each start is log-beliefs [K, N]. A likely assignment is an extra start, so that the bound is
+    finite under hard constraints.
     """
     if model.has_factors:
-        return torch.stack([_among_factors(model, start) for start in starts]).amax(0)
+        return torch.stack([_with_factors(model, start) for start in starts]).amax(0)
     layout, potentials, tables = model.layout, model.log_potentials(), model.log_tables()
     finite, forbidden = finite_or_zero(tables), (tables == -torch.inf).to(tables.dtype)
     hard, colours = bool(forbidden.any()), to_device(on_host(layout).colour(), tables)
     classes = [colours == colour for colour in colours.unique()]  # nodes that share no edge
 
-    def pulls(beliefs: Tensor) -> Tensor:
+    def from_neighbours(beliefs: Tensor) -> Tensor:
         ends = layout.spread(beliefs)
         total = _expected(finite, ends)
         if hard:
@@ -44,23 +44,23 @@ def mean_field(model: Model, starts: list[Tensor]) -> Tensor:
     states = torch.arange(len(potentials), device=likely.device)[:, None]
     values = []
     for beliefs in [(states == likely).to(potentials), *(start.exp() for start in starts)]:
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             before = beliefs
             for members in classes:
-                updated = log_normalise(potentials + pulls(beliefs)).exp()
+                updated = log_normalise(potentials + from_neighbours(beliefs)).exp()
                 beliefs = torch.where(members & (updated.sum(0) > 0), updated, beliefs)
-            if torch.allclose(beliefs, before, rtol=0, atol=_SETTLED):
+            if torch.allclose(beliefs, before, rtol=0, atol=_BELIEF_TOL):
                 break
-        gains = beliefs * (potentials + pulls(beliefs) / 2 - beliefs.log())
+        gains = beliefs * (potentials + from_neighbours(beliefs) / 2 - beliefs.log())
         values.append(layout.sum_nodes(torch.where(beliefs > 0, gains, 0.0).sum(0)))
     return torch.stack(values).amax(0)
 
 
-def _among_factors(model: Model, log_beliefs: Tensor) -> Tensor:
-    """All nodes move at once, since a factor on d of them would need d colours.
+def _with_factors(model: Model, log_beliefs: Tensor) -> Tensor:
+    """Mean field with factors. All nodes update at once, as a factor on d would need d colours.
 
-    That is no ascent, but every q gives a bound, so the best is kept. It is −inf as long as q gives
-    a chance to a forbidden entry.
+    A step may lower the bound, but every q gives one, so the best is kept. It is −inf as long as q
+    gives a forbidden entry any probability.
     """
     layout, field, values = model.layout, model.field, []
     with torch.inference_mode(False):  # autograd saves it
@@ -70,9 +70,9 @@ def _among_factors(model: Model, log_beliefs: Tensor) -> Tensor:
         entropy = layout.sum_nodes(shannon(beliefs))
         values.append(model.expected_score(beliefs) + entropy)
         with torch.inference_mode(False), torch.enable_grad():
-            shares = beliefs.clone().requires_grad_()
-            pulls = torch.autograd.grad(layout.chances(shares) @ finite, shares)[0]
-        log_beliefs = log_normalise((log_beliefs + field + pulls) / 2)
+            q = beliefs.clone().requires_grad_()
+            from_factors = torch.autograd.grad(layout.chances(q) @ finite, q)[0]
+        log_beliefs = log_normalise((log_beliefs + field + from_factors) / 2)
     return torch.stack(values).amax(0)
 
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 
 def draw_states(probabilities: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """[N, count] from independent distributions [K, N]."""
-    edges = probabilities.T.cumsum(1)
-    noise = uniform((len(edges), count), edges, generator) * edges[:, -1:]
-    return torch.searchsorted(edges.contiguous(), noise, right=True).clamp_(max=edges.shape[1] - 1)
+    """Draw states [N, count] from independent distributions [K, N]."""
+    cdf = probabilities.T.cumsum(1)
+    noise = uniform((len(cdf), count), cdf, generator) * cdf[:, -1:]
+    return torch.searchsorted(cdf.contiguous(), noise, right=True).clamp_(max=cdf.shape[1] - 1)
 
 
 def uniform(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -17,7 +17,7 @@ def uniform(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | N
 
 
 def shuffled_draws(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """`resample` of weights [P], shuffled so that any slice of it is as good as any other."""
+    """Resample `count` indices by weights [P], shuffled so that every slice is a fair sample."""
     order = uniform((count,), weights, generator).argsort()
     return resample(weights[None], generator, count)[0][order]
 
@@ -25,7 +25,7 @@ def shuffled_draws(weights: Tensor, count: int, generator: torch.Generator | Non
 def resample(
     weights: Tensor, generator: torch.Generator | None, count: int | None = None
 ) -> Tensor:
-    """Systematic resampling within each row: `count` indices, by default as many as it has."""
+    """Systematic resampling within each row: `count` indices, by default the row's length."""
     rows, size = weights.shape
     count = size if count is None else count
     points = torch.arange(count, device=weights.device) + uniform((rows, 1), weights, generator)

@@ -12,13 +12,8 @@ from torchfbp.errors import TooWideError
 from torchfbp.graph.model import Model
 from torchfbp.inference.elimination.order_search import MAX_TABLE
 from torchfbp.inference.elimination.variable_elimination import Elimination
+from torchfbp.inference.sampling import estimate
 from torchfbp.inference.sampling.annealed import annealed_draws
-from torchfbp.inference.sampling.estimate import (
-    MAX_ENTRIES,
-    check_effort,
-    check_size,
-    report_doubts,
-)
 from torchfbp.inputs.edge_lists import model_of
 
 
@@ -58,48 +53,48 @@ def sample(
     `evidence` [N] holds states, with −1 for a free node; by default it is `data.evidence`.
 
     "exact" eliminates the nodes and draws them in the reverse order, which needs tables of at most
-    `max_table` entries. "smc" samples as `FBP.estimate` does, and `effort` scales the most that it
-    may spend. "auto" is exact for each graph that fits.
+    `max_table` entries. "smc" samples as `FBP.estimate` does, and `effort` scales its budget of
+    work. "auto" is exact for each graph that fits.
     """
     check_count("num_samples", num_samples, 0)
     check_choice("method", method, ("auto", "exact", "smc"))
     check_count("max_table", max_table)
-    check_effort(effort)
+    estimate.check_effort(effort)
     given = model_of(data, evidence)
     num_nodes, device = given.field.shape[1], given.field.device
-    if num_samples * num_nodes > MAX_ENTRIES:
+    if num_samples * num_nodes > estimate.MAX_ENTRIES:
         raise ValueError(
             f"{num_samples:,} samples of {num_nodes:,} nodes are past the limit of "
-            f"{MAX_ENTRIES:,} values; draw them in several calls"
+            f"{estimate.MAX_ENTRIES:,} values; draw them in several calls"
         )
     graphs = given.precise().graphs()
     plans = [_plan(graph, method, max_table) for graph, _, _ in graphs]
 
     states = torch.zeros(num_samples, num_nodes, dtype=torch.long, device=device)
-    sizes, doubts = [], []
+    sizes, reasons = [], []
     with torch.autocast(device.type, enabled=False):
         for (graph, nodes, _), plan in zip(graphs, plans):
-            ess, doubt = float(num_samples), None
+            ess, reason = float(num_samples), None
             if plan is not None:
                 states[:, nodes] = plan.draw(num_samples, generator).T
             elif num_samples > 0:
-                drawn, ess, doubt = annealed_draws(graph, num_samples, generator, effort)
+                drawn, ess, reason = annealed_draws(graph, num_samples, generator, effort)
                 states[:, nodes] = drawn.T
             sizes.append(ess)
-            doubts.append(doubt)
-    report_doubts(doubts, "the samples are", "a larger effort")
-    reliable = torch.tensor([doubt is None for doubt in doubts], dtype=torch.bool, device=device)
+            reasons.append(reason)
+    estimate.warn_unreliable(reasons, "the samples are", "a larger effort")
+    reliable = torch.tensor([reason is None for reason in reasons], dtype=torch.bool, device=device)
     methods = ["smc" if plan is None else "exact" for plan in plans]
     return Samples(states, methods, given.field.new_tensor(sizes), reliable)
 
 
 def _plan(graph: Model, method: str, max_table: int) -> Elimination | None:
-    """None if the graph is to be annealed."""
+    """The graph's elimination plan, or None if it is to be annealed."""
     if method != "smc" or graph.field.shape[1] == 0:
         try:
             return Elimination(graph, max_table)
         except TooWideError:
             if method == "exact":
                 raise
-    check_size(graph)
+    estimate.check_size(graph)
     return None

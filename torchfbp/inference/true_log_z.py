@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torchfbp.graph.model import Model
 from torchfbp.inference.exact import known_log_z
-from torchfbp.inference.sampling.estimate import check_size, report_doubts, sampled_graph
+from torchfbp.inference.sampling.estimate import check_size, sampled_graph, warn_unreliable
 from torchfbp.messages.logspace import log_normalise
 
 
 def true_log_z(
     model: Model, method: str, effort: float, generator: torch.Generator | None
 ) -> Tensor:
-    """[G], in float64. `method` is "exact", "smc", or "auto": exact for each graph where cheap."""
-    values, doubts = [], []
+    """log Z [G] in float64. `method` is "exact", "smc", or "auto" (exact where that is cheap)."""
+    values, reasons = [], []
     for graph, _, _ in model.in_float64().graphs():
-        log_z, doubt = known_log_z(graph, method), None
+        log_z, reason = known_log_z(graph, method), None
         if log_z is None:
             check_size(graph)
             fixed = graph.precise()
@@ -25,10 +25,10 @@ def true_log_z(
             found = sampled_graph(fixed, start, "smc", None, generator, effort)
             parameters = graph.log_potentials(), graph.log_tables()
             value = _Estimated.apply(*parameters, found.marginals, found.pairs, found.log_z)
-            log_z, doubt = value + graph.offset, found.doubt
+            log_z, reason = value + graph.offset, found.why_unreliable
         values.append(log_z)
-        doubts.append(doubt)
-    report_doubts(doubts, "the estimate of log Z is", "a larger effort")
+        reasons.append(reason)
+    warn_unreliable(reasons, "the estimate of log Z is", "a larger effort")
     return torch.cat([model.offset[:0], *values])
 
 
@@ -50,7 +50,7 @@ class _Estimated(torch.autograd.Function):
 
 
 class _NoSecondDerivative(torch.autograd.Function):
-    """1. Without it the marginals would pass for constants, and the Hessian for 0."""
+    """A factor of 1 that raises if differentiated. Without it the Hessian would silently be 0."""
 
     @staticmethod
     def forward(ctx: Any, potentials: Tensor, tables: Tensor) -> Tensor:

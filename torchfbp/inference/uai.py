@@ -60,7 +60,7 @@ def _exact_if_possible(data: Data, method: str) -> ExactResult | None:
 def _best_assignment(data: Data, method: str, effort: float) -> Answer:
     if method in ("smc", "importance"):
         raise ValueError(f"the method {method} gives no MAP assignment")
-    # The decoder is the quicker, but `exact` reaches somewhat wider models.
+    # The decoder is quicker, but `exact` reaches somewhat wider models.
     best = None if method == "exact" else decode(data, effort=effort)
     if best is None or not best.optimal:
         solved = _exact_if_possible(data, method)
@@ -77,7 +77,7 @@ def _best_assignment(data: Data, method: str, effort: float) -> Answer:
 
 
 def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:
-    """That of `FBP(lam)`."""
+    """The model, and the fixed point that `FBP(lam)` would find."""
     model, rho = read_model(unpack(data), "auto")
     point, _, _ = solve_model(model, rho, lam, Options())
     return model, point
@@ -85,10 +85,8 @@ def _fixed_point(data: Data, lam: float) -> tuple[Model, FixedPoint]:
 
 def _by_fbp(data: Data, lam: float) -> Answer:
     model, point = _fixed_point(data, lam)
-    residual, log_z = (
-        model.topology.max_components(point.residual()),
-        model.per_graph(point.log_z()),
-    )
+    residual = model.topology.max_components(point.residual())
+    log_z = model.per_graph(point.log_z())
     report(point, Options(), lambda: residual)
     converged = residual.item() <= Options().tolerance(residual.dtype)
     return {"lam": lam, "converged": converged, "log_z": log_z.item()}, point.beliefs().T
@@ -100,7 +98,7 @@ def _by_sampling(
     if method == "smc" and (model := model_of(data)).has_factors:  # it needs no beliefs
         beliefs, log_z = model.field, model.offset
     else:
-        model, point = _fixed_point(data, lam)  # sampling is right from any, converged or not
+        model, point = _fixed_point(data, lam)  # sampling is valid even if it has not converged
         beliefs, log_z = point.log_beliefs(), model.per_graph(point.log_z())
     sampled, limits = estimate(model, beliefs, log_z, method, None, generator, effort), bounds(data)
     names = "log_z", "std_error", "ess", "reliable"

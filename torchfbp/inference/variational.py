@@ -23,7 +23,7 @@ def solve_at(
     max_iter: int = Options.max_iter,
     seek_unstable: bool = True,
 ) -> FixedPoint:
-    """A warm start here is one more candidate: a change of λ can change the best fixed point."""
+    """Solve at λ. `init` is only one more start, since the best fixed point can change with λ."""
     equations = MessageEquations.of(model, rho + lam * (1 - rho))
     options = Options(max_iter, tol, distrust_init=True, seek_unstable=seek_unstable)
     return solve(equations, options, rho, convex, init)

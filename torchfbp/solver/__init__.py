@@ -1,1 +1,1 @@
-"""Reaching and choosing a fixed point, and differentiating it. `solve.solve` is the way in."""
+"""Finding, choosing and differentiating a fixed point. The entry point is `solve.solve`."""

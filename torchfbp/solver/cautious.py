@@ -1,7 +1,7 @@
 """Damping for loops of factors with hard constraints.
 
-There a message can multiply its own size with every turn of a loop, damped in the logarithm or not,
-until nothing is left of the others. So the probabilities are averaged instead:
+There a message can grow by a constant factor on every trip round a loop, even with damping in log
+space, until it swamps the others. So the probabilities are averaged instead:
 
     m ← (1 − d) · g(m) + d · m
 
@@ -18,7 +18,7 @@ from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero, peak_at_zero
 
-_SWEEPS_TO_FALL = 30  # about, as far as the model's largest finite term
+_SWEEPS_TO_FALL = 30  # roughly, for a log-message to fall by the model's largest finite term
 
 
 def needs_caution(equations: MessageEquations) -> bool:
@@ -28,7 +28,7 @@ def needs_caution(equations: MessageEquations) -> bool:
 
 
 class CautiousIteration(PlainIteration):
-    """In a strong model it averages a root of the probabilities, so that they can fall as far."""
+    """Damps probabilities or, in a strong model, a root of them, so that they fall fast enough."""
 
     def __init__(self, equations: MessageEquations, start: Start, damping: float) -> None:
         super().__init__(equations, start, damping)

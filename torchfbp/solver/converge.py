@@ -1,7 +1,7 @@
 """Reaching one fixed point, of the message equations or of their adjoint, by the cheapest means.
 
-Plain sweeps come first. The components on which they stall get damped sweeps, then Newton steps, then
-damped sweeps that do not give up. See "What the solver does" in docs/convergence.md.
+Plain sweeps come first. Components on which they stall get damped sweeps, then Newton steps, then
+damped sweeps with no test for stalling. See "What the solver does" in docs/convergence.md.
 """
 
 import math
@@ -16,11 +16,11 @@ from torchfbp.solver import newton
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 
-CHECK_EVERY = 16  # the most sweeps between two looks at the residual, each of which stalls a GPU
+CHECK_EVERY = 16  # the most sweeps between residual checks, each of which synchronises a GPU
 SAFE_DAMPING = 0.5  # it cancels an oscillation of period two
 _NEWTON_STEPS = 80  # several times what the strongest UAI 2014 grids need
-# Progress is judged over a window of checks. A change takes about √E sweeps to cross a component, so a
-# large one needs longer before a pause in its residual means anything.
+# Progress is judged over a window of checks. A change takes about √E sweeps to cross a component,
+# so a large one needs longer before a plateau in its residual means anything.
 _SIDE_PER_CHECK = 32
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 2, 16
 _PATIENCE = 4  # windows that a component may still need before its sweeps count as stalled
@@ -45,24 +45,22 @@ def converge(
     first = iterate(start, options.damping)
     best = _sweep(first, tol, budget, wanted, window, _PATIENCE, warm=isinstance(start, Tensor))
     for stage in ("damped", "newton", "patient"):
-        open_components, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
-        if left <= 0 or not open_components.any():
+        unsolved, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
+        if left <= 0 or not unsolved.any():
             break
         if stage == "newton":
-            reached = by_newton(newton_steps, best, open_components, tol, min(left, _NEWTON_STEPS))
+            reached = by_newton(newton_steps, best, unsolved, tol, min(left, _NEWTON_STEPS))
         else:
-            # A diverged adjoint restarts; −inf in a message is meant.
+            # A diverged adjoint restarts; −inf in a message is a hard constraint, and stays.
             restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
             if stage == "damped" and equations.rule.can_run_away and options.damping < SAFE_DAMPING:
                 restart = start
             iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
             patience = _PATIENCE if stage == "damped" else math.inf
             left = min(left, _WINDOWS_PER_STAGE * int(window.max()))
-            reached = _sweep(iteration, tol, left, open_components, window, patience, warm=False)
-        better = (
-            open_components if stage == "damped" else reached.host_residual < best.host_residual
-        )
-        best.adopt(reached, open_components & better)
+            reached = _sweep(iteration, tol, left, unsolved, window, patience, warm=False)
+        better = unsolved if stage == "damped" else reached.host_residual < best.host_residual
+        best.adopt(reached, unsolved & better)
         best.iterations += reached.iterations
     return best
 
@@ -78,8 +76,8 @@ def _sweep(
 ) -> FixedPoint:
     """Sweep until each wanted component has converged or stalled.
 
-    It has stalled if, at the rate of its last window, it would need more than `patience` others.
-    It is set aside then, so that its fate does not depend on its batch.
+    It has stalled if, at the rate of its last window, it would need more than `patience` more.
+    It is then set aside, so that its result does not depend on the rest of its batch.
     """
     running, earlier = wanted.copy(), np.full(len(wanted), math.inf)
     set_aside: FixedPoint | None = None
@@ -105,24 +103,20 @@ def _sweep(
                 return now
             set_aside, running = now, running & ~stalled
         previous, worst = worst, float(error[unsettled].max())
-        if worst < previous < math.inf:  # look again when the present rate would finish
+        if worst < previous < math.inf:  # check again when it should converge at the present rate
             step = math.ceil(step * math.log(worst / tol) / math.log(previous / worst)) + 1
         else:
             step = max(iteration.first_check, done // 2)
 
 
 def by_newton(
-    newton_steps: newton.Steps,
-    best: FixedPoint,
-    components: np.ndarray,
-    tol: float,
-    most_steps: int,
+    newton_steps: newton.Steps, best: FixedPoint, components: np.ndarray, tol: float, max_steps: int
 ) -> FixedPoint:
-    """Where Newton steps from `best` take the `components`."""
+    """The point that Newton steps from `best` reach in the `components`."""
     equations, mask = best.equations, to_device(components, best.equations.field)
     if not newton.affordable(equations, mask):
         return FixedPoint(equations, best.source, 0, best.host_residual)
-    solved, error, taken = newton_steps(best.messages(), mask, tol, most_steps)
+    solved, error, taken = newton_steps(best.messages(), mask, tol, max_steps)
     messages, residual = best.messages().clone(), best.host_residual.copy()
     messages[..., equations.layout.on_edges(mask)] = solved.to(messages)
     residual[components] = error.numpy()

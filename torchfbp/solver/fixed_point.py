@@ -1,4 +1,4 @@
-"""What the solver returns."""
+"""The solver's result: messages, and the beliefs and log Z^(λ) that follow from them."""
 
 import numpy as np
 import torch
@@ -10,10 +10,10 @@ from torchfbp.messages.iteration import Iteration
 
 
 class FixedPoint:
-    """Where the sweeps ended, after so many `iterations`; `residual` says how near to u = g(u).
+    """The messages after `iterations` steps; `residual` says how far they are from u = g(u).
 
-    `source` is the messages, or the finished iteration that holds them in a form of its own, from
-    which they are taken only if they are read. The residual is measured unless it is given.
+    `source` is the messages, or the finished iteration that holds them in its own format, from
+    which they are converted only when read. The residual is measured unless it is given.
     """
 
     def __init__(
@@ -30,13 +30,13 @@ class FixedPoint:
         self._fields: Tensor | None = None
 
     def messages(self) -> Tensor:
-        """[D, 2, E]."""
+        """The messages, [D, 2, E]."""
         if self._messages is None:
             self._messages = self._compute_messages()
         return self._messages
 
     def fields(self) -> Tensor:
-        """[D, N]."""
+        """Each node's own field plus its weighted incoming messages, [D, N]."""
         if self._fields is None:
             self._fields = self._compute_fields()
         return self._fields
@@ -49,15 +49,15 @@ class FixedPoint:
         return self.equations.fields(source) if isinstance(source, Tensor) else source.fields()
 
     def beliefs(self) -> Tensor:
-        """[K, N]."""
+        """The node beliefs, [K, N]."""
         return self.equations.rule.beliefs(self.fields())
 
     def log_beliefs(self) -> Tensor:
-        """[K, N]."""
+        """The logarithms of the node beliefs, [K, N]."""
         return self.equations.rule.log_beliefs(self.fields())
 
     def edge_beliefs(self) -> Tensor:
-        """In the shape of `Model.log_tables`."""
+        """The beliefs of the edges or factors, in the shape of `Model.log_tables`."""
         return self.equations.edge_beliefs(self.messages())
 
     def log_z(self) -> Tensor:
@@ -65,7 +65,7 @@ class FixedPoint:
         return self.equations.log_z(self.messages())
 
     def residual(self) -> Tensor:
-        """Of each component."""
+        """The largest relative change that a sweep makes to a message, per component."""
         if self._residual is None:
             with torch.no_grad():
                 self._residual = self.equations.residual(self.messages().detach()).detach()
@@ -76,12 +76,12 @@ class FixedPoint:
 
     @property
     def host_residual(self) -> np.ndarray:
-        """The solver steers by this, which it has usually read already."""
+        """The residual as a NumPy array. The solver has usually copied it to the host already."""
         known = self._residual
         return known if isinstance(known, np.ndarray) else to_numpy(self.residual())
 
     def adopt(self, other: "FixedPoint", components: np.ndarray) -> None:
-        """Take over the other's messages in the components of a mask."""
+        """Take the messages and residual of `other` in the masked `components`."""
         self._residual = np.where(components, other.host_residual, self.host_residual)
         if components.all():
             self.source, self._messages, self._fields = other.source, other._messages, other._fields

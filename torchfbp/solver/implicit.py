@@ -1,7 +1,7 @@
 """Gradients through the fixed point, in memory that does not depend on the number of sweeps.
 
-Those of the messages take one solve of the equations in `messages/adjoint.py`. That of log Z^(λ)
-takes none: it is stationary in the messages, so only its partial derivatives in θ and r remain.
+The messages' gradients take one solve of the equations in `messages/adjoint.py`. log Z^(λ) needs
+none: it is stationary in the messages, so only its partial derivatives in θ and r remain.
 See "Gradients" in docs/method.md.
 """
 
@@ -41,18 +41,18 @@ class ImplicitFixedPoint(FixedPoint):
 
     def _compute_messages(self) -> Tensor:
         if self._is_traced():
-            return _sweeps_standing_still(self.found.messages(), self.equations, self.options)
+            return _sweeps_at_fixed_point(self.found.messages(), self.equations, self.options)
         return self._differentiable(as_fields=False)
 
     def _compute_fields(self) -> Tensor:
         if self._is_traced():
             return self.equations.fields(self.messages())
-        # Straight from the iteration, which then never has to give its messages.
+        # Read directly from the iteration, so that its messages need not be materialised.
         return self._differentiable(as_fields=True)
 
     def _differentiable(self, as_fields: bool) -> Tensor:
-        how = self.options, self.backend
-        return _apply(_ImplicitAdjoint, self.found, as_fields, how, *self.equations.parameters)
+        setup = self.options, self.backend
+        return _apply(_ImplicitAdjoint, self.found, as_fields, setup, *self.equations.parameters)
 
     def log_z(self) -> Tensor:
         if self._is_traced():
@@ -65,14 +65,14 @@ class ImplicitFixedPoint(FixedPoint):
 
 @untraced
 def _apply(function: type[torch.autograd.Function], *arguments: Any) -> Tensor:
-    """For the functions whose backward passes run solvers, which a tracer must not follow."""
+    """Apply an autograd function without tracing it, since its backward pass runs a solver."""
     return function.apply(*arguments)
 
 
-def _sweeps_standing_still(
+def _sweeps_at_fixed_point(
     messages: Tensor, equations: MessageEquations, options: Options
 ) -> Tensor:
-    """`_ImplicitAdjoint` for a tracer: backpropagation through these is the adjoint's iteration."""
+    """A traceable `_ImplicitAdjoint`: backpropagating through these sweeps iterates the adjoint."""
     change = torch.zeros_like(messages)
     for _ in range(options.max_iter):
         swept = finite_or_zero(equations.sweep(messages + change))
@@ -81,13 +81,17 @@ def _sweeps_standing_still(
 
 
 class _ImplicitAdjoint(torch.autograd.Function):
-    """The messages of a fixed point, or its fields."""
+    """Returns a fixed point's messages or fields, and differentiates them by the adjoint solve."""
 
     @staticmethod
     def forward(
-        ctx: Any, point: FixedPoint, as_fields: bool, how: tuple[Options, str], *parameters: Tensor
+        ctx: Any,
+        point: FixedPoint,
+        as_fields: bool,
+        setup: tuple[Options, str],
+        *parameters: Tensor,
     ) -> Tensor:
-        ctx.point, ctx.as_fields, (ctx.options, ctx.backend) = point, as_fields, how
+        ctx.point, ctx.as_fields, (ctx.options, ctx.backend) = point, as_fields, setup
         ctx.set_materialize_grads(False)
         return (point.fields() if as_fields else point.messages()).detach()
 
@@ -102,7 +106,7 @@ class _ImplicitAdjoint(torch.autograd.Function):
         # The tolerance is relative to the largest incoming gradient.
         low, high = value_range(grad) or (0.0, 0.0)
         size = max(-low, high, torch.finfo(grad.dtype).tiny)
-        if not math.isfinite(size):  # a loss scaler is looking for this
+        if not math.isfinite(size):  # a loss scaler must see the overflow
             parameters = ctx.point.equations.parameters
             return None, None, None, *(torch.full_like(t, math.nan) for t in parameters)
         found = _parameter_gradients(ctx, grad / size)

@@ -1,7 +1,7 @@
 """Choosing among fixed points. Z^(λ) belongs to the one with the lowest free energy.
 
-So the solver tries the starts of `starts.py` and keeps, in each component, the converged point with the
-largest log Z^(λ). That is a search, with no guarantee: see docs/convergence.md.
+So the solver tries the starts of `starts.py` and keeps, per component, the converged point with
+the largest log Z^(λ). This search has no guarantee: see docs/convergence.md.
 """
 
 import math
@@ -32,11 +32,11 @@ from torchfbp.solver.starts import (
     polarised_starts,
 )
 
-# Slow sweeps stop many residuals away from their limit, so two ends are different points only if
+# Slow sweeps stop many residuals away from their limit, so two results are distinct only if
 # their fields are this many tolerances apart. With a loose tolerance the second number decides.
 _TOLERANCES_APART, _CLEARLY_APART = 100, 0.1
 _ROUNDING_ULPS = 4  # of the terms of log Z
-_REORDERED_SUM = 1e-12  # how far a long float64 sum moves with the order of its terms, relatively
+_REORDERED_SUM = 1e-12  # the relative change in a long float64 sum when its terms are reordered
 # A message shrinks as 1 / r and counts r times in a field. Past this r the tolerance shrinks too,
 # or the first sweep would seem to have converged.
 _HEAVY_WEIGHT = 10
@@ -51,16 +51,16 @@ def search(
 ) -> FixedPoint:
     """The best of the first start, Newton steps, two polarised starts, and continuation from `rho`.
 
-    `unique` marks the components known to have one fixed point as long as r ≤ 1. A warm start is trusted
-    unless it is symmetric, as a saddle is.
+    `unique` marks the components known to have one fixed point as long as r ≤ 1. A warm start is
+    trusted unless it is symmetric, as a saddle is.
     """
-    heaviest = (value_range(equations.weight) or (0.0, 0.0))[1]
-    if heaviest > 1:
+    max_weight = (value_range(equations.weight) or (0.0, 0.0))[1]
+    if max_weight > 1:
         layout = equations.layout
         unique = (layout.max_edges(equations.weight.expand(layout.num_edges)) <= 1) & unique
-    if heaviest > _HEAVY_WEIGHT:
+    if max_weight > _HEAVY_WEIGHT:
         tol = options.tolerance(equations.field.dtype)
-        options = replace(options, tol=tol * _HEAVY_WEIGHT / heaviest)
+        options = replace(options, tol=tol * _HEAVY_WEIGHT / max_weight)
     iterate = fastest_iterations(equations, options.compile)
     if needs_caution(equations):
         iterate(0.0, 0.0)  # so that a forced back end can refuse the equations
@@ -72,18 +72,18 @@ def search(
     best = converge_from(0.0 if init is None else init, options.max_iter, everywhere)
     if not options.multistart or unique is True:
         return best
-    doubtful = to_numpy(~(has_one_fixed_point(equations) | unique))
-    if not doubtful.any():
+    ambiguous = to_numpy(~(has_one_fixed_point(equations) | unique))
+    if not ambiguous.any():
         return best
     contest = _Contest(converge_from, best, options)
     if init is not None and not options.distrust_init:
-        doubtful = doubtful & (contest.symmetric | ~(best.host_residual <= contest.tol))
-    if doubtful.any():
+        ambiguous = ambiguous & (contest.symmetric | ~(best.host_residual <= contest.tol))
+    if ambiguous.any():
         if options.seek_unstable:
-            contest.challenge_by_newton(doubtful, rho)
+            contest.challenge_by_newton(ambiguous, rho)
         disputed = ~everywhere
         for start in polarised_starts(equations):
-            disputed |= contest.challenge(start, doubtful)
+            disputed |= contest.challenge(start, ambiguous)
         if disputed.any() and best.iterations + CONTINUATION_COST < options.max_iter:
             best.iterations += CONTINUATION_COST
             contest.challenge(continued_start(equations, rho, options.compile), disputed)
@@ -91,7 +91,7 @@ def search(
 
 
 class _Contest:
-    """Keeps `best` the best point so far, component by component, and counts all iterations in it."""
+    """Keeps each component's best point so far in `best`, which also counts all iterations."""
 
     def __init__(
         self, converge_from: Callable[..., FixedPoint], best: FixedPoint, options: Options
@@ -105,7 +105,7 @@ class _Contest:
         self.failure = FixedPoint(equations, best.source, 0, np.zeros_like(best.host_residual))
 
     def challenge(self, start: Start, components: np.ndarray) -> np.ndarray:
-        """Solve from `start` and keep what is better. Returns the components that ended elsewhere."""
+        """Solve from `start` and keep what is better. Returns where it failed or differed."""
         best, equations = self.best, self.best.equations
         budget = self.max_iter - best.iterations
         if budget > 0:
@@ -118,7 +118,7 @@ class _Contest:
         return self._keep_better(rival, components) | failed
 
     def challenge_by_newton(self, components: np.ndarray, rho: Tensor) -> None:
-        """For the small glasses among the `components`."""
+        """Try continuation by Newton steps in the small glasses among the `components`."""
         equations, budget = self.best.equations, self.max_iter - self.best.iterations
         if budget > 0:
             self.glassy = glasses.small_glasses(equations, components)
@@ -127,14 +127,14 @@ class _Contest:
             self._keep_better(rival, self.glassy & (rival.host_residual <= self.tol))
 
     def _keep_better(self, rival: FixedPoint, components: np.ndarray) -> np.ndarray:
-        """Returns the components in which the rival is another point."""
+        """Adopt the rival where it is better. Returns the components where it is another point."""
         best, equations = self.best, self.best.equations
         best.iterations += rival.iterations
-        arrived, holds = rival.host_residual <= self.tol, best.host_residual <= self.tol
+        rival_ok, best_ok = rival.host_residual <= self.tol, best.host_residual <= self.tol
         distance = to_numpy(_distance(equations, rival.fields(), best.fields()))
         apart = distance > min(_TOLERANCES_APART * self.tol, _CLEARLY_APART)
-        nearer = components & ~holds & (rival.host_residual < best.host_residual)
-        wins = nearer | self._has_higher_log_z(rival, components & apart & arrived & holds)
+        nearer = components & ~best_ok & (rival.host_residual < best.host_residual)
+        wins = nearer | self._has_higher_log_z(rival, components & apart & rival_ok & best_ok)
         if nearer.any():
             self.best_log_z = None
         best.adopt(rival, wins)
@@ -144,17 +144,17 @@ class _Contest:
     def _has_higher_log_z(self, rival: FixedPoint, components: np.ndarray) -> np.ndarray:
         if not components.any():
             return components
-        held = to_numpy(self.best.log_z()) if self.best_log_z is None else self.best_log_z
+        current = to_numpy(self.best.log_z()) if self.best_log_z is None else self.best_log_z
         log_z = to_numpy(rival.log_z())
         # Mirror images tie; rounding must not choose between them.
         eps = torch.finfo(rival.equations.field.dtype).eps
-        margin = max(_ROUNDING_ULPS * eps, _REORDERED_SUM) * (1 + np.abs(held))
-        higher = components & (log_z > held + margin)
-        self.best_log_z = np.where(higher, log_z, held)
+        margin = max(_ROUNDING_ULPS * eps, _REORDERED_SUM) * (1 + np.abs(current))
+        higher = components & (log_z > current + margin)
+        self.best_log_z = np.where(higher, log_z, current)
         return higher
 
     def winner(self) -> FixedPoint:
-        """A symmetric point that a failed start could not test may be a saddle: not converged."""
+        """The best point. If symmetric, it may be a saddle: a failed start marks it unconverged."""
         untested = self.symmetric & ~(self.failure.host_residual <= self.tol)
         untested &= ~glasses.is_minimum(self.best, untested & self.glassy)
         self.best.adopt(self.failure, untested)

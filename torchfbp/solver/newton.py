@@ -23,8 +23,8 @@ from torchfbp.kernels.choice import accelerated
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.equations import MessageEquations, difference, largest_change
 
-# From (messages, a mask of components, tol, the most steps) to the new messages on those components' edges,
-# their residuals, and the steps taken.
+# Maps (messages, a mask of components, tol, max_steps) to the new messages on the edges of those
+# components, their residuals, and the number of steps taken.
 Steps = Callable[[Tensor, Tensor, float, int], tuple[Tensor, Tensor, int]]
 
 MAX_BLOCK_ENTRIES = 1 << 25  # of the Jacobian's blocks: 256 MB, of which a step needs several
@@ -37,7 +37,7 @@ _SMALLEST_DIAGONAL = 1e-3  # that the preconditioner divides by
 
 _TRUSTED_LENGTH = 3.0  # a rule saturates over a few units, and its linear model fails beyond
 _FIRST_DT, _SHORTEST_DT, _LONGEST_DT = 2.0, 0.01, 1e12  # from cautious to plain Newton
-# Of dt in a step, so that no one outlier derails it.
+# Limits on the change of dt per step, so that a single outlier cannot derail it.
 _FASTEST_SHRINKING, _FASTEST_GROWTH = 0.1, 4
 _REFINEMENTS = 8  # each gains digits at a steady rate, so more would not help
 
@@ -61,7 +61,7 @@ def _on_host(equations: MessageEquations, components: Tensor) -> tuple[MessageEq
 
 
 class _Jacobian:
-    """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s a component.
+    """Solves (s·I − ∂g/∂u) δ = f, or its transpose, with one shift s per component.
 
     The matrix is M − U·V, where M couples the messages of one edge or factor, V sums messages into
     nodes and U sends node values on. Woodbury's identity leaves a system over the nodes alone.
@@ -140,7 +140,7 @@ def solve_messages(
     max_steps: int,
     first_dt: float = _FIRST_DT,
 ) -> tuple[Tensor, Tensor, int]:
-    """`Steps` on u = g(u), with one dt a component."""
+    """Newton steps on u = g(u), with one dt per component. See `Steps` for the results."""
     host, edges = _on_host(equations, components)
     layout, jacobian = host.layout, _Jacobian(host)
 
@@ -150,29 +150,29 @@ def solve_messages(
         return state, difference(updated, state), largest_change(layout, updated, state)
 
     state, gap, error = measure(messages[..., edges].cpu().double())
-    best, least, dt, steps = state, error, torch.full_like(error, first_dt), 0
-    while steps < max_steps and bool((least > tol).any()):
+    best, best_error, dt, steps = state, error, torch.full_like(error, first_dt), 0
+    while steps < max_steps and bool((best_error > tol).any()):
         move = jacobian.solver(state, 1 + 1 / dt, False)(gap)
         length = layout.max_edges(move.abs().amax((0, 1)).nan_to_num(math.inf))
         # A step is judged by its length. The residual misleads: along the nearly flat directions
         # of a strong model every useful step raises it, and the next step repairs that.
-        accept = layout.on_edges((length < 2 * _TRUSTED_LENGTH) & (least > tol))
+        accept = layout.on_edges((length < 2 * _TRUSTED_LENGTH) & (best_error > tol))
         state, gap, error = measure(torch.where(accept, state + move, state))
         # length / dt is the residual that the linear model leaves. Once that is small enough,
         # short steps remove the rest.
         growth = (_TRUSTED_LENGTH / length).clamp(_FASTEST_SHRINKING, _FASTEST_GROWTH)
         growth = growth.where(length / dt > tol / 2, _FASTEST_SHRINKING)
         dt = (dt * growth).clamp(_SHORTEST_DT, _LONGEST_DT)
-        best = torch.where(layout.on_edges(error < least), state, best)
-        least = torch.minimum(least, error)
+        best = torch.where(layout.on_edges(error < best_error), state, best)
+        best_error = torch.minimum(best_error, error)
         steps += 1
-    return best, least, steps
+    return best, best_error, steps
 
 
 def solve_adjoint(
     adjoint: AdjointEquations, _start: Tensor, components: Tensor, tol: float, max_steps: int
 ) -> tuple[Tensor, Tensor, int]:
-    """`Steps` on v = s + (∂g/∂u)ᵀ v. It is linear: one factorisation from zero, then refinement."""
+    """`Steps` for the linear v = s + (∂g/∂u)ᵀ v: factorise once, then refine from v = 0."""
     host, edges = _on_host(adjoint.forward, components)
     messages, source = (t[..., edges].cpu().double() for t in (adjoint.messages, adjoint.source))
     # Saturated edges make the unshifted blocks singular.

@@ -1,4 +1,4 @@
-"""What the caller of the solver can set. The docstring of `FBP` explains each."""
+"""The solver's settings. The docstring of `FBP` explains each."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import torch
 
 from torchfbp._core.checks import check_choice, check_count
 
-_FLOAT32_TOL, _FLOAT64_TOL = 1e-5, 1e-10  # clear of the rounding error of a sweep
+_FLOAT32_TOL, _FLOAT64_TOL = 1e-5, 1e-10  # well above the rounding error of a sweep
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """One differentiable solve of u = g(u).
 
-The options choose as follows:
+The options select the method:
 
     tol = 0                      exactly `max_iter` sweeps from one start
     tol > 0                      the best of several starts: `multistart.py`, then `converge.py`
-    backward = "unrolled"        plain sweeps from one start, which autograd follows
+    backward = "unrolled"        plain sweeps from one start, differentiated by autograd
     backward = "implicit"        gradients from the fixed point alone: `implicit.py`
 """
 
@@ -36,7 +36,7 @@ from torchfbp.solver.starts import has_one_fixed_point, is_symmetric, polarised_
 def solve_model(
     model: Model, chosen_rho: Rho, lam: Tensor | float, options: Options, init: Tensor | None = None
 ) -> tuple[FixedPoint, Tensor, Tensor | bool]:
-    """`solve` at the caller's ρ and λ. Also returns the `rho` and `unique` that it was given."""
+    """`solve` at the caller's ρ and λ. Also returns the `rho` and `unique` passed to `solve`."""
     rho = model.topology.edge_rho(chosen_rho, model.field)
     unique = is_convex(model, chosen_rho, lam)
     equations = MessageEquations.of(model, fractional_weight(rho, lam))
@@ -50,8 +50,8 @@ def solve(
     unique: Tensor | bool,
     init: Tensor | None = None,
 ) -> FixedPoint:
-    """`rho` and `unique` guide the choice of starts, as `search` explains."""
-    _check_can_be_followed(equations, options)
+    """Find a fixed point. `rho` and `unique` guide the choice of starts: see `search`."""
+    _check_traceable(equations, options)
     init = None if init is None else _checked_start(init, equations)
     start = 0.0 if init is None else init
     differentiate = needs_grad(*equations.parameters)
@@ -82,7 +82,7 @@ def _search(
 ) -> FixedPoint:
     with torch.no_grad():
         best = search(accelerated(equations.detached()), init, options, rho, unique)
-    best.residual()  # made a tensor here, where no tracer meets the host's array
+    best.residual()  # convert it to a tensor here, so that no tracer sees a NumPy array
     return best
 
 
@@ -102,21 +102,19 @@ def _unroll(equations: MessageEquations, start: Start, options: Options) -> Fixe
             if bool((residual <= tol).all()) or done == options.max_iter:
                 return done, residual
 
-    iteration, (done, residual) = unrolled(
-        equations, start, options.damping, options.compile, sweep
-    )
-    return FixedPoint(equations, iteration, done, residual)
+    iteration, outcome = unrolled(equations, start, options.damping, options.compile, sweep)
+    return FixedPoint(equations, iteration, *outcome)
 
 
 def _off_saddles(equations: MessageEquations, start: Start) -> Tensor:
-    """Unrolled sweeps have one start only, so it leans wherever it could be a saddle."""
+    """Unrolled sweeps have one start only, so polarise it wherever it could be a saddle."""
     with torch.no_grad():
         start = as_messages(equations, start)
         saddle = is_symmetric(equations, equations.fields(start)) & ~has_one_fixed_point(equations)
         if not bool(saddle.any()):
             return start
-        leaning = as_messages(equations, next(polarised_starts(equations.detached())))
-        return leaning.where(equations.layout.on_edges(saddle), start)
+        polarised = as_messages(equations, next(polarised_starts(equations.detached())))
+        return polarised.where(equations.layout.on_edges(saddle), start)
 
 
 def report(point: FixedPoint, options: Options, graph_residual: Callable[[], Tensor]) -> None:
@@ -133,17 +131,16 @@ def _report(residual: Tensor, iterations: int, options: Options) -> None:
         report_nonconvergence(
             f"FBP did not converge on {failed} of {len(residual)} graphs (residual "
             f"{float(residual.max()):.2g} > tol {tol:g} after {iterations} iterations); "
-            "their log_z is no bound. Try a larger max_iter, damping=0.5, a smaller lam, "
+            "their log_z is not a bound. Try a larger max_iter, damping=0.5, a smaller lam, "
             "or float64.",
             options.on_nonconvergence,
         )
 
 
-def _check_can_be_followed(equations: MessageEquations, options: Options) -> None:
-    """The solver's steps depend on values, and its implicit backward pass is another solve."""
-    if is_transformed(*equations.parameters) and not (
-        options.fixed and options.backward == "unrolled"
-    ):
+def _check_traceable(equations: MessageEquations, options: Options) -> None:
+    """Raise under tracers and transforms that cannot handle value-dependent steps or an adjoint."""
+    is_plain = options.fixed and options.backward == "unrolled"
+    if is_transformed(*equations.parameters) and not is_plain:
         raise RuntimeError(
             'under torch.func and forward-mode AD, FBP needs tol=0 and backward="unrolled", '
             "with max_iter set to the number of sweeps"
@@ -167,4 +164,4 @@ def _checked_start(init: Tensor, equations: MessageEquations) -> Tensor:
             f"not {list(init.shape)}"
         )
     check_range("init", init, -math.inf, math.inf, "numbers")
-    return finite_or_zero(init)  # a state that was forbidden then may not be now
+    return finite_or_zero(init)  # a state that was forbidden in that run may be allowed now

@@ -1,4 +1,4 @@
-"""Where to start, and when one start is enough.
+"""Initial messages for the solver, and a test of whether one start is enough.
 
 Without fields, zero messages are a fixed point at any coupling, and past the critical one a saddle.
 The other starts break that symmetry, or follow the one fixed point at λ = 0 up to the wanted λ.
@@ -22,7 +22,7 @@ from torchfbp.solver.converge import SAFE_DAMPING
 
 _POLARISATION = 20.0  # a log-weight that holds a node in its state, and is still finite
 _NO_PREFERENCE = 1e-3  # far above what converged sweeps leave of a field that should be 0
-# Shares of the way from λ = 0. A start need only land in the right basin, so few sweeps do.
+# Fractions of the way from λ = 0. A start need only land in the right basin: few sweeps suffice.
 _CONTINUATION, _CONTINUATION_SWEEPS = (0.0, 0.25, 0.5, 0.75), 12
 CONTINUATION_COST = len(_CONTINUATION) * _CONTINUATION_SWEEPS
 
@@ -33,22 +33,19 @@ def has_one_fixed_point(equations: MessageEquations) -> Tensor:
     A cavity depends on each incoming message by r, and on the reverse one by r − 1. So it is
     enough that Σ_{c ≠ b} r_ac s_ac + |1 − r_ab| s_ab < 1 on every edge, for the strengths s.
     """
-    slope, weight, layout = (
-        equations.rule.strength().reshape(-1),
-        equations.weight,
-        equations.layout,
-    )
+    weight, layout = equations.weight, equations.layout
+    slope = equations.rule.strength().reshape(-1)
     if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
         return (slope * (3 * weight + (1 - weight).abs()) < 1).expand(layout.num_components)
-    pulls = layout.collect((slope * weight).expand(1, layout.num_ends, layout.num_edges))
-    gains = layout.spread(pulls) + slope * ((1 - weight).abs() - weight)
+    totals = layout.collect((slope * weight).expand(1, layout.num_ends, layout.num_edges))
+    gains = layout.spread(totals) + slope * ((1 - weight).abs() - weight)
     return layout.max_edges(gains.amax((0, 1))) < 1
 
 
 def is_symmetric(equations: MessageEquations, fields: Tensor) -> Tensor:
-    """Whether no node of a component prefers a state."""
-    lean = fields[0].abs() if equations.is_ising else fields.amax(0) - fields.amin(0)
-    return equations.layout.max_nodes(lean) < _NO_PREFERENCE
+    """For each component, whether none of its nodes prefers a state."""
+    bias = fields[0].abs() if equations.is_ising else fields.amax(0) - fields.amin(0)
+    return equations.layout.max_nodes(bias) < _NO_PREFERENCE
 
 
 def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
@@ -76,7 +73,7 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
 
 
 def follow_couplings(equations: MessageEquations) -> Tensor:
-    """[K, N]: each node's state when its root has state k and the strongest edges get their way."""
+    """Each node's state [K, N], as the strongest edges favour it when its root has state k."""
     layout, rule = equations.rule.pairs_alone(equations.layout)
     graph = on_host(layout)
     forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
@@ -88,28 +85,30 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     first, second = layout.ends[:, edges]
     downward = parent[second] == first
     follow, child = states.repeat(1, layout.num_nodes), torch.where(downward, second, first)
-    # An edge without any interaction, as in a grid's padding, hands its state on unchanged.
-    idle = take_edges(rule.strength().reshape(-1), edges) == 0
-    follow[:, child] = torch.where(idle, states, torch.where(downward, after_first, after_second))
+    # An edge without any interaction, as in a grid's padding, passes the state on unchanged.
+    uncoupled = take_edges(rule.strength().reshape(-1), edges) == 0
+    follow[:, child] = torch.where(
+        uncoupled, states, torch.where(downward, after_first, after_second)
+    )
     while not torch.equal(parent[parent], parent):  # pointer jumping composes the maps
         follow, parent = follow.gather(0, follow[:, parent]), parent[parent]
     return follow
 
 
 def _favoured_states(rule: Rule, edges: Tensor) -> tuple[Tensor, Tensor]:
-    """[K, edges] each: the best state of the second end given the first, and the other way."""
+    """The best state of the second end given the first, and the reverse, each [K, edges]."""
     tables, kinds = rule.distinct_tables(edges)
     # Only the interaction counts, not what a table adds to either node alone.
-    plain = finite_or_zero(tables)
-    tables = tables - plain.mean(0, keepdim=True) - plain.mean(1, keepdim=True)
+    finite = finite_or_zero(tables)
+    tables = tables - finite.mean(0, keepdim=True) - finite.mean(1, keepdim=True)
     return tables.argmax(1)[:, kinds], tables.argmax(0)[:, kinds]
 
 
 def continued_start(equations: MessageEquations, rho: Tensor, compile: bool) -> Start:
-    """Messages carried along from the weights `rho` towards those of the equations."""
+    """Messages found by continuation from the weights `rho` towards those of the equations."""
     start: Start = 0.0
-    for share in _CONTINUATION:
-        stage = accelerated(equations.at_weight(rho + share * (equations.weight - rho)))
+    for fraction in _CONTINUATION:
+        stage = accelerated(equations.at_weight(rho + fraction * (equations.weight - rho)))
         damping = 0.0 if alternates(stage) else SAFE_DAMPING
         iteration = fastest_iterations(stage, compile)(start, damping)
         iteration.advance(_CONTINUATION_SWEEPS)

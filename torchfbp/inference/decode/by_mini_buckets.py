@@ -1,7 +1,7 @@
 """The best assignment of one graph with factors, and a bound on all others.
 
 Mini-buckets give the bound, and guide a beam search. If that proves nothing, each later step holds
-some variables where they are and finds the best states of all the others by elimination.
+some variables at their states and finds the best states of all the others by elimination.
 """
 
 import math
@@ -17,18 +17,18 @@ from torchfbp.inference.elimination.beam_search import beam, conditioned
 from torchfbp.inference.elimination.mini_buckets import MiniBuckets
 from torchfbp.inference.elimination.terms import Terms
 
-# At an effort of 1 each takes a second or two.
+# Budgets for the three stages. At an effort of 1 each takes a second or two.
 _ENTRIES, _BEAM_STATES, _MOVED_VARIABLES = 1 << 26, 1 << 21, 1 << 14
-_LEAST_ENTRIES, _MOST_ENTRIES, _WIDEST_BEAM = 1 << 16, 1 << 28, 1 << 14
+_MIN_ENTRIES, _MAX_ENTRIES, _WIDEST_BEAM = 1 << 16, 1 << 28, 1 << 14
 _MOVE_TABLE, _IDLE_MOVES = 1 << 12, 20
 _ROUNDING = 1e-14  # of a bound, relative to the sizes of the terms
 
 
 def maximise(graph: Model, effort: float) -> tuple[np.ndarray, float, bool]:
-    """The states, the bound on all scores, and whether they meet."""
+    """The best states found, an upper bound on all scores, and whether they are proved optimal."""
     terms = Terms(graph)
     tables, order = terms.tables(all_at_once=True), terms.order()
-    entries = min(max(effort * _ENTRIES, _LEAST_ENTRIES), _MOST_ENTRIES)
+    entries = min(max(effort * _ENTRIES, _MIN_ENTRIES), _MAX_ENTRIES)
     guide = MiniBuckets(tables, order, entries, maximise=True)
     width = int(np.clip(effort * _BEAM_STATES / len(order), 1, _WIDEST_BEAM))
     chosen, dropped = beam(guide, width)

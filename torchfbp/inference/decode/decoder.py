@@ -1,4 +1,4 @@
-"""The best assignment of each graph of a model, with its bound. It is sought on the host."""
+"""The best assignment of each graph of a model, with its bound. The search runs on the CPU."""
 
 import math
 from collections.abc import Callable
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 DEFAULT_SWEEPS = 200
-_ROUNDING = 1e-14  # of the sum of the terms' peaks, relative to their sizes
-Found = tuple[np.ndarray, float, bool]  # the states, a bound on all scores, and whether they meet
+_ROUNDING = 1e-14  # in the sum of the terms' maxima, relative to their magnitudes
+Found = tuple[np.ndarray, float, bool]  # states, a bound on all scores, and whether it is tight
 
 
 @torch.no_grad()
@@ -42,7 +42,7 @@ def decode(
     mini-buckets take the place of the sweeps.
 
     `evidence` [N] and `compatibility` [K, K] override those of `data`. A model always gets the
-    same answer, alone or in a batch. It is sought on the CPU, and carries no gradient.
+    same answer, alone or in a batch. It is computed on the CPU, and carries no gradient.
 
     Example:
         >>> best = torchfbp.decode(torchfbp.ensembles.lattice(2, coupling=1.0, field=0.5))
@@ -64,7 +64,7 @@ def decode_model(model: Model, sweeps: int = DEFAULT_SWEEPS, effort: float = 1.0
 def decode_each_graph(
     model: Model, best: Callable[[Model], Found], dtype: torch.dtype, threads: int = 1
 ) -> Decoding:
-    """Put together what `best` finds for each graph, which it gets on the CPU."""
+    """Run `best` on a CPU copy of each graph, and combine the results."""
     graphs = model.detach().to("cpu").graphs()
     if min(threads, len(graphs)) <= 1:  # without threads, so that it can be interrupted
         found = [best(graph) for graph, _, _ in graphs]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfbp._core.containers import Container
 
-TOLERANCE = 1e-9  # the share of a cost below which a gain, or a gap, does not count
+TOLERANCE = 1e-9  # the fraction of a cost below which a gain, or a gap, does not count
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Decoding(Container):
 
     `assignment`, [N] or [B, H, W], holds states (for Ising, 0 is spin −1). `score` [G] is its
     unnormalised log-probability, `log_offset` included. `optimal` [G] says that it is proved to be
-    the greatest: the gap is at most 1e-9 of what the assignment loses against each term's own peak.
+    the greatest: the gap is at most 1e-9 of what the assignment loses against the terms' maxima.
     """
 
     assignment: Tensor

@@ -1,4 +1,4 @@
-"""Good assignments of a model that is too wide to eliminate, and what they bound from below."""
+"""Good assignments of a model that is too wide to eliminate, and the lower bounds they give."""
 
 import math
 import random
@@ -13,8 +13,8 @@ from torchfbp.inference.elimination.mini_buckets import MiniBuckets
 def beam(guide: MiniBuckets, width: int) -> tuple[Tensor | None, float]:
     """Keeps, variable by variable, the `width` partial assignments with the highest bounds.
 
-    Returns the best whole one [V], or None if all met a constraint, and the highest bound of those
-    that it dropped.
+    Returns the best complete one [V], or None if all broke a constraint, and the highest bound of
+    those that it dropped.
     """
     states, bounds = guide.blank(1), guide.bound[None]
     dropped = bounds.new_full((), -math.inf)
@@ -54,7 +54,7 @@ def conditioned(
 def _cutset(
     tables: list[Table], order: Sequence[int], largest: int, rng: random.Random
 ) -> set[int]:
-    """Where a bucket grows too large it loses variables, mostly those that would stay longest."""
+    """The variables to hold. An oversized bucket loses mostly those that are eliminated last."""
     sizes = {node: size for t in tables for node, size in zip(t.scope, t.values.shape)}
     rank = {node: place for place, node in enumerate(order)}
     scopes: dict[int, list[set[int]]] = {node: [] for node in order}

@@ -10,12 +10,12 @@ from torchfbp.inference.elimination.mini_buckets import MiniBuckets
 from torchfbp.inference.elimination.terms import Terms
 
 _ENTRIES = 1 << 25  # of all mini-buckets: about a second
-_ENTRIES_PER_TABLE = 1 << 6  # of those, for each of the largest table's, once variables are held
+_ENTRIES_PER_TABLE = 1 << 6  # the least ratio of that to the largest table, once variables are held
 _BEAM = 256
 
 
 def bucket_bounds(graph: Model) -> tuple[float, float]:
-    """The lower and the upper, without the offset. Where the graph is narrow both are log Z."""
+    """The lower and upper bounds, without the offset. If the graph is narrow both are log Z."""
     terms = Terms(graph)
     try:
         tables, order = terms.tables(all_at_once=True), terms.order()

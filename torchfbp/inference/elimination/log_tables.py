@@ -19,7 +19,7 @@ class Table:
     values: Tensor  # an axis for each variable of the scope
 
     def in_order(self, scope: Sequence[int]) -> "Table":
-        """With the same variables in another order."""
+        """The same table with its axes in the order of `scope`."""
         axes = [self.scope.index(node) for node in scope]
         # Sums take on the strides of their terms, and large ones are slow in any other layout.
         return Table(tuple(scope), self.values.permute(axes).contiguous())
@@ -35,7 +35,7 @@ class Table:
 
 
 def join(tables: Sequence[Table], rank: Sequence[int]) -> Table:
-    """Their sum. Its scope is sorted by `rank`, as theirs must be."""
+    """The sum of the tables. Its scope is sorted by `rank`, as theirs must be."""
     scope = sorted({node for table in tables for node in table.scope}, key=rank.__getitem__)
     shaped = [table.within(scope) for table in sorted(tables, key=lambda table: len(table.scope))]
     total = shaped[0]
@@ -46,7 +46,7 @@ def join(tables: Sequence[Table], rank: Sequence[int]) -> Table:
 
 
 def sum_out_first(values: Tensor) -> Tensor:
-    """log Σ exp over the first axis. Pair by pair, a short one needs no copy of the whole."""
+    """log Σ exp over the first axis. A short axis is reduced pairwise, to avoid a full copy."""
     if len(values) > _SHORT_AXIS or needs_grad(values):
         return logsumexp(values, 0)
     return reduce(torch.logaddexp, values.unbind())

@@ -5,8 +5,8 @@ A bucket whose table would be too large is split into R mini-buckets f_r. By Hö
     log Σ_x exp Σ_r f_r(x, rest)  ≤  Σ_r (1/R) log Σ_x exp(R · f_r(x, rest))
 
 so each can send a message of its own (Dechter and Rish, 2003; Liu and Ihler, 2011). First they
-trade terms on the variables that they share until their marginals there agree, which tightens the
-bound and leaves their sum as it was. With maxima for sums it bounds the best score.
+exchange terms on their shared variables until their marginals there agree, which tightens the
+bound and leaves their sum as it was. With maxima in place of sums it bounds the best score.
 """
 
 import math
@@ -38,7 +38,7 @@ class Bucket(NamedTuple):
 class MiniBuckets:
     """`bound` ≥ log Z, or with `maximise` the best score. It is equal if no bucket `is_split`.
 
-    The mini-buckets have about `entries` entries in all, at most. A variable is named here by its
+    The mini-buckets have at most about `entries` entries in all. A variable is numbered by its
     place in the `order`, counted from the end: so each is drawn after those with smaller numbers.
     """
 
@@ -67,7 +67,7 @@ class MiniBuckets:
         return math.prod([self._sizes[node] for node in scope])
 
     def _largest_plan(self, scopes: list[tuple[int, ...]], entries: float) -> _Plan:
-        """By bisection on the size of the largest table."""
+        """The plan with the largest tables that fit `entries` in all, found by bisection."""
         plan, total = self._plan(scopes, _LARGEST_TABLE if entries < math.inf else entries, entries)
         if total <= entries:
             return plan
@@ -84,7 +84,7 @@ class MiniBuckets:
     def _plan(
         self, given: list[tuple[int, ...]], largest: float, entries: float
     ) -> tuple[_Plan, int]:
-        """Each table joins the mini-bucket that it enlarges least. It stops past `entries`."""
+        """Put each table in the mini-bucket that it enlarges least. Stops past `entries` in all."""
         scopes, plan, total = [frozenset(scope) for scope in given], [], 0
         waiting: list[list[int]] = [[] for _ in range(self.num_variables)]
         for number, scope in enumerate(given):
@@ -122,10 +122,10 @@ class MiniBuckets:
         minis = [join(group, self._rank) for group in groups]
         if len(minis) > 1:
             shared = [n for n in minis[0].scope if all(n in mini.scope for mini in minis)]
-            views = [self._reduced(mini, shared, len(minis)) for mini in minis]
-            mean = torch.stack(views).mean(0)
-            trades = [Table(tuple(shared), mean - floored(view)) for view in views]
-            minis = [join([mini, trade], self._rank) for mini, trade in zip(minis, trades)]
+            marginals = [self._reduced(mini, shared, len(minis)) for mini in minis]
+            mean = torch.stack(marginals).mean(0)
+            shifts = [Table(tuple(shared), mean - floored(marginal)) for marginal in marginals]
+            minis = [join([mini, shift], self._rank) for mini, shift in zip(minis, shifts)]
         return [Table(m.scope[1:], self._reduced(m, m.scope[1:], len(minis))) for m in minis]
 
     def _reduced(self, table: Table, kept: Sequence[int], power: int) -> Tensor:
@@ -139,19 +139,19 @@ class MiniBuckets:
         return (table.values * power).logsumexp(axes).div_(power)
 
     def blank(self, count: int) -> Tensor:
-        """States [V, count] to fill in."""
+        """Zeroed states [V, count], in a small integer type."""
         small = max(self._sizes.values(), default=1) <= torch.iinfo(torch.uint8).max
         dtype = torch.uint8 if small else torch.int32
         return self.bound.new_zeros(self.num_variables, count, dtype=dtype)
 
     def renamed(self, states: Tensor) -> Tensor:
-        """States [V, P] under the names that the given tables have for the variables."""
+        """Reorder states [V, P] to the variable numbering of the given tables."""
         return states[to_device(self.number, states)]
 
     def losses(self, bucket: Bucket, states: Tensor) -> Tensor:
-        """[K, P]: how each state of the bucket's variable lowers the bound on the earlier `states`.
+        """The change [K, P] in the bound for each state of the variable, given earlier `states`.
 
-        Along a whole assignment they sum to its score less `bound`. Their exponentials sum to at
+        Over a full assignment they sum to its score less `bound`. Their exponentials sum to at
         most 1, and to 1 unless the bucket is split. With `maximise`, that holds of their maximum.
         """
         scopes = [table.scope[1:] for table in bucket.tables] + [t.scope for t in bucket.sent]

@@ -27,24 +27,24 @@ _CHEAP, _CHEAP_PER_NODE = 1 << 18, 64
 _HOPELESS = 2**64  # entries, from which no search comes back to a size that fits
 _LARGEST_CLIQUE = 80  # past it an order is hopeless too
 # Work is counted in operations on the members of sets, so a graph always gets the same order.
-_MOST_WORK = 4e8  # about eight seconds
+_MAX_WORK = 4e8  # about eight seconds
 _WORK_PER_SET = 12
 _WORK_PER_ENTRY = 2  # of the best order's tables: a longer search could not pay for itself
 _FILL_NODES, _FILL_TRIES = 5000, 6  # minimum fill is slow, and its random ties matter a lot
 _PATIENCE = 8  # attempts without a gain, after which a search that is not thorough ends
-# A search ends if its first attempt has 8 times the entries to beat, and more than the second.
+# A search ends if its first attempt has over 8 times the entries to beat, and over 2^26 entries.
 _TOO_FAR_BEHIND, _NEVER_TOO_FAR = 8, 1 << 26
 _FRESH_ATTEMPTS, _NOISE = 4, 0.5
 _EARLY_CUTS = 0.2  # the fraction of nodes whose subtree is given up at a tenth of the usual size
 
 
 class Order:
-    """The `nodes` eliminated so far. It is given up past `most` entries in all, or `max_table`."""
+    """The `nodes` eliminated so far. It is given up past `cap` entries in all, or `max_table`."""
 
     def __init__(
-        self, neighbours: Sequence, sizes: tuple[int, ...], most: float, max_table: float = math.inf
+        self, neighbours: Sequence, sizes: tuple[int, ...], cap: float, max_table: float = math.inf
     ) -> None:
-        self.most, self.max_table = most, max_table
+        self.cap, self.max_table = cap, max_table
         self.neighbours, self.sizes = [set(others) for others in neighbours], sizes
         self.nodes: list[int] = []
         self.entries: list[int] = []
@@ -52,7 +52,7 @@ class Order:
 
     @property
     def is_given_up(self) -> bool:
-        return self.total > self.most or self.largest > self.max_table
+        return self.total > self.cap or self.largest > self.max_table
 
     @property
     def cost(self) -> float:
@@ -67,7 +67,7 @@ class Order:
         return max(self.largest, self.cost / _TABLES_IN_TOTAL) / min(max_table, _HOPELESS)
 
     def remove(self, node: int) -> set[int]:
-        """Eliminate a node. Its set of neighbours, which this returns, stays as it is from now."""
+        """Eliminate a node. Returns its set of neighbours, which does not change afterwards."""
         clique = self.neighbours[node]
         entries = self.sizes[node] * math.prod([self.sizes[other] for other in clique])
         self.nodes.append(node)
@@ -123,7 +123,7 @@ class Order:
 
 
 def find_order(pairs: np.ndarray, sizes: list[int], max_table: float, thorough: bool) -> list[int]:
-    """For nodes of these `sizes`, of which the `pairs` [P, 2] share a table.
+    """An elimination order for nodes with `sizes` states, whose `pairs` [P, 2] share a table.
 
     It raises `TooWideError` if no order fits `max_table`. The longer search runs if no quick order
     fits or, if it is to be `thorough`, first and to its end.
@@ -171,7 +171,7 @@ def _orders(pairs: bytes, sizes: tuple[int, ...], max_table: float) -> list[Orde
     rival = min(order.cost for order in orders)
     if max_table == math.inf or (rival == math.inf and tries_fill):
         orders.insert(0, _searched(list(map(set, neighbours)), sizes, rival, max_table))
-    for order in orders:  # mini-buckets need a whole order, however wide
+    for order in orders:  # mini-buckets need a complete order, however wide
         done = set(order.nodes)
         order.nodes += [node for node in banded if node not in done]
     return orders
@@ -180,14 +180,12 @@ def _orders(pairs: bytes, sizes: tuple[int, ...], max_table: float) -> list[Orde
 def _searched(
     neighbours: list[set[int]], sizes: tuple[int, ...], rival: float, max_table: float
 ) -> Order:
-    """The best of as many attempts as are worth their work, beside an order of `rival` entries."""
+    """The best of as many attempts as are worth their work, given an order of `rival` entries."""
     to_beat, rng = max(min(rival, _TABLES_IN_TOTAL * max_table), _CHEAP), random.Random(0)
-    most = min(max(_TOO_FAR_BEHIND * to_beat, _NEVER_TOO_FAR), _HOPELESS - 1)
-    best = Order(neighbours, sizes, most).finish(rng, per_neighbour=True)
+    cap = min(max(_TOO_FAR_BEHIND * to_beat, _NEVER_TOO_FAR), _HOPELESS - 1)
+    best = Order(neighbours, sizes, cap).finish(rng, per_neighbour=True)
     work, attempts, idle = best.work, 1, 0
-    while best.cost < math.inf and work < min(
-        _MOST_WORK, _WORK_PER_ENTRY * min(best.cost, to_beat)
-    ):
+    while best.cost < math.inf and work < min(_MAX_WORK, _WORK_PER_ENTRY * min(best.cost, to_beat)):
         if max_table < math.inf and (idle >= _PATIENCE or best.excess(max_table) <= 1):
             break
         kept = best.cheap_subtrees(rng) if attempts >= _FRESH_ATTEMPTS else []

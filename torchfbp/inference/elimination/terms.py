@@ -1,4 +1,4 @@
-"""One graph's score as a sum of `Table`s over its allowed states, and the way back.
+"""One graph's score as a sum of `Table`s over allowed states, and results mapped back from them.
 
 A count factor on many variables has no table of 2^d entries. It gets *counters* instead: further
 variables that each hold the sum of two others. The last two sums pick the factor's entry.
@@ -34,7 +34,7 @@ class _Step(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """Entry `base` + its steps of a source, or −inf after `last`.
+    """A term that reads its source at index `base` + the sum of its steps, or −inf past `last`.
 
     With a `counter` it has no source: it is 0 where the counter is the steps' sum, else −inf.
     """
@@ -58,7 +58,7 @@ class _Term(NamedTuple):
 
 
 class Terms:
-    """A variable's states are numbered among its `live` ones. With only one it is in no scope."""
+    """A model's terms over each variable's `live` states. A variable with one is in no scope."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.potentials = model, model.log_potentials()
@@ -101,10 +101,10 @@ class Terms:
             if len(steps) == 1:
                 return _Step(steps[0].node, steps[0].amounts - steps[0].amounts.min())
             pair = halves(steps)
-            most = min(sum(int(step.amounts.max()) for step in pair), max(last - base, 1))
+            largest = min(sum(int(step.amounts.max()) for step in pair), max(last - base, 1))
             self.terms.append(_Term(pair, counter=len(self.sizes)))
-            self.sizes.append(most + 1)
-            return _Step(len(self.sizes) - 1, np.arange(most + 1))
+            self.sizes.append(largest + 1)
+            return _Step(len(self.sizes) - 1, np.arange(largest + 1))
 
         return _Term(halves(term.steps), term.source, base, last)
 
@@ -116,7 +116,7 @@ class Terms:
         return find_order(listed, self.sizes, max_table, thorough=self.model.has_factors)
 
     def tables(self, all_at_once: bool = False) -> list[Table]:
-        """Those of edges are views, so they count towards the limit only if `all_at_once`."""
+        """One table per term. Edges' are views, which count towards the limit if `all_at_once`."""
         shapes = [[self.sizes[node] for node in term.scope] for term in self.terms]
         edges = 0 if all_at_once else int(self.host.size[self.host.is_edge].sum())
         if (entries := sum(map(math.prod, shapes)) - edges) > MAX_ENTRIES:
@@ -141,7 +141,7 @@ class Terms:
         return source.take(places.clamp(max=term.last)).masked_fill(places > term.last, -math.inf)
 
     def gathered(self, marginals: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """From the marginals of the `tables`: the nodes' [K, N], and the terms' as `log_tables`."""
+        """From the `tables`' marginals, those of the nodes [K, N] and terms (as `log_tables`)."""
         starts = [0, *accumulate(source.numel() for source in self.sources)]
         index, values = [np.zeros(0, np.int64)], [self.potentials.new_zeros(0)]
         for term, marginal in zip(self.terms, marginals):
@@ -155,12 +155,12 @@ class Terms:
         return nodes.view(self.is_live.shape).T, self.model.coupling.from_terms(entries)
 
     def states(self, chosen: Tensor) -> Tensor:
-        """The nodes' own states [N, S], from the numbers [V, S] among the live ones."""
+        """The nodes' own states [N, S], from indices [V, S] into the live states."""
         live_first = to_device(np.argsort(~self.is_live, 1, kind="stable"), chosen)
         return live_first.gather(1, chosen[: len(self.live)].long())
 
     def allowed_assignment(self) -> Tensor | None:
-        """Numbers [V] as `states` takes them that break no constraint, if a search finds any."""
+        """Indices [V] into the live states that break no constraint, if a search finds any."""
         if (states := self.model.constraints().assignment()) is None:
             return None
         chosen = [live.index(state) for live, state in zip(self.live, states.tolist())]

@@ -4,7 +4,7 @@ Each node in turn gathers the factors f that mention it, and replaces them by on
 
     m(x_rest) = log Σ_{x_a} exp Σ_f f(x_a, x_rest)
 
-The constants left at the end sum to log Z; with maxima for sums, to the best score. This is bucket
+The constants left at the end sum to log Z; with max for sum, to the best score. This is bucket
 elimination (Dechter, 1999). Its cost is that of the largest table: see `order_search.py`.
 """
 
@@ -24,7 +24,7 @@ from torchfbp.messages.logspace import floored, needs_grad
 
 
 class Elimination:
-    """Plans on construction, and raises `TooWideError` there."""
+    """Exact inference on one graph. The constructor finds an order, or raises `TooWideError`."""
 
     def __init__(self, model: Model, max_table: int) -> None:
         self.terms = Terms(model)
@@ -60,7 +60,7 @@ class Elimination:
         return self._eliminate(self._inputs(), sum_out_first, keep=False)[0]
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        """`Terms.gathered`, by a second pass from the last bucket to the first."""
+        """The marginals, as `Terms.gathered` returns them, by a backward pass over the buckets."""
         given = self.terms.tables()
         inputs = [table.by_rank(self.rank) for table in given]
         total, history = self._eliminate(inputs, sum_out_first, keep=True)
@@ -86,12 +86,9 @@ class Elimination:
     @torch.no_grad()
     def most_likely(self) -> Tensor:
         chosen = [0] * len(self.rank)
-        for bucket, _ in reversed(
-            self._eliminate(self._inputs(), partial(torch.amax, dim=0), keep=True)[1]
-        ):
-            scores = [
-                t.values.movedim(0, -1)[tuple(chosen[n] for n in t.scope[1:])] for t in bucket
-            ]
+        _, history = self._eliminate(self._inputs(), partial(torch.amax, dim=0), keep=True)
+        for bucket, _ in reversed(history):
+            scores = [_at_chosen(table, chosen) for table in bucket]
             chosen[bucket[0].scope[0]] = int(torch.stack(scores).sum(0).argmax())
         numbers = torch.tensor(chosen, dtype=torch.long, device=self.terms.potentials.device)
         return self.terms.states(numbers[:, None])[:, 0]
@@ -107,9 +104,13 @@ class Elimination:
             node = bucket[0].scope[0]
             scores = total.new_zeros(count, self.terms.sizes[node])
             for table in bucket:
-                scores += table.values.movedim(0, -1)[tuple(chosen[n] for n in table.scope[1:])]
+                scores += _at_chosen(table, chosen)
             chosen[node] = draw_states(scores.softmax(1).T, 1, generator)[:, 0]
         return self.terms.states(chosen)
+
+
+def _at_chosen(table: Table, chosen: Tensor | list[int]) -> Tensor:
+    return table.values.movedim(0, -1)[tuple(chosen[n] for n in table.scope[1:])]
 
 
 def _sum_to(joint: Tensor, kept: list[bool]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Any number of draws from the weighted particles of `smc.py` or `guided.py`, and their worth."""
+"""Draws from the weighted particles of `smc.py` or `guided.py`, and their effective number."""
 
 import math
 
@@ -9,13 +9,13 @@ from torchfbp.graph.model import Model
 from torchfbp.graph.potentials import state_totals
 from torchfbp.inference.random_draws import shuffled_draws
 from torchfbp.inference.sampling import schedule
-from torchfbp.inference.sampling.estimate import MAX_ENTRIES, doubt_from_bound
+from torchfbp.inference.sampling.estimate import MAX_ENTRIES, below_bound
 from torchfbp.inference.sampling.guided import Guided
 from torchfbp.inference.sampling.particles import Particles
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.sampling.smc import Annealing, Islands
 
-_PARTING_SWEEPS = 32  # by which the copies of one particle drift apart
+_MIXING_SWEEPS = 32  # so that the copies of one particle drift apart
 _CHUNK_ENTRIES = 1 << 22  # of the draws that are moved or counted at once
 
 
@@ -28,14 +28,13 @@ def annealed_draws(
     annealing = Annealing(model, generator, effort)
     islands = annealing.widened(annealing.settle(None), count)
     states, island = _resampled(islands, count, generator)
-    doubt = islands.doubt or doubt_from_bound(
-        islands.pooled_log_z, islands.error, model, annealing.starts[0]
-    )
+    log_z, error = islands.pooled_log_z, islands.error
+    reason = islands.why_unreliable or below_bound(log_z, error, model, annealing.starts[0])
     particles = annealing.populations[0]
     chunk = max(1, _CHUNK_ENTRIES // (len(particles.base) + model.layout.num_edges))
-    for some in states.split(chunk, 1):
-        some.copy_(_moved(model, particles, some))
-    return states, _effective_number(model, states, island, chunk), doubt
+    for block in states.split(chunk, 1):
+        block.copy_(_moved(model, particles, block))
+    return states, _effective_number(model, states, island, chunk), reason
 
 
 def _guided_draws(
@@ -47,8 +46,8 @@ def _guided_draws(
     islands = sampler.first if size <= sampler.size else sampler.run(size)
     states, island = _resampled(islands, count, generator)
     chunk = max(1, _CHUNK_ENTRIES // len(states))
-    doubt = sampler.doubt(islands.pooled_log_z, islands.error)
-    return states, _effective_number(model, states, island, chunk), doubt
+    reason = sampler.why_unreliable(islands.pooled_log_z, islands.error)
+    return states, _effective_number(model, states, island, chunk), reason
 
 
 def _resampled(
@@ -65,9 +64,9 @@ def _resampled(
 
 
 def _moved(model: Model, particles: Particles, states: Tensor) -> Tensor:
-    """After moves that leave the model's distribution as it is."""
+    """The states after MCMC moves that leave the model's distribution invariant."""
     particles.place(states)
-    for step in range(1, _PARTING_SWEEPS + 1):
+    for step in range(1, _MIXING_SWEEPS + 1):
         schedule.move(particles, 1.0, step)
     particles.cool(1.0, 1.0)  # for its global flip
     moved = particles.states()
@@ -85,14 +84,14 @@ def _effective_number(model: Model, states: Tensor, island: Tensor, chunk: int) 
     edges = model.field.new_zeros(ISLANDS, 2, ends.shape[1])
     for number in range(ISLANDS):
         for own in (island == number).nonzero()[:, 0].split(chunk):
-            some, ones = states[:, own], nodes.new_ones(len(own))
-            nodes[number] += state_totals(some, ones, num_states)
-            edges[number] += state_totals((some[ends[0]] == some[ends[1]]).long(), ones, 2)
+            block, ones = states[:, own], nodes.new_ones(len(own))
+            nodes[number] += state_totals(block, ones, num_states)
+            edges[number] += state_totals((block[ends[0]] == block[ends[1]]).long(), ones, 2)
     count = effective = float(len(island))
     for totals in nodes, edges:
         means = totals.sum(0) / count
-        strays = totals - means * totals.sum(1, keepdim=True)
-        variance = float(strays.square().sum()) / count**2 * ISLANDS / (ISLANDS - 1)
+        deviations = totals - means * totals.sum(1, keepdim=True)
+        variance = float(deviations.square().sum()) / count**2 * ISLANDS / (ISLANDS - 1)
         if variance > 0:
             effective = min(effective, float((means * (1 - means)).sum()) / variance)
     return max(effective, 1.0)

@@ -30,10 +30,10 @@ _ERRORS_BELOW_BOUND = 4  # standard errors, beyond which chance does not explain
 class Estimate(Container):
     """`log_z`, `log_correction` (log Z̃), `std_error`, `ess` and `reliable`, each [G].
 
-    `ess` is that of the final weights. `node_beliefs` [N, K] and `edge_beliefs` [E, K, K], for the
-    caller's columns, are the estimated true marginals. `entropy` [G] is log Z − E[score] under
-    them; its error is larger than `std_error`. `samples` [1024, N] are states resampled by the
-    weights, so they can repeat: `torchfbp.sample` draws better ones.
+    `ess` is the effective sample size of the final weights. `node_beliefs` [N, K] and
+    `edge_beliefs` [E, K, K], in `edge_index` order, estimate the true marginals. `entropy` [G] is
+    log Z − E[score] under them; its error is larger than `std_error`. `samples` [1024, N] are
+    states resampled by the weights, so they can repeat: `torchfbp.sample` draws better ones.
 
     A model with factors also has `factor_beliefs`, as in `FBPResult`, and from "smc" a
     `belief_error` [G]: the largest standard error among its `node_beliefs`. Both are None
@@ -47,7 +47,7 @@ class Estimate(Container):
     reliable: Tensor
     node_beliefs: Tensor = field(repr=False)
     samples: Tensor = field(repr=False)
-    # None only in an estimate that a release without them has stored.
+    # None only in an estimate that was pickled by an older release.
     edge_beliefs: Tensor | None = field(default=None, repr=False)
     entropy: Tensor | None = None
     factor_beliefs: FactorBeliefs | None = field(default=None, repr=False)
@@ -63,7 +63,7 @@ def estimate(
     generator: torch.Generator | None,
     effort: float = 1.0,
 ) -> Estimate:
-    """From the log-beliefs [K, N] and log Z^(λ) [G] of a solve."""
+    """Estimate log Z by sampling, given the log-beliefs [K, N] and log Z^(λ) [G] of a solve."""
     check_choice("method", method, ("smc", "importance"))
     if num_samples is not None:
         check_count("num_samples", num_samples)
@@ -81,13 +81,14 @@ def estimate(
         results.append(result)
 
     remedy = 'method="smc"' if method == "importance" else "a larger effort"
-    report_doubts([r.doubt for r in results], "the estimate is", remedy, ", and probably too low")
+    reasons = [r.why_unreliable for r in results]
+    warn_unreliable(reasons, "the estimate is", remedy, ", and probably too low")
     log_z, error, ess = beliefs.new_tensor([(r.log_z, r.std_error, r.ess) for r in results]).T
     # Where every weight is the same, rounding is all the error there is.
     error = error + _ROUNDING * (1 + log_z.nan_to_num(0, 0, 0).abs())
     log_z = log_z + model.offset
     correction = (log_z - fractional_log_z).where(log_z > -math.inf, log_z)
-    reliable = torch.tensor([r.doubt is None for r in results], device=log_z.device)
+    reliable = torch.tensor([reason is None for reason in reasons], device=log_z.device)
     entropy = model.entropy(log_z, marginals, pairs).to(dtype)
     log_z, correction, error, ess = (t.to(dtype) for t in (log_z, correction, error, ess))
     node_beliefs = marginals.T.to(dtype)
@@ -108,9 +109,8 @@ def sampled_graph(
 ) -> Sampled:
     """The estimate for one `precise` graph, checked against a bound."""
     if log_beliefs.numel() == 0:
-        return replace(
-            Sampled.of_nothing(graph, ""), log_z=0, std_error=0, ess=math.inf, doubt=None
-        )
+        empty = Sampled.empty(graph, "")
+        return replace(empty, log_z=0, std_error=0, ess=math.inf, why_unreliable=None)
     with torch.autocast(log_beliefs.device.type, enabled=False):
         if method == "importance":
             result = importance(graph, log_beliefs, num_samples or DEFAULT_SAMPLES, generator)
@@ -118,12 +118,12 @@ def sampled_graph(
             result = guided(graph, num_samples, generator, effort)
         else:
             result = anneal(graph, num_samples, generator, effort)
-        if result.doubt is None:
-            result.doubt = doubt_from_bound(result.log_z, result.std_error, graph, log_beliefs)
+        if result.why_unreliable is None:
+            result.why_unreliable = below_bound(result.log_z, result.std_error, graph, log_beliefs)
     return result
 
 
-def doubt_from_bound(log_z: float, error: float, graph: Model, log_beliefs: Tensor) -> str | None:
+def below_bound(log_z: float, error: float, graph: Model, log_beliefs: Tensor) -> str | None:
     lower = float(mean_field(graph, [log_beliefs]).sum())
     margin = _ERRORS_BELOW_BOUND * error + _ROUNDING * (1 + abs(lower))
     return "log Z is below the mean-field bound" if log_z + margin < lower else None
@@ -150,12 +150,12 @@ def check_size(model: Model, num_particles: int | None = None) -> None:
         )
 
 
-def report_doubts(doubts: list[str | None], subject: str, remedy: str, effect: str = "") -> None:
+def warn_unreliable(reasons: list[str | None], subject: str, remedy: str, effect: str = "") -> None:
     """Warns once for all graphs, with the first reason."""
-    doubted = [(number, doubt) for number, doubt in enumerate(doubts) if doubt]
-    if doubted:
+    flagged = [(number, reason) for number, reason in enumerate(reasons) if reason]
+    if flagged:
         warn(
-            f"{subject} unreliable for {len(doubted)} of {len(doubts)} graphs (graph "
-            f"{doubted[0][0]}: {doubted[0][1]}){effect}. Try {remedy}.",
+            f"{subject} unreliable for {len(flagged)} of {len(reasons)} graphs (graph "
+            f"{flagged[0][0]}: {flagged[0][1]}){effect}. Try {remedy}.",
             ReliabilityWarning,
         )

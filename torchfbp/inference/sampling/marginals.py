@@ -13,20 +13,20 @@ from torchfbp.graph.model import Model
 from torchfbp.inference.sampling.particles import Particles
 
 _CHUNK_ENTRIES = 1 << 22  # of the conditionals of the edges that are summed at once
-_MOST_SCALINGS, _SCALING_TOL = 200, 1e-7
+_MAX_SCALINGS, _SCALING_TOL = 200, 1e-7
 
 
 def marginals(
     model: Model, particles: Particles, states: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """[K, N] and [K, K, E], from assignments [N, P] and their weights [P], which sum to 1."""
+    """The marginals [K, N] and [K, K, E], from assignments [N, P] with normalised weights [P]."""
     conditionals = particles.conditionals(states)
     narrow, num_states = weights.to(conditionals), conditionals.shape[1]
     nodes = (conditionals @ narrow).T.to(weights)
     nodes = nodes / nodes.sum(0)
 
     def given(held: Tensor, averaged: Tensor) -> Tensor:
-        """[edges, K, K], with the state of the `held` end first."""
+        """Pair marginals [edges, K, K], with the state of the `held` end first."""
         numbers = torch.arange(num_states, device=states.device)[:, None]
         return ((states[held, None] == numbers) * narrow) @ conditionals[averaged].mT
 
@@ -41,10 +41,10 @@ def marginals(
 
 def _scaled_to(pairs: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Scales rows and columns in turn until they have these sums. Odds ratios stay as they are."""
-    least = torch.finfo(pairs.dtype).tiny
-    for _ in range(_MOST_SCALINGS):
-        pairs = pairs / pairs.sum(1, keepdim=True).clamp(min=least) * rows
-        pairs = pairs / pairs.sum(0, keepdim=True).clamp(min=least) * columns
+    tiny = torch.finfo(pairs.dtype).tiny
+    for _ in range(_MAX_SCALINGS):
+        pairs = pairs / pairs.sum(1, keepdim=True).clamp(min=tiny) * rows
+        pairs = pairs / pairs.sum(0, keepdim=True).clamp(min=tiny) * columns
         if bool(((pairs.sum(1, keepdim=True) - rows).abs() < _SCALING_TOL).all()):
             break
-    return pairs / pairs.sum((0, 1)).clamp(min=least)
+    return pairs / pairs.sum((0, 1)).clamp(min=tiny)

@@ -10,11 +10,11 @@ from torchfbp.inference.random_draws import uniform
 
 _LEVELS = 1 << 22  # so that sums of two draws are exact in float32
 _OFFSETS = 1 << 16  # windows of the pool: they seldom repeat, and the pool stays in the cache
-_LEAST = 1e-12  # stands for a draw of exactly 0
+_MIN_DRAW = 1e-12  # stands for a draw of exactly 0
 
 
 class Noise:
-    """Numbers strictly between 0 and 1, so that no draw overturns a certainty."""
+    """Numbers strictly between 0 and 1, so that a probability of 0 or 1 is respected."""
 
     def __init__(self, generator: torch.Generator | None, like: Tensor) -> None:
         self.host = np.random.default_rng(int(uniform((), like, generator) * 2**53))
@@ -22,21 +22,21 @@ class Noise:
         self.pool = self.fresh = torch.empty(0, device="cpu")
 
     def __call__(self, like: Tensor) -> Tensor:
-        """In the shape of `like`: a vector, or [..., P] with one particle a column.
+        """Noise in the shape of `like`: a vector, or [..., P] with one particle per column.
 
-        Each row is a window of a pool, turned modulo 1 by a fresh draw. So a particle's numbers
+        Each row is a window of a pool, shifted modulo 1 by a fresh draw. So a particle's numbers
         are exactly uniform, and independent of each other and of its past.
         """
         if not like.is_cpu:
-            return uniform(like.shape, like, self.generator).clamp_(min=_LEAST)
+            return uniform(like.shape, like, self.generator).clamp_(min=_MIN_DRAW)
         if like.dim() == 1:
             return self._take(len(like)).to(like.dtype, copy=True)
         rows, particles = math.prod(like.shape[:-1]), like.shape[-1]
         if len(self.pool) < _OFFSETS + rows + particles:
             self.pool = self._draw(_OFFSETS + rows + particles, 0.0)
-        turns, turned = self._take(rows + 1), like.new_empty(rows, particles)
-        windows = self.pool.as_strided(turned.shape, (1, 1), int(turns[0].item() * _OFFSETS))
-        return torch.add(windows, turns[1:, None], out=turned).frac_().view(like.shape)
+        shifts, shifted = self._take(rows + 1), like.new_empty(rows, particles)
+        windows = self.pool.as_strided(shifted.shape, (1, 1), int(shifts[0].item() * _OFFSETS))
+        return torch.add(windows, shifts[1:, None], out=shifted).frac_().view(like.shape)
 
     def _take(self, count: int) -> Tensor:
         """Numbers that were never used, drawn many at a time."""

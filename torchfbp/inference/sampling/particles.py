@@ -24,17 +24,17 @@ from torchfbp.inference.sampling.noise import Noise
 from torchfbp.inference.variational import is_attractive
 from torchfbp.messages.logspace import finite_or_zero
 
-_DENSE_ABOVE = 0.1  # the share of entries from which a dense product is the faster
-_PENALTY = 15.0  # beyond all that it could gain, so that a forbidden pair is rare at β = 1
+_DENSE_ABOVE = 0.1  # the fraction of non-zero entries above which a dense product is faster
+_PENALTY = 15.0  # added to the most that a forbidden pair could gain, so that it is rare at β = 1
 _SINGLE_PRECISION_UP_TO = 1e3  # fields of this size are still right to 1e-4
 _ENTRIES_PER_UPDATE = 16  # of a sparse product, that take as long as redrawing one node
 # Log-odds beyond these are far past the smallest draw. Stopping there avoids slow subnormals.
 _SURE_SPIN, _SURE_STATE = 40, 60
-_CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster stay numbers
+_CLAMPED = 1e30  # stands for an infinite field, so that sums over a cluster stay finite
 
 
 class Particles:
-    """`state` is [N·F, P]: spins (F = 1) or one-hot states (F = K), one particle a column.
+    """`state` is [N·F, P]: spins (F = 1) or one-hot states (F = K), one particle per column.
 
     With features s, log p − log q = `offset` + `linear`·s + ½ s·W·s, and log q = `base`·s + const.
     """
@@ -61,8 +61,8 @@ class Particles:
         self.matrix = matrix = (one_way + one_way.T).tocsr()
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        self.pull = abs(matrix).sum(1).max()  # the most that its neighbours can move a field
-        largest = max(float(linear.abs().max()), self.pull)
+        self.max_influence = abs(matrix).sum(1).max()  # the most that neighbours can move a field
+        largest = max(float(linear.abs().max()), self.max_influence)
         dtype = torch.float32 if largest < _SINGLE_PRECISION_UP_TO else base.dtype
         dtype = product_dtype(dtype, base.device)
         self.base, self.linear = base.to(dtype)[:, None], linear.to(dtype)[:, None]
@@ -89,18 +89,18 @@ class Particles:
         self.state = self.state.gather(1, particles.expand_as(self.state))
 
     def draw(self, count: int) -> None:
-        """Start from q."""
+        """Draw `count` new particles from q."""
         self.state = self._encode(draw_states(self.log_q.exp(), count, self.generator))
 
     def place(self, states: Tensor) -> None:
-        """Start from states [N, P]."""
+        """Set the particles to the states [N, P]."""
         self.state = self._encode(states[self.order])
 
     def flip_clusters(self, beta: float) -> None:
         """A move of whole clusters, where the model has one."""
 
     def states(self) -> Tensor:
-        """[N, P], in the model's order."""
+        """The particles' states [N, P], in the model's node order."""
         raise NotImplementedError
 
     def conditionals(self, states: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ class Particles:
         return torch.cat(blocks)[self.rank]
 
     def _conditionals(self, fields: Tensor) -> Tensor:
-        """[nodes, K, P]."""
+        """The distributions [nodes, K, P] that these local fields give."""
         raise NotImplementedError
 
     def _encode(self, states: Tensor) -> Tensor:
@@ -125,35 +125,33 @@ class Particles:
 
 
 class Spins(Particles):
-    """Two states with finite tables."""
+    """Particles for two-state models with finite tables."""
 
     def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(model, log_q, generator, 1)
         layout, tables = model.layout, model.log_tables()
         down_down, down_up, up_down, up_up = tables.flatten(0, 1) / 4
-        leans = torch.stack(
-            [up_down + up_up - down_down - down_up, down_up + up_up - down_down - up_down]
-        )
+        on_first = up_down + up_up - down_down - down_up
+        on_second = down_up + up_up - down_down - up_down
+        biases = torch.stack([on_first, on_second])
         self.couplings = down_down + up_up - down_up - up_down
         self.clamped = bool(log_q.isinf().any())
         self.balanced = bool(is_attractive(model).all())
         ratio = self.potentials - self.log_q
         ratio = ratio.where(self.log_q > -math.inf, ratio.flip(0))  # never drawn, so any value
-        linear = (ratio[1] - ratio[0]) / 2 + layout.collect(leans[None])[0, self.order]
+        linear = (ratio[1] - ratio[0]) / 2 + layout.collect(biases[None])[0, self.order]
         self.offset = float(ratio.mean(0).sum() + tables.mean((0, 1)).sum())
-        graph = HostGraph(self.ends, layout.num_nodes)
-        self._set_terms(
-            (self.log_q[1] - self.log_q[0]) / 2, linear, graph.matrix(to_numpy(self.couplings))
-        )
+        one_way = HostGraph(self.ends, layout.num_nodes).matrix(to_numpy(self.couplings))
+        self._set_terms((self.log_q[1] - self.log_q[0]) / 2, linear, one_way)
         self.symmetric = not bool(self.base.any() | self.linear.any())
 
     def weighs_mirrors(self, beta: float) -> bool:
-        """In a symmetric model they weigh the same, and the last step's choice is enough."""
+        """Whether `cool` weighs mirror images. If they are equal, only the last step needs to."""
         return not (self.clamped or (self.symmetric and beta < 1))
 
     def has_clusters(self, beta: float) -> bool:
-        """Frustrated clusters span the graph, and below a pull of 1 sweeps alone provably mix."""
-        return self.balanced and bool(beta * self.pull >= 1)
+        """Frustrated clusters span the graph; below an influence of 1, sweeps provably mix."""
+        return self.balanced and bool(beta * self.max_influence >= 1)
 
     def cool(self, before: float, beta: float) -> Tensor:
         """Weigh each particle together with its mirror image, then choose between the two.
@@ -209,7 +207,7 @@ class Spins(Particles):
 
 
 class OneHots(Particles):
-    """Any number of states. A forbidden pair costs a penalty; the final weights remove it."""
+    """Particles with K states. A forbidden pair costs a penalty; the final weights remove it."""
 
     def __init__(self, model: Model, log_q: Tensor, generator: torch.Generator | None) -> None:
         super().__init__(model, log_q, generator, len(log_q))
@@ -218,8 +216,8 @@ class OneHots(Particles):
         ratio = (self.potentials - self.log_q).where(self.log_q > -math.inf, 0.0)
         if bool((tables == -math.inf).any()):
             sizes = finite_or_zero(tables).abs().amax((0, 1))
-            stake = layout.collect(sizes.expand(1, 2, -1))[0] + ratio.abs().amax(0)[self.rank]
-            penalty = _PENALTY + 2 * layout.spread(stake[None])[0].amax(0)
+            max_gain = layout.collect(sizes.expand(1, 2, -1))[0] + ratio.abs().amax(0)[self.rank]
+            penalty = _PENALTY + 2 * layout.spread(max_gain[None])[0].amax(0)
             tables = tables.where(tables > -math.inf, -penalty)
         live = to_numpy(self.log_q > -math.inf)
         values = to_numpy(tables) * live[:, None, self.ends[0]] * live[None, :, self.ends[1]]

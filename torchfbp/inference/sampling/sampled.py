@@ -13,20 +13,20 @@ KEPT_SAMPLES = 1024  # returned to the caller, whatever number was drawn
 
 @dataclass
 class Sampled:
-    """One graph's estimate, without its `log_offset`. `doubt` says why it is unreliable."""
+    """One graph's estimate, without its `log_offset`. If it is sound, `why_unreliable` is None."""
 
     log_z: float
     std_error: float
     ess: float
-    doubt: str | None
+    why_unreliable: str | None
     marginals: Tensor  # [K, N]
     pairs: Tensor  # in the shape of `Model.log_tables`
     samples: Tensor  # [N, S]
     marginal_error: float = math.nan  # where it is measured
 
     @classmethod
-    def of_nothing(cls, model: Model, doubt: str) -> "Sampled":
-        """Where no assignment that was drawn meets the constraints."""
+    def empty(cls, model: Model, reason: str) -> "Sampled":
+        """The result when no assignment that was drawn meets the constraints."""
         marginals, pairs = map(torch.zeros_like, (model.log_potentials(), model.log_tables()))
         samples = marginals.new_zeros(marginals.shape[1], KEPT_SAMPLES, dtype=torch.long)
-        return cls(-math.inf, math.inf, 0.0, doubt, marginals, pairs, samples)
+        return cls(-math.inf, math.inf, 0.0, reason, marginals, pairs, samples)

@@ -4,9 +4,9 @@ Particles move along p_β ∝ q^(1 − β) · p^β, for 0 = β_0 < ... < β_T = 
 
     Z = Π_t E_{x ~ p_β(t−1)} [(exp score(x) / q(x))^(β_t − β_(t−1))]
 
-(Del Moral, Doucet and Jasra, 2006). A pilot run places the temperatures. Independent islands then
-follow that fixed schedule, so each gives an unbiased estimate of Z, and their spread gives the
-error. While the error is large, the islands run again with more work: see `schedule.py`.
+(Del Moral, Doucet and Jasra, 2006). A pilot run places the temperatures. Independent groups of
+particles (*islands*) follow that fixed schedule, so each estimates Z without bias, and their spread
+gives the error. While it is large, the islands run again with more work: see `schedule.py`.
 
 Annealing can lose a mode without a trace in that spread. So it starts from two products: the
 beliefs at λ = 0, which commit to no mode, and softened ones at λ = 1, which sit on the best.
@@ -34,14 +34,14 @@ from torchfbp.messages.logspace import log_normalise
 # The spread of 16 runs understates the error: by Student's factor of 1.09, and because the weights
 # are skewed and the rounds stop when it happens to be small. See scripts/inference/calibration.py.
 _WIDENING = 1.25
-_UNSEEN_PARTICLES = 3  # a mode that should hold so many is missing from all of them 5 % of the time
+_UNSEEN_PARTICLES = 3  # a mode that should hold this many particles has none 5 % of the time
 _LARGEST_RELIABLE_ERROR = 0.25  # the islands then disagree by a nat, and their mean is skewed
 _SOFTENING = 0.4  # the power of the beliefs at λ = 1, which are overconfident
 # Any product is a valid start, so its solve can be loose. BP that needs longer is seldom useful.
-_TRW_TOL, _BETHE_TOL, _BETHE_ITERATIONS = 1e-2, 1e-3, 600
+_TRW_TOL, _BETHE_TOL, _BETHE_STEPS = 1e-2, 1e-3, 600
 _UNIFORM = 1e-9  # log-beliefs this close together prefer no state
-_RESAMPLE_ABOVE = 1.5  # particles for each effective one; resampling sooner only adds noise
-_SIGNIFICANT = 2  # standard errors between two runs, at which the higher gets ¾ of the say
+_RESAMPLE_ABOVE = 1.5  # particles per effective particle; resampling sooner only adds noise
+_SIGNIFICANT = 2  # standard errors between two runs, at which the higher gets ¾ of the weight
 
 
 def island_error(log_z: Tensor, num_particles: float) -> float:
@@ -70,7 +70,7 @@ class Islands:
         return float(self.log_z.logsumexp(0)) - math.log(ISLANDS)
 
     @property
-    def doubt(self) -> str | None:
+    def why_unreliable(self) -> str | None:
         if self.error <= _LARGEST_RELIABLE_ERROR:
             return None
         return f"independent runs disagree by {self.error * math.sqrt(ISLANDS):.2g} nats"
@@ -91,13 +91,13 @@ class Annealing:
         self.steps = 0  # of the last round
 
     def round(self, size: int, steps: int) -> Islands:
-        """With `size` particles an island."""
-        self.steps, share = steps, math.ceil(size / len(self.starts))
+        """Anneal from every start and pool the runs, with `size` particles per island."""
+        self.steps, per_start = steps, math.ceil(size / len(self.starts))
         runs = [
-            _run(self.model, particles, share, path.temperatures(steps))
+            _run(self.model, particles, per_start, path.temperatures(steps))
             for particles, path in zip(self.populations, self.paths)
         ]
-        return runs[0] if self.log_odds is None else _unite(runs[0], runs[1], self.log_odds)
+        return runs[0] if self.log_odds is None else _pool(runs[0], runs[1], self.log_odds)
 
     def settle(self, num_particles: int | None) -> Islands:
         """The first round whose error is small, or the last within the budget."""
@@ -112,7 +112,7 @@ class Annealing:
             sweeps, forecast = growth * sweeps, run.error / math.sqrt(growth)
 
     def widened(self, last: Islands, num_particles: int) -> Islands:
-        """The `last` round again with more particles, as far as a second budget pays for them."""
+        """Repeat the `last` round with more particles, as many as a second budget allows."""
         affordable = schedule.affordable_particles(self.budget, self.steps, self.rows)
         size = math.ceil(min(num_particles, affordable) / ISLANDS)
         return self.round(size, self.steps) if size > last.log_weights.shape[1] else last
@@ -124,12 +124,13 @@ def anneal(
     annealing = Annealing(model, generator, effort)
     run = annealing.settle(num_samples)
     if run.pooled_log_z == -math.inf:
-        return Sampled.of_nothing(model, "no particle met the constraints")
+        return Sampled.empty(model, "no particle met the constraints")
     states, weights = run.states.flatten(1), run.log_weights.flatten().softmax(0)
     chosen = draw_states(weights[:, None], KEPT_SAMPLES, generator)[0]
     nodes, pairs = marginals(model, annealing.populations[0], states, weights)
     ess = 1 / float(weights.square().sum())
-    return Sampled(run.pooled_log_z, run.error, ess, run.doubt, nodes, pairs, states[:, chosen])
+    samples = states[:, chosen]
+    return Sampled(run.pooled_log_z, run.error, ess, run.why_unreliable, nodes, pairs, samples)
 
 
 def _references(model: Model) -> tuple[Tensor, Tensor | None]:
@@ -140,30 +141,28 @@ def _references(model: Model) -> tuple[Tensor, Tensor | None]:
     if float(trw.max() - trw.min()) < _UNIFORM:
         return trw, None
     # A point that repels the sweeps sits on no mode.
-    bethe = solve_at(
-        model, rho, 1.0, False, None, _BETHE_TOL, _BETHE_ITERATIONS, seek_unstable=False
-    )
+    bethe = solve_at(model, rho, 1.0, False, None, _BETHE_TOL, _BETHE_STEPS, seek_unstable=False)
     return trw, bethe.log_beliefs() if bool((bethe.residual() <= _BETHE_TOL).all()) else None
 
 
-def _unite(first: Islands, second: Islands, log_odds: Tensor) -> Islands:
-    """Pool two runs, apart for the states nearer the second's start and for the rest.
+def _pool(first: Islands, second: Islands, log_odds: Tensor) -> Islands:
+    """Pool two runs, separately for the states nearer the second's start and for the rest.
 
     Runs that agree count equally. One that lost a mode is too low there, however small its own
-    spread, so the share of the higher grows with the significance of the gap.
+    spread, so the weight of the higher grows with the significance of the gap.
     """
     states = torch.stack([first.states, second.states], 2)
     log_weights = torch.stack([first.log_weights, second.log_weights], 1)
     near = log_odds.T.gather(1, states.flatten(1)).sum(0).view(log_weights.shape) > 0
     weights = (log_weights - log_weights.max()).exp().nan_to_num(0.0)
-    shares = torch.empty_like(weights)
+    fractions = torch.empty_like(weights)
     for region in (near, ~near):
         masses = (weights * region).sum(2)
         gap = masses[:, 0].mean() - masses[:, 1].mean()
-        chance = _SIGNIFICANT**2 * masses.var(0).sum() / ISLANDS + 1e-30  # never 0 / 0
-        lead = gap * gap.abs() / (gap.square() + chance)
-        shares = (torch.stack([1 + lead, 1 - lead]) / 2)[:, None].where(region, shares)
-    return Islands((log_weights + shares.log()).flatten(1), states.flatten(2))
+        noise = _SIGNIFICANT**2 * masses.var(0).sum() / ISLANDS + 1e-30  # never 0 / 0
+        lead = gap * gap.abs() / (gap.square() + noise)
+        fractions = (torch.stack([1 + lead, 1 - lead]) / 2)[:, None].where(region, fractions)
+    return Islands((log_weights + fractions.log()).flatten(1), states.flatten(2))
 
 
 def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> Islands:
@@ -176,19 +175,17 @@ def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> I
         log_weights = _step_through(particles, size, betas)
     states = particles.states()
     if model.coupling.has_hard_constraints():
-        allowed = torch.cat(
-            [model.sample_scores(chunk) > -math.inf for chunk in states.split(size, 1)]
-        )
+        scores = torch.cat([model.sample_scores(chunk) for chunk in states.split(size, 1)])
+        allowed = scores > -math.inf
         log_weights.masked_fill_(~allowed.view(ISLANDS, size), -math.inf)
     return Islands(log_weights - math.log(size), states.unflatten(1, (ISLANDS, size)))
 
 
 def _plan(spins: Spins, betas: list[float]) -> AnnealingPlan:
-    """What `_step_through` would do."""
+    """The steps of `_step_through`, as a plan for the compiled loop."""
     steps = list(enumerate(betas[1:], 1))
-    clusters = [
-        step % schedule.CLUSTERS_EVERY == 0 and spins.has_clusters(beta) for step, beta in steps
-    ]
+    every = schedule.CLUSTERS_EVERY
+    clusters = [step % every == 0 and spins.has_clusters(beta) for step, beta in steps]
     mirrors = [spins.weighs_mirrors(beta) for _, beta in steps]
     return AnnealingPlan(betas, mirrors, clusters, _RESAMPLE_ABOVE)
 

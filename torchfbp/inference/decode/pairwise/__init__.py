@@ -1,1 +1,1 @@
-"""Decoding one graph that has only edges, in NumPy arrays. It starts in `optimum.py`."""
+"""Decoding one graph without factors, on NumPy arrays. The entry point is `optimum.minimise`."""

@@ -21,15 +21,15 @@ _WORK_OF_CALL, _WORK_OF_NODE = 100_000, 100
 class _Tables(NamedTuple):
     """Each eliminated node leaves a table over its scope, whose first node changes fastest."""
 
-    least: np.ndarray  # all those tables, one after the other
+    minima: np.ndarray  # all those tables, one after the other
     best: np.ndarray  # the node's choice at each entry
     joint: np.ndarray  # of the present node and its scope
     edge: np.ndarray
-    rank: np.ndarray  # [N]: each node's place in the order, as are the next three by node
+    rank: np.ndarray  # [N]: each node's place in the order; the next three are per node too
     start: np.ndarray
     first_child: np.ndarray  # of the tables that it takes in
     next_sibling: np.ndarray
-    sizes: np.ndarray  # for each place of the present scope, as are the last two
+    sizes: np.ndarray  # per place in the present scope, like the last two
     strides: np.ndarray
     digits: np.ndarray
 
@@ -40,7 +40,7 @@ def best_move(
     """States that cost no more than the present ones, and the work that they took."""
     plan, entries, planning = make_plan(problem, choices, limit, random)
     assert plan is not None
-    states, work = _follow(problem, choices, plan, limit, entries)
+    states, work = _run_plan(problem, choices, plan, limit, entries)
     return states, planning + work + _WORK_OF_CALL + _WORK_OF_NODE * len(states)
 
 
@@ -50,14 +50,14 @@ def best_of_all(problem: Problem, present: np.ndarray) -> np.ndarray | None:
     plan, entries, _ = make_plan(problem, choices, _EXACT_TABLE, None)
     if plan is None or entries > _EXACT_ENTRIES:
         return None
-    return _follow(problem, choices, plan, _EXACT_TABLE, entries)[0]
+    return _run_plan(problem, choices, plan, _EXACT_TABLE, entries)[0]
 
 
-def _follow(
+def _run_plan(
     problem: Problem, choices: Choices, plan: Plan, limit: int, entries: int
 ) -> tuple[np.ndarray, int]:
-    count, most_choices = choices.states.shape
-    largest = max(min(limit, entries), most_choices)
+    count, max_choices = choices.states.shape
+    largest = max(min(limit, entries), max_choices)
     tables = _Tables(
         np.empty(entries // 2),
         np.empty(entries // 2, np.int32),
@@ -73,7 +73,7 @@ def _follow(
 
 @host_helper
 def _add(tables: _Tables, own: int, rows: int, values: np.ndarray, at: int) -> None:
-    """To `joint`, the table that begins at `at`, and has the present `strides`. It clears those."""
+    """Adds to `joint` the table at offset `at` with the present `strides`, then clears those."""
     joint, sizes, strides, digits = tables.joint, tables.sizes, tables.strides, tables.digits
     for row in range(rows):
         for x in range(own):
@@ -90,11 +90,11 @@ def _add(tables: _Tables, own: int, rows: int, values: np.ndarray, at: int) -> N
 def _eliminate(
     problem: Problem, choices: Choices, plan: Plan, tables: _Tables, chosen: np.ndarray
 ) -> int:
-    """Fills `chosen` with the number of each node's best choice. Returns the work."""
+    """Fills `chosen` with the index of each node's best choice. Returns the work."""
     counts, states, rank, joint = choices.counts, choices.states, tables.rank, tables.joint
     filled = work = 0
     for node in plan.order:
-        # Drop the nodes that were held later on, and sort the others by their turn.
+        # Drop the nodes that were held later on, and sort the others by elimination order.
         own, scope, width, rows = counts[node], plan.scopes[node], 0, 1
         for old_place in range(plan.widths[node]):
             member, place = scope[old_place], width
@@ -132,7 +132,7 @@ def _eliminate(
             for place in range(1, plan.widths[child]):
                 member = plan.scopes[child, place]
                 tables.strides[chosen[member]], stride = stride, stride * counts[member]
-            _add(tables, own, rows, tables.least, tables.start[child])
+            _add(tables, own, rows, tables.minima, tables.start[child])
             child, added = tables.next_sibling[child], added + 1
 
         for row in range(rows):
@@ -140,7 +140,7 @@ def _eliminate(
             for x in range(1, own):
                 # Ties go away from the present state, so that moves wander over plateaus.
                 best = x if joint[row * own + x] <= joint[row * own + best] else best
-            tables.least[filled + row], tables.best[filled + row] = joint[row * own + best], best
+            tables.minima[filled + row], tables.best[filled + row] = joint[row * own + best], best
         tables.start[node], filled = filled, filled + rows
         if width > 0:
             tables.next_sibling[node] = tables.first_child[scope[0]]

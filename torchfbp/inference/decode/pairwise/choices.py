@@ -7,11 +7,11 @@ import numpy as np
 
 class Choices(NamedTuple):
     states: np.ndarray  # [N, M], the present one first
-    counts: np.ndarray  # [N]: how many of a row count
+    counts: np.ndarray  # [N]: how many entries of each row are valid
 
     @staticmethod
     def among(live: np.ndarray, present: np.ndarray) -> "Choices":
-        """The present state, and the others of a mask [N, K]."""
+        """Each node's present state, followed by its other states in the mask `live` [N, K]."""
         ranks = 2 - live.view(np.int8)
         ranks[np.arange(len(present)), present] = 0
         counts = (ranks < 2).sum(1)

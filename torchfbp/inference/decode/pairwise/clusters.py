@@ -1,7 +1,7 @@
 """Combining several assignments of two-state nodes, after Houdayer and Martin (2001).
 
 Neighbours that flip together from each assignment to the next form a cluster. Each cluster becomes
-one node of a far smaller problem, whose moves flip regions too large for any other.
+one node of a far smaller problem, whose moves flip regions too large for any other move.
 """
 
 from collections.abc import Sequence
@@ -32,10 +32,8 @@ class Clusters:
         np.add.at(unary, cluster, own.T)
         np.add.at(unary, cluster[ends[0, together]], costs[:, :, together].diagonal())
 
-        costs, (first, second) = (
-            costs[:, :, ~together].transpose(2, 0, 1),
-            cluster[ends[:, ~together]],
-        )
+        costs = costs[:, :, ~together].transpose(2, 0, 1)
+        first, second = cluster[ends[:, ~together]]
         costs = np.where((first > second)[:, None, None], costs.transpose(0, 2, 1), costs)
         keys = np.minimum(first, second) * count + np.maximum(first, second)
         keys, edge = np.unique(keys, return_inverse=True)

@@ -15,7 +15,7 @@ from torchfbp.kernels.choice import host_loop
 
 
 def by_cut(problem: Problem) -> np.ndarray | None:
-    """The cheapest assignment, if each node has two states, in an order that all edges attract."""
+    """The cheapest assignment, or None unless the nodes' two states can be ordered to attract."""
     live, slots = problem.live(), problem.edges()
     if not (live.sum(1) == 2).all():
         return None
@@ -36,25 +36,24 @@ def by_cut(problem: Problem) -> np.ndarray | None:
     excess = np.diff(np.take_along_axis(problem.unary, states, 1))[:, 0]
     excess += np.bincount(second, moved, count)
     excess += np.bincount(first, high_high - low_low - moved, count)
-    room = np.empty(len(problem.owner))
+    room = np.empty(len(problem.owner))  # the residual capacity of each slot
     room[slots] = low_high - low_low - moved
     room[problem.reverse[slots]] = high_low - high_high + moved
 
     heights, queue = np.empty((2, count), np.int64)
-    graph = problem.starts, problem.neighbour, problem.reverse
     while True:
-        _measure_heights(*graph, room, excess, heights, queue)
-        if not _push(*graph, room, excess, heights, queue):
+        _measure_heights(problem, room, excess, heights, queue)
+        if not _push(problem, room, excess, heights, queue):
             return np.where(heights < count, states[:, 1], states[:, 0])
 
 
 def _attractive_order(
     count: int, first: np.ndarray, second: np.ndarray, tables: np.ndarray
 ) -> np.ndarray | None:
-    """The nodes whose states to swap. It joins the states that each edge wants together."""
+    """A mask of the nodes whose states to swap so that all edges attract, or None if none does."""
     attraction = tables[0, 1] + tables[1, 0] - tables[0, 0] - tables[1, 1]
-    counts = np.abs(attraction) > 4 * EPSILON * tables.sum((0, 1))
-    rows, columns = 2 * first[counts], 2 * second[counts] + (attraction[counts] < 0)
+    binds = np.abs(attraction) > 4 * EPSILON * tables.sum((0, 1))
+    rows, columns = 2 * first[binds], 2 * second[binds] + (attraction[binds] < 0)
     links = np.ones(2 * len(rows)), (np.r_[rows, rows ^ 1], np.r_[columns, columns ^ 1])
     groups = connected_components(csr_matrix(links, (2 * count, 2 * count)), directed=False)[1]
     return None if (groups[::2] == groups[1::2]).any() else groups[::2] > groups[1::2]
@@ -62,15 +61,10 @@ def _attractive_order(
 
 @host_loop
 def _measure_heights(
-    starts: np.ndarray,
-    neighbour: np.ndarray,
-    reverse: np.ndarray,
-    room: np.ndarray,
-    excess: np.ndarray,
-    heights: np.ndarray,
-    queue: np.ndarray,
+    problem: Problem, room: np.ndarray, excess: np.ndarray, heights: np.ndarray, queue: np.ndarray
 ) -> None:
-    """Each node's distance to a deficit, along slots with `room`; N if there is no way."""
+    """Sets each node's distance to a deficit along slots with `room`, or N if there is no path."""
+    starts, neighbour, reverse = problem.starts, problem.neighbour, problem.reverse
     count, head, tail = len(heights), 0, 0
     for node in range(count):
         heights[node] = count
@@ -86,15 +80,10 @@ def _measure_heights(
 
 @host_loop
 def _push(
-    starts: np.ndarray,
-    neighbour: np.ndarray,
-    reverse: np.ndarray,
-    room: np.ndarray,
-    excess: np.ndarray,
-    heights: np.ndarray,
-    queue: np.ndarray,
+    problem: Problem, room: np.ndarray, excess: np.ndarray, heights: np.ndarray, queue: np.ndarray
 ) -> bool:
     """Pushes excess downhill until the heights are stale. Returns whether any could move."""
+    starts, neighbour, reverse = problem.starts, problem.neighbour, problem.reverse
     count, head, tail = len(heights), 0, 0
     for node in range(count):
         if excess[node] > 0 and heights[node] < count:

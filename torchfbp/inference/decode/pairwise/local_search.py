@@ -1,8 +1,8 @@
 """Search for a cheaper assignment, where the bound leaves room for one.
 
 Each round anneals once, and fuses the outcome with the best assignment. Outcomes also meet in a
-tournament, where each group is combined into one that goes up a level. So the search keeps lines
-that owe nothing to the best, and is not tied to its mistakes.
+tournament, where each group is combined into one that goes up a level. So the search keeps
+candidates that are independent of the best assignment, and is not tied to its mistakes.
 
 Work is counted, in units of about a nanosecond, and not timed. That makes a run repeatable.
 """
@@ -21,25 +21,25 @@ from torchfbp.inference.decode.pairwise.simulated_annealing import Annealer, loc
 
 _GROUP = 8  # assignments that are combined at once
 _MOVE_TABLE, _FUSION_TABLE = 1 << 8, 1 << 10  # entries; more and smaller moves gain more
-_MOST_CHOICES, _FEW_CHOICES = 16, 4
+_MAX_CHOICES, _FEW_CHOICES = 16, 4
 _CLUSTER_MOVES = 2
-_LEAST_ROUNDS = 20  # that the work should suffice for
+_MIN_ROUNDS = 20  # that the budget of work should cover
 _PATIENCE, _PATIENCE_PER_BIT = 400, 2  # rounds without a gain, fewer where there is little to try
 
 
 class Search:
-    """From `states`, on a problem whose nodes all have two live states or more."""
+    """Local search from `states`. Every node of the problem must have at least two live states."""
 
     def __init__(
-        self, problem: Problem, states: np.ndarray, most_work: float, random: np.random.Generator
+        self, problem: Problem, states: np.ndarray, max_work: float, random: np.random.Generator
     ) -> None:
-        self.problem, self.most_work, self.random, self.work = problem, most_work, random, 0
+        self.problem, self.max_work, self.random, self.work = problem, max_work, random, 0
         self.best, self.live = states, Choices.among(problem.live(), states)
-        self.annealer = Annealer(problem, self.live, most_work / _LEAST_ROUNDS, random)
+        self.annealer = Annealer(problem, self.live, max_work / _MIN_ROUNDS, random)
         self.levels: list[list[np.ndarray]] = []
 
     def run(self, wanted_gain: float, effort: float) -> bool:
-        """Until the gain is reached, which it returns, or the work or the patience has run out."""
+        """Search until `wanted_gain` is reached (returning True), or work or patience runs out."""
         bits = np.log2(self.live.counts).sum()
         patience = effort * min(_PATIENCE, _PATIENCE_PER_BIT * bits)
         start = cost = self._cost(self.best)
@@ -47,7 +47,7 @@ class Search:
         while True:
             before, cost = cost, self._cost(self.best)
             idle = 0 if cost < before * (1 - TOLERANCE) else idle + 1
-            if start - cost >= wanted_gain or self.work >= self.most_work or idle > patience:
+            if start - cost >= wanted_gain or self.work >= self.max_work or idle > patience:
                 return start - cost >= wanted_gain
             found, work = self.annealer.suggest(self.best, cost)
             self.work += work
@@ -68,7 +68,7 @@ class Search:
             self.best = self._combined([self.best, *waiting[: _GROUP - 1]])
 
     def _combined(self, group: list[np.ndarray]) -> np.ndarray:
-        """No dearer than any of them."""
+        """Combine the assignments into one that costs no more than any of them."""
         group = sorted(group, key=self._cost)
         if self.live.states.shape[1] > 2:
             return reduce(self._fused, group)
@@ -85,19 +85,19 @@ class Search:
         return self._moved(self.problem, Choices.between(*pair), _FUSION_TABLE)
 
     def _polished(self, states: np.ndarray) -> np.ndarray:
-        """After moves, up to the first that gains nothing."""
+        """Apply block moves until one gains nothing."""
         before, cost = math.inf, self._cost(states)
-        while cost < before * (1 - TOLERANCE) and self.work < self.most_work:
+        while cost < before * (1 - TOLERANCE) and self.work < self.max_work:
             states = self._moved(self.problem, self._some_choices(states), _MOVE_TABLE)
             before, cost = cost, self._cost(states)
         return states
 
     def _some_choices(self, states: np.ndarray) -> Choices:
-        """All the states, or one that is in use elsewhere, or each node's most promising few."""
+        """At random: all states, one state in use elsewhere, or each node's most promising few."""
         live, random, most = self.problem.live(), self.random, self.live.states.shape[1]
         kind = random.choice(["all", "one", "few"]) if most > 2 else "all"
         self.work += 10 * live.size
-        if kind == "all" and most <= _MOST_CHOICES:
+        if kind == "all" and most <= _MAX_CHOICES:
             return Choices.among(live, states)
         if kind == "one":
             state = random.choice(states)

@@ -1,8 +1,8 @@
 """The cheapest assignment that can be found for one problem, and a bound on all others.
 
-An attractive two-state problem is a cut. For any other:
+An attractive two-state problem is solved as a minimum cut. For any other:
 
-1. The sweeps of `passes.py` give a bound, and assignments that are fused into one.
+1. The sweeps of `trws.py` give a bound, and assignments that are fused into one.
 2. States that cannot be part of a cheaper assignment are dropped, which leaves a *core*.
 3. The core is solved exactly if it is attractive or narrow. Otherwise it is searched, and narrowed
    again whenever that has halved the gap.
@@ -22,7 +22,7 @@ from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem
 from torchfbp.inference.decode.pairwise.trws import Passes
 
 _SWEEPS_PER_CHECK = 5  # a check costs about a sweep
-_STALLED = 1e-4  # sweeps end when they close less than this share of the gap between two checks
+_STALLED = 1e-4  # sweeps end when they close less than this fraction of the gap between checks
 _FUSION_TABLE = 1 << 8
 _WORK = 4e9  # of the search at an effort of 1
 
@@ -42,11 +42,11 @@ class Optimum(NamedTuple):
 
 
 def minimise(problem: Problem, start: np.ndarray, sweeps: int, effort: float) -> Optimum:
-    """No dearer than the `start`. An effort of 0 ends after the sweeps."""
+    """An assignment that costs no more than `start`. With an effort of 0 only the sweeps run."""
     if effort > 0 and problem.unary.shape[1] == 2:
         core, nodes = problem.narrowed(problem.live(), start)
         if (solved := by_cut(core)) is not None:
-            return _proved(problem, _with(start, nodes, solved))
+            return _proved(problem, _replaced(start, nodes, solved))
     random, passes = np.random.default_rng(0), Passes(problem)
     best = _after_sweeps(passes, Optimum(start, problem.cost(start), 0.0), sweeps, random)
     if best.is_proved or effort == 0:
@@ -60,23 +60,23 @@ def minimise(problem: Problem, start: np.ndarray, sweeps: int, effort: float) ->
         solved = by_cut(core)
         solved = best_of_all(core, best.states[nodes]) if solved is None else solved
         if solved is not None:
-            return _proved(capped, _with(best.states, nodes, solved))
+            return _proved(capped, _replaced(best.states, nodes, solved))
         search = Search(core, best.states[nodes], work, random)
         halved = search.run(best.gap / 2, effort)
-        states, work = _with(best.states, nodes, search.best), work - search.work
+        states, work = _replaced(best.states, nodes, search.best), work - search.work
         best = Optimum(states, capped.cost(states), best.bound)
         if best.is_proved or not halved or work <= 0:
             return best
 
 
-def _with(states: np.ndarray, nodes: np.ndarray, new: np.ndarray) -> np.ndarray:
+def _replaced(states: np.ndarray, nodes: np.ndarray, new: np.ndarray) -> np.ndarray:
     states = states.copy()
     states[nodes] = new
     return states
 
 
 def _proved(problem: Problem, states: np.ndarray) -> Optimum:
-    """For the answer of an exact solver, whose sums were rounded."""
+    """An exact solver's answer, with a bound that allows for rounding in its sums."""
     cost, terms = problem.cost(states), len(states) + len(problem.owner)
     return Optimum(states, cost, cost * (1 - min(4 * terms * EPSILON, TOLERANCE / 2)))
 
@@ -84,8 +84,8 @@ def _proved(problem: Problem, states: np.ndarray) -> Optimum:
 def _after_sweeps(
     passes: Passes, best: Optimum, sweeps: int, random: np.random.Generator
 ) -> Optimum:
-    done, has_whole_costs = 0, passes.problem.has_whole_costs()
-    least_gap = math.inf
+    done, has_integer_costs = 0, passes.problem.has_integer_costs()
+    min_gap = math.inf
     while done < sweeps and not best.is_proved:
         cap = min(passes.problem.cap, 2 * best.cost)
         problem = passes.problem = passes.problem._replace(cap=cap)
@@ -93,9 +93,9 @@ def _after_sweeps(
         bound, found, done = passes.sweep(count), passes.assignment(), done + count
         pair = (found, best.states) if problem.cost(found) < best.cost else (best.states, found)
         states = best_move(problem, Choices.between(*pair), _FUSION_TABLE, random)[0]
-        cost, proved = problem.cost(states), math.ceil(bound) if has_whole_costs else bound
+        cost, proved = problem.cost(states), math.ceil(bound) if has_integer_costs else bound
         best = Optimum(states, cost, max(best.bound, proved))
-        if cost - bound > least_gap * (1 - _STALLED):
+        if cost - bound > min_gap * (1 - _STALLED):
             break
-        least_gap = cost - bound
+        min_gap = cost - bound
     return best

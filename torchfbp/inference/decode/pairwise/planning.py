@@ -14,7 +14,7 @@ from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem, pair_co
 from torchfbp.kernels.choice import host_helper, host_loop
 
 OPEN, ELIMINATED, HELD = 0, 1, 2
-_SLOTS_PER_CHANGE = 32  # a hub's table is measured again only once so large a share has changed
+_SLOTS_PER_CHANGE = 32  # a hub's table is measured again only once 1 in this many slots has changed
 
 
 class Plan(NamedTuple):
@@ -31,12 +31,12 @@ class _Planning(NamedTuple):
     counts: np.ndarray  # of choices
     noise: np.ndarray  # [N], in [0, 1)
     sizes: np.ndarray  # [N]: of each open node's table, with noise; else inf
-    smallest: np.ndarray  # [2N]: a tournament over the sizes, whose winner is at 1
+    smallest: np.ndarray  # [2N]: a tournament tree over the sizes, with the smallest at index 1
     joined: np.ndarray  # [N]: the node whose table took in this one's, or itself
-    seen: np.ndarray  # [N + 1]: when each was last met, then the present time
-    changes: np.ndarray  # [N]: around it, since it was measured
+    seen: np.ndarray  # [N + 1]: when each node was last visited, then the present time
+    changes: np.ndarray  # [N]: changes around each node since it was last measured
     scope: np.ndarray  # what `_measure` found
-    changed: np.ndarray  # a copy of one
+    changed: np.ndarray  # a copy of `scope`, whose nodes may need measuring again
 
 
 def make_plan(
@@ -113,34 +113,34 @@ def _measure(problem: Problem, plan: Plan, planning: _Planning, node: int) -> tu
 
 
 @host_helper
-def _enter(planning: _Planning, node: int, entries: float) -> None:
-    """Sets a node's size, and plays its games of the tournament again."""
+def _set_size(planning: _Planning, node: int, entries: float) -> None:
+    """Sets a node's size, and updates its path in the tournament tree."""
     sizes, smallest = planning.sizes, planning.smallest
     sizes[node] = entries * (1 + planning.noise[node])
-    game = (len(sizes) + node) // 2
-    while game > 0:
-        left, right = smallest[2 * game], smallest[2 * game + 1]
-        smallest[game] = left if sizes[left] <= sizes[right] else right
-        game //= 2
+    parent = (len(sizes) + node) // 2
+    while parent > 0:
+        left, right = smallest[2 * parent], smallest[2 * parent + 1]
+        smallest[parent] = left if sizes[left] <= sizes[right] else right
+        parent //= 2
 
 
 @host_loop
 def _order(
     problem: Problem, plan: Plan, planning: _Planning, limit: int, may_hold: bool
 ) -> tuple[int, int]:
-    """How many nodes are eliminated, or −1, and the entries of their tables."""
+    """Returns the number of eliminated nodes (−1 if too wide), and the entries of their tables."""
     count, eliminated, total = len(planning.sizes), 0, 0
-    for game in range(count - 1, 0, -1):
-        planning.smallest[game] = planning.smallest[2 * game]
+    for parent in range(count - 1, 0, -1):
+        planning.smallest[parent] = planning.smallest[2 * parent]
     for node in range(count):
         if plan.status[node] == OPEN:
-            _enter(planning, node, _measure(problem, plan, planning, node)[1])
+            _set_size(planning, node, _measure(problem, plan, planning, node)[1])
 
     while planning.sizes[planning.smallest[1]] < math.inf:
         node = planning.smallest[1]
         width, entries = _measure(problem, plan, planning, node)
         if entries * (1 + planning.noise[node]) > planning.sizes[node]:
-            _enter(planning, node, entries)
+            _set_size(planning, node, entries)
             continue
         if entries <= limit or width == 0:
             plan.status[node], plan.widths[node], plan.order[eliminated] = ELIMINATED, width, node
@@ -158,7 +158,7 @@ def _order(
             plan.status[node] = HELD
         else:
             return -1, 0
-        _enter(planning, node, math.inf)
+        _set_size(planning, node, math.inf)
 
         for place in range(width):
             planning.changed[place] = planning.scope[place]
@@ -166,5 +166,5 @@ def _order(
             other = planning.changed[place]
             planning.changes[other] += _SLOTS_PER_CHANGE
             if planning.changes[other] >= problem.starts[other + 1] - problem.starts[other]:
-                _enter(planning, other, _measure(problem, plan, planning, other)[1])
+                _set_size(planning, other, _measure(problem, plan, planning, other)[1])
     return eliminated, total

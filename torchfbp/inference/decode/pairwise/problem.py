@@ -1,6 +1,6 @@
 """One graph as costs to be minimised, in NumPy arrays for the sequential loops of this folder.
 
-A *cost* is how far a term of the score is below its own peak, so none is negative, and
+A *cost* is how far a term of the score is below its *peak* (its maximum), so none is negative, and
 
     score(x) = Σ peaks − cost(x)
 
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     table: np.ndarray
     weight: np.ndarray
     peak: np.ndarray  # of weight · table
-    far_is_dearest: np.ndarray  # whether no pair costs more than (0, K − 1) does
+    far_costs_most: np.ndarray  # whether no pair costs more than (0, K − 1) does
     tables: np.ndarray  # [2T, K, K], the owner's state first; each is followed by its transpose
     diagonals: np.ndarray  # [2T, 2·band + 1, K]: the entries (y + d, y), for |d| ≤ band
     band: int  # past which each table is constant, or −1
@@ -41,11 +41,11 @@ class Problem(NamedTuple):
         return np.minimum(self.peak[slots] - self.weight[slots] * entries, self.cap)
 
     def edges(self) -> np.ndarray:
-        """One slot of each."""
+        """The index of one slot per edge."""
         return np.flatnonzero(self.owner < self.neighbour)
 
     def live(self) -> np.ndarray:
-        """[N, K]: the states that are not ruled out."""
+        """A mask [N, K] of the states that are not ruled out."""
         return self.unary < math.inf
 
     def edge_costs(self, states: np.ndarray) -> np.ndarray:
@@ -56,24 +56,24 @@ class Problem(NamedTuple):
         own = self.unary[np.arange(len(states)), states]
         return float(own.sum() + self.edge_costs(states).sum())
 
-    def has_whole_costs(self) -> bool:
-        """Whether they are all integers, so that a bound may be rounded up."""
+    def has_integer_costs(self) -> bool:
+        """Whether all costs are integers, so that a bound may be rounded up."""
         arrays = self.unary, self.weight, self.tables, np.array(self.cap)
         return all((values == np.round(values)).all() for values in arrays)
 
     def narrowed(self, live: np.ndarray, states: np.ndarray) -> tuple["Problem", np.ndarray]:
-        """On the `live` states [N, K] alone, less a constant, and the nodes that it has left.
+        """The problem on the `live` states [N, K], up to a constant, and the nodes that remain.
 
-        A node with one live state must have it in `states`, and becomes part of its neighbours.
+        A node with one live state must have it in `states`, and is folded into its neighbours.
         """
         free = live.sum(1) > 1
         number, unary = np.cumsum(free) - 1, np.where(live[free], self.unary[free], math.inf)
         border = np.flatnonzero(free[self.owner] & ~free[self.neighbour])[:, None]
-        pulls = self.pair_costs(border, np.arange(live.shape[1]), states[self.neighbour[border]])
-        np.add.at(unary, number[self.owner[border[:, 0]]], pulls)
+        costs = self.pair_costs(border, np.arange(live.shape[1]), states[self.neighbour[border]])
+        np.add.at(unary, number[self.owner[border[:, 0]]], costs)
         kept = np.flatnonzero(free[self.owner] & free[self.neighbour])
         pairs = number[self.owner[kept]], number[self.neighbour[kept]]
-        values = self.table, self.weight, self.peak, self.far_is_dearest
+        values = self.table, self.weight, self.peak, self.far_costs_most
         slots = as_slots(len(unary), *pairs, *(each[kept] for each in values))
         unary -= unary.min(1, keepdims=True)
         return self._replace(unary=unary, **slots), np.flatnonzero(free)

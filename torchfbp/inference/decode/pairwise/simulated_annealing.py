@@ -1,4 +1,4 @@
-"""Simulated annealing, one node at a time: a change that costs Δ is made with the chance e^(−Δ/T).
+"""Simulated annealing, one node at a time: a change that costs Δ has the probability e^(−Δ/T).
 
 It suggests assignments that differ from the best one in many places, for `blocks.py` to fuse.
 """
@@ -16,17 +16,17 @@ _BITS = 14  # of a draw that pick its threshold; the other 18 pick the state
 # The quantiles of −log U. A change is made if Δ / T is below one of them.
 _THRESHOLDS = -np.log((np.arange(1 << _BITS) + 0.5) / (1 << _BITS))
 _WORD = (1 << 32) - 1
-_SOFTENED = 0.7  # the share of the runs
-_HOT, _COOLING = (0.1, 0.5), 4  # a run starts at such a share of its scale, and cools slowly by 4
-_QUENCH = 0.15  # the share of its sweeps that then take it below all but the smallest steps
+_SOFTENED = 0.7  # the fraction of the runs that soften the hard constraints
+_HOT, _COOLING = (0.1, 0.5), 4  # a run starts at such a fraction of its scale, then cools by 4
+_QUENCH = 0.15  # the fraction of its sweeps that then cool it below all but the smallest steps
 # The log₂ of a run's length. Two-state outcomes are combined by clusters, which pays for long runs;
 # with more states the best basin is rare, and more starts find it.
 _LOG_SWEEPS_OF_SPINS, _LOG_SWEEPS = (4, 11), (2, 10)
-_WORK_OF_VISIT = 20  # about, where few changes are made
+_WORK_OF_VISIT = 20  # approximate, when few changes are made
 
 
 def local_costs(problem: Problem, states: np.ndarray) -> np.ndarray:
-    """[N, K]: the cost of each state, with the neighbours at theirs."""
+    """The cost [N, K] of each state of each node, with its neighbours held at `states`."""
     local = problem.unary.copy()
     _add_pairs(problem, states, local)
     return local
@@ -36,15 +36,15 @@ class Annealer:
     """Draws each run's start, temperatures and length, since no one choice suits all problems."""
 
     def __init__(
-        self, problem: Problem, live: Choices, most_work: float, random: np.random.Generator
+        self, problem: Problem, live: Choices, max_work: float, random: np.random.Generator
     ) -> None:
         self.problem, self.live, self.random = problem, live, random
         self.nodes = np.arange(len(live.counts))
-        self.dearest_state = problem.unary.max(where=problem.live(), initial=0)
-        self.most_sweeps = most_work / (_WORK_OF_VISIT * len(self.nodes))
+        self.max_unary = problem.unary.max(where=problem.live(), initial=0)
+        self.max_sweeps = max_work / (_WORK_OF_VISIT * len(self.nodes))
 
     def suggest(self, best: np.ndarray, cost: float) -> tuple[np.ndarray, int]:
-        """An assignment, which may be dearer than the `best`, and the work that it took."""
+        """An assignment, which may cost more than the `best`, and the work that it took."""
         problem = self._softened(best) if self.random.random() < _SOFTENED else self.problem
         temperatures, start = self._temperatures(problem, best, cost), self._start(best)
         chosen = (self.live.states == start[:, None]).argmax(1)
@@ -55,13 +55,13 @@ class Annealer:
         return self.live.states[self.nodes, chosen], work
 
     def _softened(self, best: np.ndarray) -> Problem:
-        """With hard constraints little dearer than the best's terms, so they can be crossed."""
+        """Cap the costs near the largest in `best`, so that hard constraints can be crossed."""
         problem = self.problem
-        dearest = max(problem.edge_costs(best).max(initial=0), self.dearest_state)
-        return problem._replace(cap=min(problem.cap, dearest * self.random.uniform(1, 2)))
+        largest = max(problem.edge_costs(best).max(initial=0), self.max_unary)
+        return problem._replace(cap=min(problem.cap, largest * self.random.uniform(1, 2)))
 
     def _temperatures(self, problem: Problem, best: np.ndarray, cost: float) -> np.ndarray:
-        """Their scale is what it costs some node to leave its state in the best assignment."""
+        """A cooling schedule, scaled by a random node's cost of leaving its state in `best`."""
         local = local_costs(problem, best)
         present, local[self.nodes, best] = local[self.nodes, best], math.inf
         steps = local.min(1) - present
@@ -71,12 +71,12 @@ class Annealer:
         warm, cold = hot / _COOLING, min(hot, steps[len(steps) // 10]) / (2 * _COOLING)
         lengths = _LOG_SWEEPS_OF_SPINS if self.live.states.shape[1] == 2 else _LOG_SWEEPS
         sweeps = 2 ** self.random.uniform(*lengths) * (self.live.counts.mean() - 1)
-        sweeps = min(sweeps, self.most_sweeps)
+        sweeps = min(sweeps, self.max_sweeps)
         slowly = np.geomspace(hot, warm, math.ceil(sweeps * (1 - _QUENCH)))
         return np.r_[slowly, np.geomspace(warm, cold, math.ceil(sweeps * _QUENCH))]
 
     def _start(self, best: np.ndarray) -> np.ndarray:
-        """The best, or random states, or one state wherever it is live."""
+        """A start chosen at random: `best`, random states, or one state wherever it is live."""
         drawn = self.live.states[self.nodes, self.random.integers(self.live.counts)]
         state = self.random.choice(drawn)
         uniform = np.where(self.problem.unary[:, state] < math.inf, state, best)
@@ -86,11 +86,8 @@ class Annealer:
 @host_loop
 def _add_pairs(problem: Problem, states: np.ndarray, local: np.ndarray) -> None:
     for slot in range(len(problem.owner)):
-        peak, weight, costs = (
-            problem.peak[slot],
-            problem.weight[slot],
-            local[problem.neighbour[slot]],
-        )
+        peak, weight = problem.peak[slot], problem.weight[slot]
+        costs = local[problem.neighbour[slot]]
         entries = problem.tables[problem.table[slot], states[problem.owner[slot]]]
         for y in range(len(costs)):
             costs[y] += min(peak - weight * entries[y], problem.cap)
@@ -106,7 +103,7 @@ def _anneal(
     thresholds: np.ndarray,
     draw: int,
 ) -> int:
-    """`chosen` [N] and the columns of `local` are numbers of choices."""
+    """Anneals in place and returns the work. `chosen` [N] and `local`'s columns index `choices`."""
     work = 5 * len(temperatures) * len(chosen)
     for temperature in temperatures:
         for node in range(len(chosen)):
@@ -125,7 +122,7 @@ def _anneal(
                 peak, weight, cap = problem.peak[slot], problem.weight[slot], problem.cap
                 costs, states = local[other], choices.states[other]
                 for number in range(choices.counts[other]):
-                    y = np.uint64(states[number])  # spares the test for a negative index
+                    y = np.uint64(states[number])  # avoids the test for a negative index
                     gained = min(peak - weight * after[y], cap)
                     costs[number] += gained - min(peak - weight * before[y], cap)
                 work += 8 + 2 * choices.counts[other]

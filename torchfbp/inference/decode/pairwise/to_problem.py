@@ -1,4 +1,4 @@
-"""From a graph's scores to a `Problem`."""
+"""Converts a graph's scores to the costs of a `Problem`."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from torchfbp.inference.decode.pairwise.problem import Problem, as_slots
 
 
 class HostModel(NamedTuple):
-    """One graph in host memory, with each edge as a weight on one of some tables."""
+    """One graph in host memory, where each edge is a weight times one of T tables."""
 
     potentials: np.ndarray  # [N, K]
     ends: np.ndarray  # [2, E]
     tables: np.ndarray  # [T, K, K]
-    table: np.ndarray  # [E]: which of them
+    table: np.ndarray  # [E]: the index of each edge's table
     weight: np.ndarray  # [E]: finite and not 0; positive on a table that holds −inf
 
     @staticmethod
@@ -31,17 +31,17 @@ class HostModel(NamedTuple):
         return HostModel(potentials, to_numpy(ends)[:, kept], tables, table, weight[kept])
 
 
-class Reading(NamedTuple):
+class Converted(NamedTuple):
     problem: Problem
     nodes: np.ndarray  # the model's node for each of the problem's
-    peaks: float  # their sum
+    peaks: float  # the sum of the terms' maxima
     size: float  # the sum of their absolute values
 
 
-def read_problem(model: HostModel) -> Reading:
-    """The cap is above the cost of every possible assignment.
+def read_problem(model: HostModel) -> Converted:
+    """Convert scores to costs, with a cap above the cost of every feasible assignment.
 
-    Nodes are numbered against a breadth-first search, so those of a tree have one later neighbour.
+    Nodes are numbered in reverse breadth-first order, so in a tree each has one later neighbour.
     """
     potentials, ends, table = model.potentials, model.ends, model.table
     tables, weight = (each.astype(np.float64, copy=False) for each in (model.tables, model.weight))
@@ -59,19 +59,19 @@ def read_problem(model: HostModel) -> Reading:
     spread += (np.abs(weight) * (highest - lowest)[table]).sum()
 
     band = _shared_band(tables)
-    dearest = np.where(weight > 0, tables.min((1, 2))[table], highest[table])
-    far_is_dearest = (tables[table, 0, -1] == dearest) & (band >= 0)
+    costliest = np.where(weight > 0, tables.min((1, 2))[table], highest[table])
+    far_costs_most = (tables[table, 0, -1] == costliest) & (band >= 0)
     tables = np.stack([tables, tables.transpose(0, 2, 1)], 1).reshape(-1, *tables.shape[1:])
     both_ways = np.r_[first, second], np.r_[second, first], np.r_[2 * table, 2 * table + 1]
-    alike = (np.tile(each, 2) for each in (weight, peak, far_is_dearest))
-    slots = as_slots(len(unary), *both_ways, *alike)
+    symmetric = (np.tile(each, 2) for each in (weight, peak, far_costs_most))
+    slots = as_slots(len(unary), *both_ways, *symmetric)
     tables, cap = np.ascontiguousarray(tables), float(2 * spread or 1)
     states = np.arange(unary.shape[1])
     senders = (states + np.arange(-band, band + 1)[:, None]).clip(0, len(states) - 1)
     diagonals = np.ascontiguousarray(tables[:, senders, states])
     problem = Problem(unary, **slots, tables=tables, diagonals=diagonals, band=band, cap=cap)
     peaks = np.r_[node_peaks, peak]
-    return Reading(problem, nodes, float(peaks.sum()), float(np.abs(peaks).sum()))
+    return Converted(problem, nodes, float(peaks.sum()), float(np.abs(peaks).sum()))
 
 
 def _shared_band(tables: np.ndarray) -> int:

@@ -19,28 +19,28 @@ import numpy as np
 from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem, pair_cost
 from torchfbp.kernels.choice import host_helper, host_loop
 
-_ROUNDINGS = 32  # that a term of a bound may have suffered, each relative to its operands
+_ROUNDINGS = 32  # the most rounding errors in a term of a bound, each relative to its operands
 
 
 class Passes:
-    """`messages` [2E, K] holds what each slot's owner receives."""
+    """The state of TRW-S. `messages` [2E, K] holds what each slot's owner receives."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         (nodes, states), later = problem.unary.shape, problem.starts[1:] - problem.later
         self.messages = np.zeros((len(problem.owner), states))
         self.is_forest = bool((later <= 1).all())
-        self.shares = 1 / np.maximum(np.maximum(later, problem.later - problem.starts[:-1]), 1)
+        self.gammas = 1 / np.maximum(np.maximum(later, problem.later - problem.starts[:-1]), 1)
         self.terms, self.rows = np.zeros(nodes), np.zeros((3, states))
 
     def sweep(self, count: int) -> float:
-        """So many passes back and forth; returns the last bound. A forest needs one, inwards."""
+        """Pass back and forth `count` times, or once inwards on a forest. Returns the bound."""
         problem, arrays = self.problem, (self.messages, self.terms, self.rows)
         if self.is_forest:
-            _pass(problem, True, np.ones_like(self.shares), *arrays)
+            _pass(problem, True, np.ones_like(self.gammas), *arrays)
         for _ in range(0 if self.is_forest else count):
-            _pass(problem, False, self.shares, *arrays)
-            _pass(problem, True, self.shares, *arrays)
+            _pass(problem, False, self.gammas, *arrays)
+            _pass(problem, True, self.gammas, *arrays)
         return self._bound()
 
     def assignment(self) -> np.ndarray:
@@ -50,11 +50,10 @@ class Passes:
         return states
 
     def state_bounds(self) -> np.ndarray:
-        """[N, K]: what an assignment costs at least, if that node has that state."""
+        """Lower bounds [N, K] on the cost of any assignment that gives a node a state."""
         beliefs, extra = np.empty_like(self.problem.unary), np.zeros_like(self.problem.unary)
-        _extra_costs(
-            self.problem, self.shares, self.messages, self.terms, self.rows, beliefs, extra
-        )
+        arrays = self.messages, self.terms, self.rows
+        _extra_costs(self.problem, self.gammas, *arrays, beliefs, extra)
         extra *= 1 - _ROUNDINGS * EPSILON
         extra += self._bound()
         return extra
@@ -65,16 +64,16 @@ class Passes:
 
 
 @host_helper
-def _least(values: np.ndarray) -> float:
-    least = math.inf
+def _minimum(values: np.ndarray) -> float:
+    lowest = math.inf
     for x in range(len(values)):
-        least = min(least, values[x])
-    return least
+        lowest = min(lowest, values[x])
+    return lowest
 
 
 @host_helper
-def _believe(problem: Problem, messages: np.ndarray, node: int, stop: int, out: np.ndarray) -> None:
-    """The node's cost, with the messages of its slots before `stop`."""
+def _belief(problem: Problem, messages: np.ndarray, node: int, stop: int, out: np.ndarray) -> None:
+    """Sets `out` to the node's cost plus the messages of its slots before `stop`."""
     for x in range(len(out)):
         out[x] = problem.unary[node, x]
     for slot in range(problem.starts[node], stop):
@@ -85,38 +84,38 @@ def _believe(problem: Problem, messages: np.ndarray, node: int, stop: int, out: 
 @host_helper
 def _send(problem: Problem, slot: int, costs: np.ndarray, out: np.ndarray) -> float:
     """out(y) = min_x [costs(x) + the slot's cost of (x, y)] − δ. Returns δ; shifts the costs."""
-    states, band, table, least = len(costs), problem.band, problem.table[slot], _least(costs)
+    states, band, table, lowest = len(costs), problem.band, problem.table[slot], _minimum(costs)
     peak, weight, cap = problem.peak[slot], problem.weight[slot], problem.cap
     far = peak - weight * problem.tables[table, 0, states - 1]
-    # Where the distant pairs are the dearest, it does no harm to offer their cost to every state.
-    ceiling = min(cap, far) if problem.far_is_dearest[slot] else cap
+    # Where the distant pairs cost the most, their cost is a valid ceiling for every state.
+    ceiling = min(cap, far) if problem.far_costs_most[slot] else cap
     for x in range(states):
-        costs[x], out[x] = costs[x] - least, ceiling
+        costs[x], out[x] = costs[x] - lowest, ceiling
     if band < 0:
         for x in range(states):
             own, entries = costs[x], problem.tables[table, x]
             for y in range(states if own < ceiling else 0):
                 out[y] = min(out[y], own + (peak - weight * entries[y]))
-        return least
+        return lowest
     before = after = math.inf
-    for x in range(0 if problem.far_is_dearest[slot] else states - band - 1):
+    for x in range(0 if problem.far_costs_most[slot] else states - band - 1):
         before, after = min(before, costs[x]), min(after, costs[states - 1 - x])
         out[x + band + 1] = min(out[x + band + 1], before + far)
         out[states - band - 2 - x] = min(out[states - band - 2 - x], after + far)
     for step in range(-band, band + 1):
         first, entries = max(0, -step), problem.diagonals[table, step + band]
         for place in range(states - abs(step)):
-            # Unsigned indices spare Numba's test for a negative one.
+            # Unsigned indices avoid Numba's test for a negative one.
             sender, to = np.uint64(first + place + step), np.uint64(first + place)
             out[to] = min(out[to], costs[sender] + (peak - weight * entries[to]))
-    return least
+    return lowest
 
 
 @host_loop
 def _pass(
     problem: Problem,
     forwards: bool,
-    shares: np.ndarray,
+    gammas: np.ndarray,
     messages: np.ndarray,
     terms: np.ndarray,
     rows: np.ndarray,
@@ -124,14 +123,14 @@ def _pass(
     belief, costs = rows[0], rows[1]
     for turn in range(len(terms)):
         node = turn if forwards else len(terms) - 1 - turn
-        _believe(problem, messages, node, problem.starts[node + 1], belief)
+        _belief(problem, messages, node, problem.starts[node + 1], belief)
         first = problem.later[node] if forwards else problem.starts[node]
         last = problem.starts[node + 1] if forwards else problem.later[node]
-        kept = 1 - (last - first) * shares[node]
-        term = kept * _least(belief) if kept > 0 else 0.0
+        kept = 1 - (last - first) * gammas[node]
+        term = kept * _minimum(belief) if kept > 0 else 0.0
         for slot in range(first, last):
             for x in range(len(costs)):
-                costs[x] = shares[node] * belief[x] - messages[slot, x]
+                costs[x] = gammas[node] * belief[x] - messages[slot, x]
             term += _send(problem, slot, costs, messages[problem.reverse[slot]])
         terms[node] = term
 
@@ -139,7 +138,7 @@ def _pass(
 @host_loop
 def _choose(problem: Problem, messages: np.ndarray, states: np.ndarray, costs: np.ndarray) -> None:
     for node in range(len(states) - 1, -1, -1):
-        _believe(problem, messages, node, problem.later[node], costs)
+        _belief(problem, messages, node, problem.later[node], costs)
         for slot in range(problem.later[node], problem.starts[node + 1]):
             other = states[problem.neighbour[slot]]
             for x in range(len(costs)):
@@ -152,31 +151,31 @@ def _choose(problem: Problem, messages: np.ndarray, states: np.ndarray, costs: n
 @host_loop
 def _extra_costs(
     problem: Problem,
-    shares: np.ndarray,
+    gammas: np.ndarray,
     messages: np.ndarray,
     terms: np.ndarray,
     rows: np.ndarray,
     beliefs: np.ndarray,
     extra: np.ndarray,
 ) -> None:
-    """With γ H / 2 from each end in every bracket: the terms' minima, and what a state adds."""
+    """Sets `terms` to the minima and `extra` to what a state adds, with γ H / 2 from each end."""
     costs, edge = rows[1], rows[2]
     for node in range(len(terms)):
-        _believe(problem, messages, node, problem.starts[node + 1], beliefs[node])
+        _belief(problem, messages, node, problem.starts[node + 1], beliefs[node])
     for node in range(len(terms)):
-        degree, least = problem.starts[node + 1] - problem.starts[node], _least(beliefs[node])
-        kept = 1 - degree * shares[node] / 2
-        terms[node] = kept * least
+        degree, lowest = problem.starts[node + 1] - problem.starts[node], _minimum(beliefs[node])
+        kept = 1 - degree * gammas[node] / 2
+        terms[node] = kept * lowest
         for x in range(len(costs) if kept > 0 else 0):
-            extra[node, x] = kept * (beliefs[node, x] - least)
+            extra[node, x] = kept * (beliefs[node, x] - lowest)
         for slot in range(problem.starts[node], problem.starts[node + 1]):
             other, back = problem.neighbour[slot], problem.reverse[slot]
             for y in range(len(costs)):
-                costs[y] = shares[other] / 2 * beliefs[other, y] - messages[back, y]
+                costs[y] = gammas[other] / 2 * beliefs[other, y] - messages[back, y]
             constant = _send(problem, back, costs, edge)
             for x in range(len(costs)):
-                edge[x] += shares[node] / 2 * beliefs[node, x] - messages[slot, x]
-            least = _least(edge)
-            terms[node] += (constant + least) / 2  # the other end counts the other half
+                edge[x] += gammas[node] / 2 * beliefs[node, x] - messages[slot, x]
+            lowest = _minimum(edge)
+            terms[node] += (constant + lowest) / 2  # the other end counts the other half
             for x in range(len(costs)):
-                extra[node, x] += edge[x] - least
+                extra[node, x] += edge[x] - lowest
