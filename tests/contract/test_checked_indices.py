@@ -22,7 +22,8 @@ def entry(array, index):
 def copy(array, read_at, write_at, count, single):
     store(array, write_at, count, load(array, read_at, count) + entry(array, single))
 
-for arguments in (0, 5, 5, 9), (10, 10, 0, 0), (6, 0, 5, 0), (0, 6, 5, 0), (-1, 0, 1, 0), (0, 0, 1, 10):
+inside = (0, 5, 5, 9), (10, 10, 0, 0)
+for arguments in *inside, (6, 0, 5, 0), (0, 6, 5, 0), (-1, 0, 1, 0), (0, 0, 1, 10):
     try:
         copy(np.zeros(100)[40:50], *arguments)
         print("ran")

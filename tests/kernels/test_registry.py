@@ -49,11 +49,11 @@ def test_a_forced_back_end_runs_alone_and_gives_the_same_answers(name, ran):
 
 
 @pytest.mark.parametrize("states", [(), (3,)], ids=["ising", "potts"])
-@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("warm", [0, 1, 80])
 def test_all_back_ends_alternate_alike(states, warm):
     """Five sweeps are far from converged, so any other order of updates would show."""
     field, maps = torch.randn(2, *states, 5, 4, dtype=F64), torch.rand(2, 2, 5, 4, dtype=F64)
-    init = GridFBP(tol=0, max_iter=1)(-field, maps).messages if warm else None
+    init = warm * GridFBP(tol=0, max_iter=1)(-field, maps).messages if warm else None
     layer, found = GridFBP(max_iter=5, multistart=False, on_nonconvergence="ignore"), []
     for name in BACKENDS:
         with backend(name):

@@ -7,7 +7,13 @@ import subprocess
 import sys
 
 import pytest
-from reference import ROOT
+import torch
+from reference import ROOT, grid, model
+from torch.fx.experimental import proxy_tensor
+from torch_geometric.data import Batch
+
+import torchfbp
+from torchfbp._core import pyg_private
 
 PACKAGE = ROOT / "torchfbp"
 HOMES = {"torch_private.py", "pyg_private.py", "numba_private.py"}
@@ -115,13 +121,6 @@ def test_without_one_it_runs_and_says_what_is_lost(name):
 
 
 def test_without_the_slices_of_a_batch_it_says_so(monkeypatch):
-    import torch
-    from reference import grid, model
-    from torch_geometric.data import Batch
-
-    import torchfbp
-    from torchfbp._core import pyg_private
-
     def without_slices(*graphs, collated=Batch.from_data_list):
         batch = collated(*graphs)
         del batch._slice_dict
@@ -133,6 +132,16 @@ def test_without_the_slices_of_a_batch_it_says_so(monkeypatch):
     with pytest.warns(RuntimeWarning, match="one row per edge"):
         found = torchfbp.exact(Batch.from_data_list([data, data])).log_z
     assert torch.allclose(found, torchfbp.exact(data).log_z)
+
+
+def test_where_make_fx_cannot_be_asked_the_definition_runs(monkeypatch, caplog):
+    monkeypatch.delattr(proxy_tensor, "get_proxy_mode")
+    with (
+        pytest.warns(RuntimeWarning, match="no kernel is used"),
+        caplog.at_level("DEBUG", "torchfbp"),
+    ):
+        assert torchfbp.GridFBP()(torch.randn(1, 3, 3), 0.2).converged
+    assert "sweeps: reference" in caplog.text
 
 
 def test_no_other_module_uses_a_private_name():

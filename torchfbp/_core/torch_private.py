@@ -1,5 +1,6 @@
 """Every private name of torch that the package uses, each with a fallback in case it is removed."""
 
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
@@ -14,6 +15,10 @@ from torchfbp.errors import warn
 
 def _private(path: str, fallback: Callable, consequence: str) -> Callable:
     """The function at `path`, or else the fallback, which warns once of the `consequence`."""
+    return find_private(path) or _stand_in(path, fallback, consequence)
+
+
+def _stand_in(path: str, fallback: Callable, consequence: str) -> Callable:
     warn_once = cache(lambda: warn(f"{_missing_message(path)}, so {consequence}", RuntimeWarning))
 
     def stand_in(*arguments: Any, **options: Any) -> Any:
@@ -21,7 +26,7 @@ def _private(path: str, fallback: Callable, consequence: str) -> Callable:
             warn_once()
         return fallback(*arguments, **options)
 
-    return find_private(path) or stand_in
+    return stand_in
 
 
 def _missing_message(path: str) -> str:
@@ -71,6 +76,8 @@ stored_indices = _private(
 version_of = _private(
     "torch:Tensor._version.__get__", lambda _: None, "new edges cost a comparison"
 )
+_MAKE_FX = "torch.fx.experimental.proxy_tensor"
+_assume_recorded = _stand_in(f"{_MAKE_FX}:get_proxy_mode", lambda: True, "no kernel is used")
 _HAS_EXPORT_FLAG = find_private("torch.compiler:_is_exporting_flag") is not None
 LIBRARY_FILE = find_private("torch._C:__file__")  # used to find torch's OpenMP runtime
 
@@ -80,6 +87,14 @@ def is_exporting() -> bool:
     if _HAS_EXPORT_FLAG:
         return torch.compiler._is_exporting_flag
     return torch.compiler.is_compiling() and torch.compiler.is_exporting()
+
+
+def is_recorded_by_make_fx() -> bool:
+    """True also if that cannot be told, since a graph would hold a kernel's output as constant."""
+    try:
+        return _MAKE_FX in sys.modules and sys.modules[_MAKE_FX].get_proxy_mode() is not None
+    except AttributeError:
+        return _assume_recorded()
 
 
 def without_duck_shapes() -> Any:

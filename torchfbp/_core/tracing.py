@@ -16,6 +16,7 @@ from torchfbp._core.torch_private import (
     is_exporting,
     is_fake,
     is_legacy_batched,
+    is_recorded_by_make_fx,
     outside_transforms,
     saving_hooks,
 )
@@ -59,9 +60,7 @@ def is_traced_or_transformed(*tensors: Tensor) -> bool:
     """Whether anything but autograd must see every operation on the tensors."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform():
         return True
-    make_fx = sys.modules.get("torch.fx.experimental.proxy_tensor")
-    is_recorded = make_fx is not None and make_fx.get_proxy_mode() is not None
-    return is_recorded or any(map(is_traced, tensors)) or is_batched(*tensors)
+    return is_recorded_by_make_fx() or any(map(is_traced, tensors)) or is_batched(*tensors)
 
 
 def has_plain_memory(*tensors: Tensor) -> bool:

@@ -22,7 +22,7 @@ from torchfbp._core.containers import Container
 from torchfbp._core.tensors import precise_dtype, to_numpy
 from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.graph.layouts import Layout
-from torchfbp.graph.potentials import state_totals, take_edges, weigh, weighted
+from torchfbp.graph.potentials import state_totals, take_edges, weighted, weighted_sum
 from torchfbp.graph.topology import Topology, split_graphs
 
 # Tables [T, K, K], and for each edge the number of its table and the finite weight on it.
@@ -188,7 +188,7 @@ class WeightedTables(Coupling):
         return type(self)(tensors[0], self.num_states, tensors[1], self.band)
 
     def tables(self) -> Tensor:
-        return weigh(self.compatibility[..., None], self.values)
+        return weighted_sum(self.compatibility[..., None], self.values)
 
     def _allowed_pairs(self) -> Tensor:
         binding = self.values > 0
@@ -197,7 +197,7 @@ class WeightedTables(Coupling):
         return ~((self.compatibility[..., None] == -math.inf) & binding[:, None, None]).any(0)
 
     def _scores(self, first: Tensor, second: Tensor) -> Tensor:
-        return weigh(self.compatibility[:, first, second], self.values[..., None])
+        return weighted_sum(self.compatibility[:, first, second], self.values[..., None])
 
     def _expected_scores(self, first: Tensor, second: Tensor) -> Tensor:
         # In float64, where neither autocast nor TF32 rounds a matrix product.
@@ -207,7 +207,7 @@ class WeightedTables(Coupling):
             return ((tables.to(wide) @ second.to(wide)) * first).sum(1)
 
         means = expected(self.compatibility.masked_fill(forbidden, 0)).to(self.values.dtype)
-        return weigh(means.masked_fill(expected(forbidden) > 0, -math.inf), self.values)
+        return weighted_sum(means.masked_fill(expected(forbidden) > 0, -math.inf), self.values)
 
     def on_host(self, num_edges: int) -> HostTables:
         """Edges that mix μ and μᵀ in the same proportion share a table."""
@@ -217,7 +217,7 @@ class WeightedTables(Coupling):
             return given[:1], np.zeros(num_edges, np.int64), weights.sum(0)
         weight = np.abs(weights).sum(0)
         mixes, table = np.unique(weights / (weight + (weight == 0)), axis=1, return_inverse=True)
-        tables = weigh(self.compatibility.cpu().double()[..., None], torch.from_numpy(mixes))
+        tables = weighted_sum(self.compatibility.cpu().double()[..., None], torch.from_numpy(mixes))
         return to_numpy(tables).transpose(2, 0, 1), table.ravel(), weight
 
 

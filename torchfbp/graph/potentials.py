@@ -38,7 +38,7 @@ def take_edges(values: Tensor, edges: Tensor) -> Tensor:
     return values if values.dim() == 0 or values.shape[-1] == 1 else values[..., edges]
 
 
-def weigh(entries: Tensor, weights: Tensor) -> Tensor:
+def weighted_sum(entries: Tensor, weights: Tensor) -> Tensor:
     """Σ_t entries[t] · weights[t]. An entry of −inf counts only under a positive weight."""
     finite, total = entries.nan_to_num(math.nan, 0.0, 0.0), None
     for t in range(entries.shape[0]):

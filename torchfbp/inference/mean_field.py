@@ -71,7 +71,7 @@ def _with_factors(model: Model, log_beliefs: Tensor) -> Tensor:
         values.append(model.expected_score(beliefs) + entropy)
         with torch.inference_mode(False), torch.enable_grad():
             q = beliefs.clone().requires_grad_()
-            from_factors = torch.autograd.grad(layout.chances(q) @ finite, q)[0]
+            from_factors = torch.autograd.grad(layout.entry_probabilities(q) @ finite, q)[0]
         log_beliefs = log_normalise((log_beliefs + field + from_factors) / 2)
     return torch.stack(values).amax(0)
 

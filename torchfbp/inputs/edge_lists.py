@@ -23,7 +23,7 @@ from torchfbp._core.tracing import is_traced, untraced
 from torchfbp.graph.couplings import Coupling, WeightedTables, plain_coupling
 from torchfbp.graph.host.constraints import warn_undecided
 from torchfbp.graph.model import Model
-from torchfbp.graph.potentials import MAX_COUPLING, count_states, is_ising, weigh
+from torchfbp.graph.potentials import MAX_COUPLING, count_states, is_ising, weighted_sum
 from torchfbp.graph.rho import Rho, rho_name
 from torchfbp.graph.topology import Topology, TopologyCache, prepare, untransformed
 from torchfbp.inputs.adjacency import is_sparse
@@ -176,10 +176,12 @@ def _merge_weights(
     check_weights("edge_attr", weights, table)
     if table.dim() == 3:  # each graph has its own
         own = table[topology.batch[topology.column_source]]
-        return _merge_columns(weigh(own[None], weights.reshape(1, -1, 1, 1)), topology, field)
+        return _merge_columns(
+            weighted_sum(own[None], weights.reshape(1, -1, 1, 1)), topology, field
+        )
     band = read_band(table, band)
     if weights.dim() == 0 and band is None and topology.listing != "mixed":
-        return _merge_columns(weigh(table[None], weights[None]), topology, field)
+        return _merge_columns(weighted_sum(table[None], weights[None]), topology, field)
     if topology.listing == "once":
         return weighted_table(weights, table, band), None
 
@@ -187,7 +189,7 @@ def _merge_weights(
     if topology.listing == "mixed":
         on_loops = torch.where(topology.column_edge == topology.layout.num_edges, weights, 0.0)
         on_nodes = scatter(on_loops, topology.column_source, 0, dim_size=topology.layout.num_nodes)
-        loops = weigh(table.diagonal()[None, :, None], on_nodes[None])
+        loops = weighted_sum(table.diagonal()[None, :, None], on_nodes[None])
     flipped, fraction = topology.column_flipped, topology.column_share[:, None].to(weights.dtype)
     fractions = torch.stack([~flipped, flipped], 1) * fraction
     both_ways = topology.sum_columns(fractions * weights[:, None]).T.contiguous()

@@ -75,6 +75,9 @@ def fastest_iterations(
     sweeps_for = _sweeps_of(Request(equations, backend or current_backend(), compile, colours))
 
     def iterate(start: Start, damping: float) -> Iteration:
+        if colours == 2 and damping == 0 and equations.is_ising and isinstance(start, Tensor):
+            # No message ends larger than κ, and a larger start would rule out the lattice kernel.
+            start = start.clamp(-_MAX_ALTERNATING_KAPPA, _MAX_ALTERNATING_KAPPA)
         if (sweeps := sweeps_for(start, damping)) is not None:
             return FusedIteration(sweeps, start, damping)
         kind = AlternatingIteration if colours == 2 and damping == 0 else PlainIteration

@@ -134,7 +134,7 @@ class FactorLayout(EdgeLayout):
         steps = own * self.stride[:, None]
         return self.zero_entry[:, None] + self.over_links(steps, "sum")
 
-    def chances(self, marginals: Tensor) -> Tensor:
+    def entry_probabilities(self, marginals: Tensor) -> Tensor:
         """The probability of each entry, [S], for independent nodes with `marginals` [K, N]."""
         groups = self.by_group(self.spread(marginals))
         return self.as_entries([g.entry_probabilities(own) for g, own in groups])
@@ -143,7 +143,7 @@ class FactorLayout(EdgeLayout):
         """Reduce [I, ...] to [F, ...]."""
         return scatter(values, self.link_factor, 0, dim_size=len(self.host), reduce=reduce)
 
-    def shared_out(self, values: Tensor) -> Tensor:
+    def divided_among_links(self, values: Tensor) -> Tensor:
         """Divide values [F] evenly among each factor's links, so that their sum is unchanged."""
         return values[self.link_factor] / self.link_arity
 

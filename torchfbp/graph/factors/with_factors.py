@@ -79,7 +79,9 @@ class WithFactors(Coupling):
         return self.log_tables(layout)[layout.chosen_entries(states)]
 
     def expected_score(self, layout: FactorLayout, probabilities: Tensor) -> Tensor:
-        return layout.sum_entries(weighted(self.log_tables(layout), layout.chances(probabilities)))
+        return layout.sum_entries(
+            weighted(self.log_tables(layout), layout.entry_probabilities(probabilities))
+        )
 
     def entry_totals(self, layout: FactorLayout, states: Tensor, weights: Tensor) -> Tensor:
         totals = weights.new_zeros(layout.num_entries)

@@ -96,7 +96,7 @@ def estimate(
     found = log_z, correction, error, ess, reliable, node_beliefs, samples.T, edge_beliefs, entropy
     factors = model.topology.factor_outputs(lambda: pairs.to(dtype))
     errors = log_z.new_tensor([r.marginal_error for r in results])
-    return Estimate(*found, factors, errors if factors and method == "smc" else None)
+    return Estimate(*found, factors, errors if factors is not None and method == "smc" else None)
 
 
 def sampled_graph(

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfbp._core.tensors import precise_dtype
-from torchfbp.graph.potentials import weigh
+from torchfbp.graph.potentials import weighted_sum
 from torchfbp.messages.logspace import floored, logsumexp
 
 
@@ -28,7 +28,7 @@ def banded_sums(cavity: Tensor, kappa: Tensor, tables: Tensor, band: int) -> Ten
     windows = torch.stack([padded[start : start + count] for start in range(2 * band + 1)])
     senders = (states + steps[:, None]).clamp(0, count - 1)
     diagonals = torch.stack([tables[:, senders, states], tables[:, states, senders]], -1)
-    near = logsumexp(windows + weigh(diagonals[..., None], kappa), 0)
+    near = logsumexp(windows + weighted_sum(diagonals[..., None], kappa), 0)
 
     # Away from the top state the rest is at least 1, so the clamp only keeps unused logs finite.
     rest = (shifted.exp().sum(0) - windows.exp().sum(0)).clamp(min=0.5).log()
@@ -36,7 +36,7 @@ def banded_sums(cavity: Tensor, kappa: Tensor, tables: Tensor, band: int) -> Ten
     direct = logsumexp(_distant_from_top(shifted, from_top, band), 1)
     direct = direct.gather(0, (from_top + band).clamp(0, 2 * band))
     far = torch.where(from_top.abs() <= band, direct, rest)
-    far = far + weigh(tables[:, 0, -1].detach(), kappa)
+    far = far + weighted_sum(tables[:, 0, -1].detach(), kappa)
     return logsumexp(torch.stack([near, far]), 0) + peak
 
 
@@ -49,7 +49,7 @@ def distant_gradient(
     """
     count, (peak, top), dtype = len(cavity), cavity.max(0), precise_dtype(cavity.device)
     shifted, (states, steps) = cavity - floored(peak), _ranges(cavity, band)
-    logs = weigh(tables[:, 0, -1], kappa) + peak - sums
+    logs = weighted_sum(tables[:, 0, -1], kappa) + peak - sums
     logs = logs.nan_to_num(-math.inf, -math.inf, -math.inf)
     from_top = states[:, None, None] - top
     receiving = logs.masked_fill(from_top.abs() <= band, -math.inf).exp() * grad

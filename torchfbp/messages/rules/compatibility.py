@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp._core.tracing import is_batched, is_traced_or_transformed
 from torchfbp.graph.couplings import WeightedTables
-from torchfbp.graph.potentials import take_edges, weigh
+from torchfbp.graph.potentials import take_edges, weighted_sum
 from torchfbp.messages.gradients import Gradients, gradients_of
 from torchfbp.messages.logspace import needs_grad
 from torchfbp.messages.rules.banded import banded_sums, distant_gradient
@@ -34,7 +34,7 @@ class CompatibilityRule(StatesRule):
         """One table for each pattern of the weights' signs."""
         signs = to_numpy(take_edges(self.kappa, edges).sign())
         patterns, which = np.unique(signs, axis=1, return_inverse=True)
-        tables = weigh(self.coupling.compatibility[..., None], to_device(patterns, edges))
+        tables = weighted_sum(self.coupling.compatibility[..., None], to_device(patterns, edges))
         return tables, to_device(which.ravel(), edges)
 
     def strength(self) -> Tensor:
@@ -54,7 +54,7 @@ class CompatibilityRule(StatesRule):
 def _sums(log_weights: Tensor, kappa: Tensor, tables: Tensor, band: int | None) -> Tensor:
     """The unnormalised messages. Given a band, table entries beyond it get no gradient."""
     if band is None:
-        return table_sums(weigh(tables[..., None], kappa), log_weights)
+        return table_sums(weighted_sum(tables[..., None], kappa), log_weights)
     return banded_sums(log_weights, kappa, tables, band)
 
 

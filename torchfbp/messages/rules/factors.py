@@ -125,10 +125,12 @@ class FactorRule(StatesRule):
         mean_sums = weighted(sums, log_normalise(log_cavities + sums).exp()).sum((0, 1))
         terms = weighted(self.log_tables(), self.joint_beliefs(log_cavities))
         mean_kappa = terms.new_zeros(len(layout.host)).index_add(0, layout.entry_factor(), terms)
-        return layout.shared_out(mean_kappa) + (log_z - log_z / layout.link_arity) - mean_sums
+        return (
+            layout.divided_among_links(mean_kappa) + (log_z - log_z / layout.link_arity) - mean_sums
+        )
 
     def count_each_factor_once(self, values: Tensor) -> Tensor:
-        return self.layout.shared_out(self.layout.over_links(values, "max"))
+        return self.layout.divided_among_links(self.layout.over_links(values, "max"))
 
     def strength(self) -> Tensor:
         pairs = zip(self.layout.groups, self.rules)
