@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 import torch
 from factor_models import as_factors
-from reference import F64, close, grid, model, path, seed, truncated
+from reference import F64, close, grid, leaves, model, path, seed, truncated
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Data
 
@@ -132,3 +132,23 @@ def test_the_function_and_the_methods_decode_alike():
     ):
         assert other.assignment.flatten().tolist() == best.assignment.tolist() and other.optimal
         close(other.score, best.score, 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["ising", "potts", "shared", "tables"])
+@pytest.mark.parametrize(
+    "options", [{}, {"tol": 0, "max_iter": 6, "backward": "unrolled"}], ids=str
+)
+def test_parameters_that_start_at_zero_get_the_marginals_as_gradients(kind, options):
+    """There the terms of log Z are exactly 0, and tie with the zeros that a scatter starts from."""
+    data = model(path(3), kind, n=6, states=2)
+    inputs = leaves(0 * data.x, 0 * data.edge_attr, torch.zeros(2, 2, 2), torch.zeros(3))
+    data.x, data.edge_attr = inputs[:2]
+    data = torchfbp.add_count_factors(add_factors(data, [2, 3, 4], inputs[2]), [4, 5], inputs[3])
+    for observed in [], [0], [0, 3], [1, 4, 5], range(6):
+        data.evidence = torch.full((6,), -1)
+        data.evidence[list(observed)] = 0
+        found, expected = (
+            torch.autograd.grad(solve(data).log_z, inputs, retain_graph=True)
+            for solve in (FBP(1, **options), torchfbp.exact)
+        )
+        torch.testing.assert_close(found, expected)

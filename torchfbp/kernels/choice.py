@@ -53,7 +53,8 @@ def _sweeps_of(request: Request) -> Callable[[Start, float], Sweeps | None]:
     # Without edges there is nothing to sweep, so a forced back end should not raise.
     backend = request.backend if request.equations.layout.num_edges > 0 else "reference"
 
-    def sweeps(start: Start, damping: float) -> Sweeps | None:
+    # Quoted, since the Dynamo of torch 2.9 cannot evaluate a union.
+    def sweeps(start: "Start", damping: float) -> "Sweeps | None":
         own = request._replace(start=start, damping=damping)
         if (kernel := choose("sweeps", own, placement, backend)) is None:
             return None
@@ -74,7 +75,7 @@ def fastest_iterations(
     colours = 2 if by_colour and alternates(equations) else 1
     sweeps_for = _sweeps_of(Request(equations, backend or current_backend(), compile, colours))
 
-    def iterate(start: Start, damping: float) -> Iteration:
+    def iterate(start: "Start", damping: float) -> Iteration:
         if colours == 2 and damping == 0 and equations.is_ising and isinstance(start, Tensor):
             # No message ends larger than κ, and a larger start would rule out the lattice kernel.
             start = start.clamp(-_MAX_ALTERNATING_KAPPA, _MAX_ALTERNATING_KAPPA)

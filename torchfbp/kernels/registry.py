@@ -30,7 +30,7 @@ _forced: list[str] = []  # by the `backend` blocks that are open, the innermost 
 
 class Kernel(NamedTuple):
     name: str
-    why_not: Callable[[Any], str | None]  # why it declines a request, or None if it accepts
+    why_not: Callable[[Any], str | None]  # None: it accepts; "": it is for other models
     build: Callable[[Any], Any]
 
     @classmethod
@@ -127,8 +127,10 @@ def choose(operation: str, request: Any, placement: Placement, wanted: str) -> K
             if (reason := kernel.why_not(request)) is None:
                 _report(operation, f"{name} {kernel.name}", declined)
                 return kernel
-            declined.append(f"{name} {kernel.name}: {reason}")
-    if wanted not in _PLAIN_TORCH and operation != "rule":
+            declined += [f"{name} {kernel.name}: {reason}"] if reason else []
+    if operation == "rule":  # it is optional, so there is nothing to report
+        return None
+    if wanted not in _PLAIN_TORCH:
         reasons = "\n  ".join(declined)
         raise RuntimeError(f'the back end "{wanted}" cannot take this call:\n  {reasons}')
     _report(operation, "reference", declined)

@@ -66,10 +66,8 @@ class Sweeps:
 
     @classmethod
     def why_not(cls, request: Request) -> str | None:
-        """Why this class cannot run the request, or None if it can."""
-        if isinstance(request.equations.rule, cls.RULES):
-            return cls._why_not(request)
-        return f"it is for {' or '.join(rule.__name__ for rule in cls.RULES)}"
+        """None if it can run the request, else the reason, which is empty for another rule."""
+        return cls._why_not(request) if isinstance(request.equations.rule, cls.RULES) else ""
 
     @classmethod
     def _why_not(cls, request: Request) -> str | None:

@@ -132,16 +132,18 @@ class FactorLayout(EdgeLayout):
         # A state beyond an axis is forbidden by the field, so any entry will do for it.
         own = states[self.ends[0]].minimum(self.link_states[:, None] - 1)
         steps = own * self.stride[:, None]
-        return self.zero_entry[:, None] + self.over_links(steps, "sum")
+        return self.zero_entry[:, None] + scatter(steps, self.link_factor, 0, len(self.host))
 
     def entry_probabilities(self, marginals: Tensor) -> Tensor:
         """The probability of each entry, [S], for independent nodes with `marginals` [K, N]."""
         groups = self.by_group(self.spread(marginals))
         return self.as_entries([g.entry_probabilities(own) for g, own in groups])
 
-    def over_links(self, values: Tensor, reduce: str) -> Tensor:
-        """Reduce [I, ...] to [F, ...]."""
-        return scatter(values, self.link_factor, 0, dim_size=len(self.host), reduce=reduce)
+    def max_over_links(self, values: Tensor) -> Tensor:
+        """Each factor's largest of the values [I]."""
+        # PyG's scatter starts from zeros, which would take part of the gradient of a maximum of 0.
+        lowest = values.new_full((len(self.host),), -math.inf)
+        return lowest.scatter_reduce(0, self.link_factor, values, "amax")
 
     def divided_among_links(self, values: Tensor) -> Tensor:
         """Divide values [F] evenly among each factor's links, so that their sum is unchanged."""

@@ -27,7 +27,7 @@ _MAX_WORK_PER_STEP = 8000
 def why_not_looped(request: Request) -> str | None:
     rule = request.equations.rule
     if not isinstance(rule, FactorRule):
-        return "it is for FactorRule"
+        return ""
     host, steps = rule.layout.host, sum(group.arity for group in rule.layout.groups)
     is_slower = host.size @ host.arity > _MAX_WORK_PER_STEP * steps and request.backend == "auto"
     return "torch is faster on this many factors of one shape" if is_slower else None

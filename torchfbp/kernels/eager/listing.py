@@ -7,5 +7,5 @@ from torchfbp.kernels.registry import Kernel
 
 KERNELS = {
     "sweeps": [*map(Kernel.of, (StackedLatticeSweeps, StackedSweeps, RecomputedSweeps))],
-    "rule": [Kernel("products", why_not_products, with_products)],
+    "rule": [Kernel("products of probabilities", why_not_products, with_products)],
 }

@@ -117,7 +117,7 @@ class StackedSweeps(Sweeps):
         rule = request.equations.rule
         if not isinstance(rule, TableRule) or is_moderate(rule) or should_clamp(rule):
             return None
-        return "the range of the tables is too wide, or cannot be read"
+        return "the tables hold -inf or span too wide a range, or it cannot be read with tol=0"
 
     def __init__(self, request: Request) -> None:
         self.equations, self.compile = request.equations, request.compile
@@ -233,7 +233,7 @@ class StackedLatticeSweeps(StackedSweeps):
     def _why_not(cls, request: Request) -> str | None:
         rule = request.equations.rule
         if isinstance(rule, TableRule) and not has_one_table(rule):
-            return "it needs one table for all edges"
+            return why_not_lattice(request.equations) or "it needs one table for all edges"
         return why_not_lattice(request.equations) or super()._why_not(request)
 
     def __init__(self, request: Request) -> None:

@@ -64,7 +64,7 @@ def update_for(rule: Rule, kappa: Tensor | None = None) -> "Update":
 
 
 def why_not_products(request: Request) -> str | None:
-    return None if is_moderate(request.equations.rule) else "it needs moderate Potts or table κ"
+    return None if is_moderate(request.equations.rule) else ""
 
 
 def with_products(request: Request) -> MessageEquations:

@@ -130,7 +130,7 @@ class FactorRule(StatesRule):
         )
 
     def count_each_factor_once(self, values: Tensor) -> Tensor:
-        return self.layout.divided_among_links(self.layout.over_links(values, "max"))
+        return self.layout.divided_among_links(self.layout.max_over_links(values))
 
     def strength(self) -> Tensor:
         pairs = zip(self.layout.groups, self.rules)
