@@ -29,7 +29,7 @@ CASES = [
     if form not in BANDS or (layout, weight) in [("edges", "weights"), ("lattice", "one weight")]
 ]
 each_case = pytest.mark.parametrize("case", CASES, ids=", ".join)
-# For tests of many sweeps. A column differs from a lattice only where it is packed as a board.
+# For tests of many sweeps. A column differs from a lattice only on the padded-lattice path.
 BRIEF = [case for case in CASES if case[0] != "column" or case[2] == "one weight"]
 each_brief_case = pytest.mark.parametrize("case", BRIEF, ids=", ".join)
 DAMPINGS = 0.0, 0.3

@@ -80,7 +80,7 @@ def a_shared_table_makes_no_array_of_k_squared_an_edge():
         return out.messages
 
     messages, counts = costs(train, torch.randn(1, 21, 32, 32), torch.randn(21, 21))
-    # The products are in float64, on a board with a margin.
+    # The products are in float64, on a padded lattice.
     assert counts.largest <= 2.3 * messages.nbytes and not counts.syncs
 
 
