@@ -48,10 +48,14 @@ class Coupling(Container):
         """The same form of coupling with other `tensors`."""
         return type(self)(tensors[0], self.num_states)
 
+    def with_values(self, values: Tensor) -> Self:
+        """The same coupling with other `values`, and the rest of its `tensors` kept."""
+        return self.with_tensors(values, *self.tensors[1:])
+
     def take(self, edges: Tensor) -> Self:
         """The coupling of some edges, given as indices or as a mask."""
         values = self.values[edges] if self.values.dim() == 1 else take_edges(self.values, edges)
-        return self.with_tensors(values, *self.tensors[1:])
+        return self.with_values(values)
 
     def restricted(self, layout: Any, kept: Tensor) -> Self:
         """The coupling that goes with `layout.restrict`, which gave the mask `kept`."""

@@ -49,7 +49,6 @@ def two_levels(grey: np.ndarray, colours: np.ndarray | None = None) -> np.ndarra
         return white
     # Two different colours may have the same grey level.
     return None if any(_has_tints(colours[mask]) for mask in (white, ~white)) else white
-    return white
 
 
 def _has_tints(colours: np.ndarray | None) -> bool:

@@ -26,6 +26,7 @@ from torchfbp.errors import warn
 
 _log = logging.getLogger("torchfbp")
 _forced: list[str] = []  # by the `backend` blocks that are open, the innermost last
+_TRACED = "a tracer or torch.func must see every operation"
 
 
 class Kernel(NamedTuple):
@@ -53,13 +54,13 @@ class Placement(NamedTuple):
 
 def _why_not_numba(operation: str, placement: Placement) -> str | None:
     if placement.is_traced:
-        return "a tracer or torch.func must see every operation"
+        return _TRACED
     return None if placement.is_host_memory else "the tensors are not plain ones on the CPU"
 
 
 def _why_not_torch(operation: str, placement: Placement) -> str | None:
     if placement.is_traced and (operation != "rule" or torch.compiler.is_compiling()):
-        return "a tracer or torch.func must see every operation"
+        return _TRACED
     return None
 
 

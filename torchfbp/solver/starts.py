@@ -75,8 +75,8 @@ def polarised_starts(equations: MessageEquations) -> Iterator[Start]:
 def follow_couplings(equations: MessageEquations) -> Tensor:
     """Each node's state [K, N], as the strongest edges favour it when its root has state k."""
     layout, rule = equations.rule.pairs_alone(equations.layout)
-    graph = on_host(layout)
-    forest = graph.heaviest_forest(to_numpy(rule.strength().reshape(-1).expand(layout.num_edges)))
+    graph, strength = on_host(layout), rule.strength().reshape(-1)
+    forest = graph.heaviest_forest(to_numpy(strength.expand(layout.num_edges)))
     parent = to_device(graph.root_forest(forest), layout.ends)
     edges = to_device(forest, layout.ends)
 
@@ -86,7 +86,7 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     downward = parent[second] == first
     follow, child = states.repeat(1, layout.num_nodes), torch.where(downward, second, first)
     # An edge without any interaction, as in a grid's padding, passes the state on unchanged.
-    uncoupled = take_edges(rule.strength().reshape(-1), edges) == 0
+    uncoupled = take_edges(strength, edges) == 0
     follow[:, child] = torch.where(
         uncoupled, states, torch.where(downward, after_first, after_second)
     )

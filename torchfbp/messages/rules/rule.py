@@ -45,7 +45,7 @@ class Rule:
 
     def log_tables(self) -> Tensor:
         """κ(x, y): [K, K, E], or [K, K, 1] if all edges share one."""
-        return self.coupling.with_tensors(self.kappa, *self.coupling.tensors[1:]).tables()
+        return self.coupling.with_values(self.kappa).tables()
 
     def distinct_tables(self, edges: Tensor) -> tuple[Tensor, Tensor | slice]:
         """Tables that favour the same states as these edges do, and each edge's index in them."""
