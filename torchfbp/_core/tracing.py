@@ -63,10 +63,11 @@ def is_traced_or_transformed(*tensors: Tensor) -> bool:
     return is_recorded_by_make_fx() or any(map(is_traced, tensors)) or is_batched(*tensors)
 
 
-def has_plain_memory(*tensors: Tensor) -> bool:
-    """Whether all are CPU tensors without custom dispatch, so that NumPy can work on them."""
-    plain = Tensor.__torch_dispatch__
-    return all(tensor.is_cpu and type(tensor).__torch_dispatch__ is plain for tensor in tensors)
+def plain_device(*tensors: Tensor) -> torch.device | None:
+    """The device of tensors whose memory a kernel can use; None if one has a custom dispatch."""
+    plain, device = Tensor.__torch_dispatch__, tensors[0].device
+    is_plain = all(each.device == device and type(each).__torch_dispatch__ is plain for each in tensors)
+    return device if is_plain else None
 
 
 def allows_functions(*tensors: Tensor) -> bool:

@@ -22,6 +22,12 @@ from torchfbp.graph.lattice import lattice_edges
 _MAX_SUM_TERMS_ON_CPU, _MAX_SUM_TERMS_OFF_CPU = 256, 32
 
 
+def count_degrees(degrees: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """Each degree that occurs, with its number of nodes."""
+    counts = np.bincount(degrees)
+    return tuple(zip(np.flatnonzero(counts).tolist(), counts[counts > 0].tolist()))
+
+
 class ComponentFields:
     """A base for the classes that earlier releases pickled with "part" in their fields' names."""
 
@@ -38,6 +44,7 @@ class EdgeLayout(ComponentFields):
     edge_component: Tensor  # [E]
     num_components: int
     max_degree: int | None = None  # where it is known
+    degree_counts: tuple[tuple[int, int], ...] | None = None  # likewise: see `count_degrees`
 
     @property
     def num_nodes(self) -> int:

@@ -16,7 +16,7 @@ from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
 from torchfbp._core.torch_private import in_transform, outside_transforms, version_of
 from torchfbp._core.tracing import constant, is_traced
 from torchfbp.graph.host.host_graph import HostGraph, on_host
-from torchfbp.graph.layouts import ComponentFields, EdgeLayout
+from torchfbp.graph.layouts import ComponentFields, EdgeLayout, count_degrees
 from torchfbp.graph.rho import RHO_VALID, Rho, check_rho, edge_probabilities
 
 Built = TypeVar("Built")
@@ -210,8 +210,9 @@ def _prepare_on_host(edge_index: Tensor, batch: Tensor, num_graphs: int, name: s
         return torch.tensor(np.asarray(array, order="C"), dtype=dtype, device=batch.device)
 
     components = put(graph.node_component), put(graph.edge_component), graph.num_components
+    degrees = int(graph.degree.max(initial=0)), count_degrees(graph.degree)
     return Topology(
-        EdgeLayout(put(ends), *components, max_degree=int(graph.degree.max(initial=0))),
+        EdgeLayout(put(ends), *components, *degrees),
         put(rho[0] if len(rho) and (rho == rho[0]).all() else rho, precise_dtype(batch.device)),
         name,
         put(component_graph),

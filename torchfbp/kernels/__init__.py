@@ -5,6 +5,7 @@ sweeps                  the interface: a fused sweep and its vector-Jacobian pro
 iterations, unrolled    solving and backpropagation with any fused sweep
 signals                 putting off Ctrl-C where it would be lost
 forks                   keeping OpenMP from hanging in a forked process
+triton/                 the "triton" back end
 cpu/                    the "numba" back end
 eager/                  the "torch" back end
 """

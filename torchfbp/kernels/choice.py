@@ -140,6 +140,12 @@ def spin_annealing(
     return None if kernel is None else kernel.build(spins)
 
 
+def gibbs_sweeps(system: SpinSystem) -> Callable[[Tensor, float, Tensor], None] | None:
+    """A sweep of the spins [N, P] at β, in place, from uniform noise; if a back end has one."""
+    kernel = choose("gibbs", system.base, Placement.of(system.base), current_backend())
+    return None if kernel is None else kernel.build(system.base)(system)
+
+
 def host_loop(function: Callable) -> Callable:
     """Compile a loop over NumPy arrays if Numba is available. The loop must not allocate."""
     jit = load("cpu.tools.jit")

@@ -5,7 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchfbp.kernels.sweeps import GradientSums, Sweeps
+from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.iteration import FIRST_CHECK_BY_COLOUR, Iteration, Start, damp
@@ -31,14 +31,17 @@ class FusedIteration(Iteration):
     def _take_buffer(self) -> Tensor | None:
         return self.sweeps.state_buffers(1)[0] if self._buffer is None else self._buffer
 
-    def _swept(self, buffer: Tensor | None, colour: int | None = None) -> Tensor:
-        return self.sweeps.sweep(self.state, buffer, colour)
+    def _swept(self, buffer: Tensor | None, damping: float) -> Tensor:
+        return self.sweeps.damped_sweep(self.state, buffer, damping)
+
+    def _sweep_colour(self, colour: int) -> Tensor:
+        return self.sweeps.sweep(self.state, None, colour)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return self.sweeps.change(new, old)
 
     def _move_to(self, new: Tensor) -> None:
-        self.state, self._buffer = damp(new, self.state, self.damping), self.state
+        self.state, self._buffer = new, self.state
 
     def _repeat(self, count: int, by_colour: bool) -> None:
         if self.damping == 0:
@@ -49,9 +52,9 @@ class FusedIteration(Iteration):
     def _repeat_singly(self, count: int, by_colour: bool) -> None:
         for _ in range(count):
             if by_colour:
-                self._swept(None, 1), self._swept(None, 0)
+                self._sweep_colour(1), self._sweep_colour(0)
             else:
-                self._move_to(self._swept(self._take_buffer()))
+                self._move_to(self._swept(self._take_buffer(), self.damping))
 
     def run(self, sweeps: int) -> Self:
         self._repeat(sweeps, by_colour=False)
@@ -61,19 +64,19 @@ class FusedIteration(Iteration):
     def advance(self, sweeps: int) -> Tensor:
         if not self.by_colour:
             self._repeat(sweeps - 1, by_colour=False)
-            new = self._swept(self._take_buffer())
+            new = self._swept(self._take_buffer(), 0.0)
             change = self._change(new, self.state)
-            self._move_to(new)
+            self._move_to(damp(new, self.state, self.damping))
             return change
         if self._lacks_padding:
-            self._swept(None, 0)
+            self._sweep_colour(0)
             self._lacks_padding = False
         self._repeat(sweeps - 1, by_colour=True)
         # Colour 1 is up to date after this, so the change in colour 0 is the whole residual.
-        self._swept(None, 1)
+        self._sweep_colour(1)
         buffer = self._take_buffer()
         self._buffer = self.state.clone() if buffer is None else buffer.copy_(self.state)
-        return self._change(self._swept(None, 0), self._buffer)
+        return self._change(self._sweep_colour(0), self._buffer)
 
     def messages(self) -> Tensor:
         return self.sweeps.messages(self.state)
@@ -103,11 +106,12 @@ class FusedAdjoint(FusedIteration):
     def _take_buffer(self) -> Tensor | None:
         return self.sweeps.state_buffers(1, True)[0] if self._buffer is None else self._buffer
 
-    def _swept(
-        self, buffer: Tensor | None, colour: int | None = None, sums: GradientSums | None = None
-    ) -> Tensor:
-        new = self.sweeps.vjp(self.at, self.state, self.source, sums, buffer, colour)
-        return new if self.constant is None else new.add_(self.constant)
+    def _swept(self, buffer: Tensor | None, damping: float) -> Tensor:
+        inputs = self.at, self.state, self.source, self.constant
+        return self.sweeps.adjoint_sweep(*inputs, buffer, damping)
+
+    def _sweep_colour(self, colour: int) -> Tensor:
+        return self.sweeps.vjp(self.at, self.state, self.source, None, None, colour)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return self.sweeps.change(new, old, of_cotangents=True)
@@ -121,5 +125,5 @@ class FusedAdjoint(FusedIteration):
     def gradients(self, needed: Sequence[bool]) -> Gradients:
         """`AdjointEquations.gradients` of its cotangents."""
         sums = self.sweeps.new_gradient_sums(needed)
-        self._swept(self._take_buffer(), sums=sums)
+        self.sweeps.vjp(self.at, self.state, self.source, sums, self._take_buffer())
         return self.sweeps.gradients(sums, needed)

@@ -5,11 +5,13 @@ The module is imported only when it is first tried. "reference" has none: it is 
 
     sweeps       a `Request` → `Sweeps`
     rule         a `Request` → equations that are quicker outside those sweeps; optional
+    gibbs        spins → a class whose objects redraw them; optional
     annealing    spins → the loop that anneals them
 """
 
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -21,7 +23,7 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.checks import check_choice
-from torchfbp._core.tracing import has_plain_memory, is_traced_or_transformed
+from torchfbp._core.tracing import is_traced_or_transformed, plain_device
 from torchfbp.errors import warn
 from torchfbp.kernels.signals import signals_deferred
 
@@ -45,30 +47,59 @@ class Placement(NamedTuple):
     """The properties of a call's tensors that decide whether a back end can use them at all."""
 
     is_traced: bool
-    is_host_memory: bool
+    device: torch.device | None  # of plain tensors; None for those with a dispatch of their own
 
     @classmethod
     def of(cls, *tensors: Tensor) -> "Placement":
         is_traced = is_traced_or_transformed(*tensors)
-        return cls(is_traced, not is_traced and has_plain_memory(*tensors))
+        return cls(is_traced, None if is_traced else plain_device(*tensors))
 
 
-def _why_not_numba(operation: str, placement: Placement) -> str | None:
+def _why_not_triton(operation: str, placement: Placement, is_forced: bool) -> str | None:
     if placement.is_traced:
         return _TRACED
-    return None if placement.is_host_memory else "the tensors are not plain ones on the CPU"
+    kind = placement.device and placement.device.type
+    is_interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    if is_forced:
+        if kind == "cuda" or (kind == "cpu" and is_interpreted):
+            return None
+        return "it needs plain tensors on a GPU, or on the CPU with TRITON_INTERPRET=1"
+    if kind != "cuda":
+        return "the tensors are not plain ones on a GPU"
+    if is_interpreted:
+        return "TRITON_INTERPRET is set"
+    if sys.platform != "linux" or torch.version.hip or _capability(placement.device) < (8, 0):
+        return "by default it needs Linux, and an NVIDIA GPU of compute capability 8.0 or more"
+    return None
 
 
-def _why_not_torch(operation: str, placement: Placement) -> str | None:
+@cache
+def _capability(device: torch.device) -> tuple[int, int]:
+    return torch.cuda.get_device_capability(device)
+
+
+def _why_not_numba(operation: str, placement: Placement, is_forced: bool) -> str | None:
+    if placement.is_traced:
+        return _TRACED
+    is_host_memory = placement.device is not None and placement.device.type == "cpu"
+    return None if is_host_memory else "the tensors are not plain ones on the CPU"
+
+
+def _why_not_torch(operation: str, placement: Placement, is_forced: bool) -> str | None:
     if placement.is_traced and (operation != "rule" or torch.compiler.is_compiling()):
         return _TRACED
     return None
 
 
 # Each back end's module, and the check to pass before that module is imported.
-_BACKENDS = {"numba": ("cpu.listing", _why_not_numba), "torch": ("eager.listing", _why_not_torch)}
+_BACKENDS = {
+    "triton": ("triton.listing", _why_not_triton),
+    "numba": ("cpu.listing", _why_not_numba),
+    "torch": ("eager.listing", _why_not_torch),
+}
 _NAMES = "auto", "reference", *_BACKENDS
 _PLAIN_TORCH = "auto", "reference", "torch"  # these may fall back to the definition in `messages/`
+_OPTIONAL = "rule", "gibbs"
 
 
 @contextmanager
@@ -80,9 +111,10 @@ def backend(name: str) -> Iterator[None]:
     of its forward pass.
 
     Args:
-        name: "auto" takes the fastest kernel that can run the call. "numba" is the CPU's compiled
-            loops; a call that they cannot take raises a RuntimeError with the reason. "torch" is a
-            few fused operations on any device, and "reference" the plain definition.
+        name: "auto" takes the fastest kernel that can run the call. "triton" is the kernels for
+            GPUs and "numba" the CPU's compiled loops; a call that they cannot take raises a
+            RuntimeError with the reason. "torch" is a few fused operations on any device, and
+            "reference" the plain definition.
 
     Example:
         >>> with torchfbp.backend("reference"):
@@ -111,8 +143,9 @@ def load(module: str) -> ModuleType | str:
     try:
         with signals_deferred():
             return import_module(f"torchfbp.kernels.{module}")
-    except (ImportError, AttributeError) as error:  # common for months after a NumPy release
-        warn(f"Numba cannot be imported, so work on the CPU is slower: {error}", RuntimeWarning)
+    except Exception as error:  # for Numba, common for months after a NumPy release
+        library, where = ("Triton", "a GPU") if "triton" in module else ("Numba", "the CPU")
+        warn(f"{library} cannot be imported, so work on {where} is slower: {error}", RuntimeWarning)
         return str(error)
 
 
@@ -122,7 +155,7 @@ def choose(operation: str, request: Any, placement: Placement, wanted: str) -> K
     for name, (module, why_not) in _BACKENDS.items():
         if wanted not in ("auto", name):
             continue
-        listing = why_not(operation, placement) or load(module)
+        listing = why_not(operation, placement, wanted == name) or load(module)
         if isinstance(listing, str):
             declined.append(f"{name}: {listing}")
             continue
@@ -131,7 +164,7 @@ def choose(operation: str, request: Any, placement: Placement, wanted: str) -> K
                 _report(operation, f"{name} {kernel.name}", declined)
                 return kernel
             declined += [f"{name} {kernel.name}: {reason}"] if reason else []
-    if operation == "rule":  # it is optional, so there is nothing to report
+    if operation in _OPTIONAL:  # so there is nothing to report
         return None
     if wanted not in _PLAIN_TORCH:
         reasons = "\n  ".join(declined)

@@ -14,12 +14,13 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients
-from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.iteration import Start, as_messages, damp
 from torchfbp.messages.rules.rule import Rule
 
 MIN_MODERATE_POTTS_KAPPA = -2.0  # below it, 1 + (e^κ − 1)·p cancels in float32 where p is near 1
@@ -95,11 +96,23 @@ class Sweeps:
     def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor | None]:
         return [None] * count
 
+    def _target(
+        self, state: Tensor, buffer: Tensor | None, colour: int | None, of_cotangents: bool = False
+    ) -> Tensor:
+        """Where a step from `state` writes."""
+        if colour is not None:
+            return state
+        buffer = self.state_buffers(1, of_cotangents)[0] if buffer is None else buffer
+        return torch.empty_like(state) if buffer is None else buffer
+
     def fields(self, state: Tensor) -> Tensor:
         return self.equations.fields(self.messages(state))
 
     def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
         raise NotImplementedError
+
+    def damped_sweep(self, state: Tensor, buffer: Tensor | None, damping: float) -> Tensor:
+        return damp(self.sweep(state, buffer), state, damping)
 
     def repeat(self, state: Tensor, count: int, alternating: bool = False) -> Tensor:
         """Run `count` undamped sweeps, or rounds of colours 1 and 0. May overwrite the state."""
@@ -137,6 +150,26 @@ class Sweeps:
         colour: int | None = None,
     ) -> Tensor:
         raise NotImplementedError
+
+    def damped_vjp(
+        self, at: Any, cotangents: Tensor, sums: GradientSums, buffer: Tensor | None, damping: float
+    ) -> Tensor:
+        """The transpose of `damped_sweep`."""
+        earlier = self.vjp(at, cotangents * (1 - damping), self.pack_source(None), sums, buffer)
+        return earlier.add_(cotangents, alpha=damping)
+
+    def adjoint_sweep(
+        self,
+        at: Any,
+        cotangents: Tensor,
+        source: Any,
+        constant: Tensor | None,
+        buffer: Tensor | None,
+        damping: float,
+    ) -> Tensor:
+        """A damped sweep of the adjoint equations. `constant` is a gradient of the messages."""
+        new = self.vjp(at, cotangents, source, None, buffer)
+        return damp(new if constant is None else new.add_(constant), cotangents, damping)
 
     def vjp_fields(self, state: Tensor, grad_fields: Tensor, sums: GradientSums) -> Tensor:
         """The transpose of `fields`: `vjp` with a source and no cotangents."""

@@ -14,7 +14,7 @@ from torchfbp.kernels.iterations import FusedIteration
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.gradients import Gradients, gradients_of
-from torchfbp.messages.iteration import Iteration, PlainIteration, Start, damp
+from torchfbp.messages.iteration import Iteration, PlainIteration, Start
 
 
 class RecordingIteration(FusedIteration):
@@ -31,7 +31,7 @@ class RecordingIteration(FusedIteration):
     def _move_to(self, new: Tensor) -> None:
         if self.record:
             self.history.append(self.state)
-            self.state = damp(new, self.state, self.damping)
+            self.state = new
         else:
             super()._move_to(new)
 
@@ -96,9 +96,8 @@ def _by_kernel(ctx: Any, grad_fields: Tensor | None, grad_messages: Tensor | Non
         sweeps.vjp_sweeps(history, cotangents, sums, buffer)
     else:
         for state in reversed(history):
-            at, no_source = sweeps.linearised(state), sweeps.pack_source(None)
-            earlier = sweeps.vjp(at, cotangents * (1 - damping), no_source, sums, buffer)
-            cotangents, buffer = earlier.add_(cotangents, alpha=damping), cotangents
+            earlier = sweeps.damped_vjp(sweeps.linearised(state), cotangents, sums, buffer, damping)
+            cotangents, buffer = earlier, cotangents
     return sweeps.gradients(sums, needed)
 
 

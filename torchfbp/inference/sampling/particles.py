@@ -22,6 +22,7 @@ from torchfbp.graph.model import Model
 from torchfbp.inference.random_draws import draw_states
 from torchfbp.inference.sampling.noise import Noise
 from torchfbp.inference.variational import is_attractive
+from torchfbp.kernels.choice import SpinSystem, gibbs_sweeps
 from torchfbp.messages.logspace import finite_or_zero
 
 _DENSE_ABOVE = 0.1  # the fraction of non-zero entries above which a dense product is faster
@@ -144,6 +145,15 @@ class Spins(Particles):
         one_way = HostGraph(self.ends, layout.num_nodes).matrix(to_numpy(self.couplings))
         self._set_terms((self.log_q[1] - self.log_q[0]) / 2, linear, one_way)
         self.symmetric = not bool(self.base.any() | self.linear.any())
+        colours = [0, *(block.stop for block in self.blocks)]
+        self.system = SpinSystem(self.base, self.linear, self.matrix, self.offset, colours)
+        self._fused_sweep = gibbs_sweeps(self.system)
+
+    def sweep(self, beta: float) -> None:
+        if self._fused_sweep is None:
+            return super().sweep(beta)
+        self.state = self.state.contiguous()
+        self._fused_sweep(self.state, beta, self.noise(self.state))
 
     def weighs_mirrors(self, beta: float) -> bool:
         """Whether `cool` weighs mirror images. If they are equal, only the last step needs to."""

@@ -30,7 +30,7 @@ from torchfbp.inference.sampling.particles import Particles, Spins, particles_fo
 from torchfbp.inference.sampling.sampled import KEPT_SAMPLES, Sampled
 from torchfbp.inference.sampling.schedule import ISLANDS
 from torchfbp.inference.variational import solve_at
-from torchfbp.kernels.choice import AnnealingPlan, SpinSystem, spin_annealing
+from torchfbp.kernels.choice import AnnealingPlan, spin_annealing
 from torchfbp.messages.logspace import log_normalise
 
 # The spread of 16 runs understates the error: by Student's factor of 1.09, and because the weights
@@ -178,9 +178,8 @@ def _pool(first: Islands, second: Islands, log_odds: Tensor) -> Islands:
 def _run(model: Model, particles: Particles, size: int, betas: list[float]) -> Islands:
     particles.draw(ISLANDS * size)
     if isinstance(particles, Spins) and (loop := spin_annealing(particles.state)) is not None:
-        system = SpinSystem(particles.base, particles.linear, particles.matrix, particles.offset)
         spins = particles.state.view(-1, ISLANDS, size)
-        log_weights = loop(system, spins, _plan(particles, betas), particles.noise.host)
+        log_weights = loop(particles.system, spins, _plan(particles, betas), particles.noise.host)
     else:
         log_weights = _step_through(particles, size, betas)
     states = particles.states()
@@ -197,7 +196,7 @@ def _plan(spins: Spins, betas: list[float]) -> AnnealingPlan:
     every = schedule.CLUSTERS_EVERY
     clusters = [step % every == 0 and spins.has_clusters(beta) for step, beta in steps]
     mirrors = [spins.weighs_mirrors(beta) for _, beta in steps]
-    return AnnealingPlan(betas, mirrors, clusters, _RESAMPLE_ABOVE)
+    return AnnealingPlan(betas, mirrors, clusters, _RESAMPLE_ABOVE, spins.flip_clusters)
 
 
 def _step_through(particles: Particles, size: int, betas: list[float]) -> Tensor:

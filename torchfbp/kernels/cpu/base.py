@@ -74,13 +74,6 @@ class CpuSweeps(Sweeps):
     def zeros(self) -> Tensor:
         return allocate(self.shape, self.dtype, zeroed=True)
 
-    def _target(
-        self, state: Tensor, buffer: Tensor | None, colour: int | None, of_cotangents: bool = False
-    ) -> Tensor:
-        if colour is not None:
-            return state
-        return self.state_buffers(1, of_cotangents)[0] if buffer is None else buffer
-
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The start, stop and component of each contiguous run of a flat state."""
         raise NotImplementedError

@@ -151,12 +151,6 @@ class StackedSweeps(Sweeps):
         count = len(self.groups)
         return [(group, count - 1 - group) for group in range(count) if colour in (None, group)]
 
-    @staticmethod
-    def _target(state: Tensor, buffer: Tensor | None, colour: int | None) -> Tensor:
-        if colour is not None:
-            return state
-        return torch.empty_like(state) if buffer is None else buffer
-
     def fields(self, state: Tensor) -> Tensor:
         pairs = [(self.groups[own], state[other]) for own, other in self._group_pairs(None)]
         fields = [group.fields(group.receive(sent)) for group, sent in pairs]

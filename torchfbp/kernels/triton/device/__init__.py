@@ -1,0 +1,1 @@
+"""The Triton functions of the sweeps. Their values are tiles [states, lanes]."""

@@ -1,0 +1,1 @@
+"""Gibbs sweeps and annealing of spins [N, P], with one particle per column."""
