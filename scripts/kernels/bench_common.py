@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import platform
 import time
 import tracemalloc
@@ -14,11 +15,14 @@ from torch.profiler import ProfilerActivity, profile
 import torchfbp
 from torchfbp.io.atomic import write_text
 from torchfbp.io.markdown import markdown
+from torchfbp.kernels.registry import current_backend
 
 
 def arguments(description, **extra):
     parser = argparse.ArgumentParser(description=description.partition("\n")[0])
     parser.add_argument("--device", type=torch.device, default="cpu")
+    backends = "auto", "triton", "numba", "torch", "reference"
+    parser.add_argument("--backend", choices=backends, default=current_backend())
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--out", type=Path, default="results")
     parser.add_argument("--quick", action="store_true", help="tiny: only checks the script")
@@ -26,14 +30,16 @@ def arguments(description, **extra):
     for name, options in extra.items():
         parser.add_argument(f"--{name}", **options)
     args = parser.parse_args()
+    os.environ["TORCHFBP_BACKEND"] = args.backend  # also for the processes that a script starts
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
     return args
 
 
 def modes(args):
-    """`compile=True` changes nothing on the CPU."""
-    return ("default",) if args.quick or args.device.type == "cpu" else ("default", "compiled")
+    """`compile=True` is for the "torch" back end on a GPU."""
+    may_compile = args.device.type != "cpu" and args.backend == "torch" and not args.quick
+    return ("default", "compiled") if may_compile else ("default",)
 
 
 def once(function, device):
@@ -95,6 +101,7 @@ def hardware(args):
     return {
         "cpu": names[0] if names else platform.processor(),
         "gpu": torch.cuda.get_device_name(args.device) if on_cuda else None,
+        "backend": args.backend,
         "threads": args.threads,
         "torch": torch.__version__,
         "torchfbp": torchfbp.__version__,

@@ -6,7 +6,8 @@ from functools import partial
 import pytest
 import torch
 from implementations import BANDS, FORMS, LAYOUTS, WEIGHTS, all_subclasses, equations_of
-from paths import PATHS, take
+from interpreter import IS_INTERPRETED
+from paths import PATHS, SLOW_TRITON, take, taken
 from reference import F64, close, grid, model
 
 from torchfbp import FBP, GridFBP
@@ -36,9 +37,10 @@ DAMPINGS = 0.0, 0.3
 ENOUGH = 120  # sweeps, for any of the cases to settle to rounding
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture(params=[*PATHS, SLOW_TRITON])
 def path(request, monkeypatch):
-    take(request.param, monkeypatch)
+    with taken(request.param, monkeypatch):
+        yield
 
 
 def fastest(equations, start=0.0, damping=0.0, compile=False, by_colour=True):
@@ -48,6 +50,14 @@ def fastest(equations, start=0.0, damping=0.0, compile=False, by_colour=True):
 
 def unrolled(equations, start=0.0, damping=0.0, sweeps=3, compile=False):
     return choice.unrolled(equations, start, damping, compile, lambda each: each.run(sweeps))[0]
+
+
+def settle(iteration, tol):
+    """Advance until it claims to have converged, which spares the interpreter most of `ENOUGH`."""
+    for _ in range(ENOUGH // 4):
+        if (claimed := iteration.advance(4)).max() <= tol:
+            break
+    return claimed
 
 
 def with_gradients(equations):
@@ -95,7 +105,7 @@ def adjoint_of(forward, grad, of_fields):
 def test_nothing_is_left_out(monkeypatch):
     tested = {type(unrolled(equations_of("edges", "ising", strength=0).detached()))}
     tested |= {type(unrolled(with_gradients(equations_of("edges", "ising")))), PlainIteration}
-    for path, case in itertools.product(PATHS, CASES):
+    for path, case in itertools.product([*PATHS, *["triton"] * IS_INTERPRETED], CASES):
         take(path, monkeypatch)
         forward = fastest(equations_of(*case))
         _, iterate = adjoint_of(forward, forward.equations.field, True)
@@ -104,6 +114,7 @@ def test_nothing_is_left_out(monkeypatch):
     take("reference", monkeypatch)
     tested.add(type(fastest(equations_of("lattice", "ising"))))
     bases = {CpuSweeps, RatioSweeps, StateSweeps}
+    bases |= {kind for kind in all_subclasses(Sweeps) if kind.__name__ == "TritonSweeps"}
     assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - bases
 
 
@@ -127,7 +138,7 @@ def test_unrolled_sweeps_have_the_definitions_gradients(case, path):
 
 
 @each_brief_case
-@pytest.mark.parametrize("path", [*PATHS[:2], "reference"], indirect=True)  # these read the values
+@pytest.mark.parametrize("path", [*PATHS[:2], "reference", SLOW_TRITON], indirect=True)
 def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
     equations = equations_of(*case)
     expected = PlainIteration(equations, 0.0, 0.0).run(ENOUGH)
@@ -144,7 +155,7 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
             assert (equations.residual(early) <= claimed + 1e-12).all()
         else:
             close(claimed, equations.residual(early), 1e-12)
-        close(iteration.advance(ENOUGH), 0, 1e-12)
+        close(settle(iteration, 1e-12), 0, 1e-12)
         assert_same_point(iteration, expected)
         assert torch.equal(early, kept)
 
@@ -153,7 +164,8 @@ def test_advancing_ends_at_the_fixed_point_and_knows_when(case, path):
 def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
     equations = equations_of(*case)
     plain = PlainIteration(with_gradients(equations), 0.0, 0.0).run(ENOUGH // 2)
-    forward = fastest(equations).run(ENOUGH // 2)
+    forward = fastest(equations)
+    settle(forward, 1e-12)
     for of_fields in False, True:
         output = plain.fields() if of_fields else plain.messages()
         grad = random_grad(output)
@@ -161,9 +173,9 @@ def test_adjoints_give_the_gradients_of_unrolled_sweeps(case, path):
         for damping, method in (0.0, "run"), (0.0, "advance"), (0.3, "advance"):
             adjoint, iterate = adjoint_of(forward, grad, of_fields)
             solved = iterate(0.0, damping)
-            getattr(solved, method)(ENOUGH // 2)
+            getattr(solved, method)(4)
             solved = iterate(solved.messages(), damping)
-            solved.advance(ENOUGH // 4)
+            settle(solved, 1e-11)
             for pair in zip(
                 choice.adjoint_gradients(adjoint, solved, [True] * len(expected)), expected
             ):

@@ -2,18 +2,17 @@
 
 import pytest
 import torch
-from paths import PATHS, take
+from paths import PATHS, SLOW_TRITON, taken
 from reference import F64, close, edges, grid
 
 from torchfbp import FBP, GridFBP
+from torchfbp.kernels.registry import current_backend
 
 UNROLLED = {"tol": 0, "max_iter": 5, "backward": "unrolled"}
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture(params=[*PATHS, SLOW_TRITON])
 def assert_as_defined(request, monkeypatch):
-    take(request.param, monkeypatch)
-
     def compare(layer, x, coupling, *graph, tol=2e-4):
         def answers(dtype):
             inputs = [
@@ -27,7 +26,8 @@ def assert_as_defined(request, monkeypatch):
         for actual, expected in zip(found, answers(torch.float64)):
             close(actual, expected.detach(), tol * max(1, expected.abs().max().item()))
 
-    return compare
+    with taken(request.param, monkeypatch):
+        yield compare
 
 
 @pytest.mark.parametrize("coupling", [0.7, -0.7, 1.9, 4.9, 9.9, 10.1, 50.0])
@@ -70,6 +70,8 @@ def test_a_shared_table_with_forbidden_states(weight, bans, assert_as_defined):
 @pytest.mark.parametrize("states", [8, 9, 40, 257])
 @pytest.mark.parametrize("as_table", [False, True])
 def test_rows_of_any_length(states, as_table, assert_as_defined):
+    if states > 256 and current_backend() == "triton":
+        pytest.skip("it declines so many states")
     coupling = torch.randn(states, states) if as_table else torch.randn(7)
     layer = FBP(0.5, rho=0.5 + 0.2 * torch.rand(7), **UNROLLED)
     assert_as_defined(layer, torch.randn(6, states), coupling, grid(2, 3))

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from paths import PATHS, take
+from paths import PATHS, TRITON, take
 from reference import F64, clique, close, edges, enumerate_model, grid, leaves, seed
 from torch.autograd import gradcheck, gradgradcheck
 from torch.utils._pytree import tree_leaves
@@ -61,7 +61,7 @@ def test_answers_and_gradients_are_those_of_the_tables(listing, kind, shared):
     )
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", [*PATHS, TRITON])
 @pytest.mark.parametrize("kind", ["dense", "band"])
 @pytest.mark.parametrize("learned", [False, True])
 def test_images_match_their_table_maps_in_pieces_too(path, kind, learned, monkeypatch):

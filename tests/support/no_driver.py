@@ -19,11 +19,11 @@ from torchfbp.kernels.triton import guard
 
 TARGETS = 80, 90, 120
 _SHARED_BYTES = 99 * 1024  # the least that a block can have on compute capability 8.0 or more
-_seen = []
 
 
 class Binary(NamedTuple):
     name: str
+    hash: str
     registers: int
     spilt_bytes: int
     shared_bytes: int
@@ -37,12 +37,12 @@ def _resources(kernel):
         usage = subprocess.check_output(command, text=True)
     registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
     instructions = set(re.findall(r"^\s*(?:@\S+ )?([a-z]\w*(?:\.\w+)+)\s", kernel.asm["ptx"], re.M))
-    return Binary(kernel.name, registers, stack, kernel.metadata.shared, instructions)
+    return Binary(kernel.name, kernel.hash, registers, stack, kernel.metadata.shared, instructions)
 
 
 @contextmanager
 def compiling_for(capability):
-    """Gives a list of the `Binary` that the block's launches have newly asked for, when it ends.
+    """Gives a list of the `Binary` that the block's launches have asked for, when it ends.
 
     Within it the "triton" back end takes CPU tensors, and the guard compares nothing.
     """
@@ -62,8 +62,7 @@ def compiling_for(capability):
 
     def recording_run(function, *arguments, **options):
         kernel = run(function, *arguments, **options)
-        if kernel not in _seen:
-            _seen.append(kernel)
+        if kernel not in loaded:
             loaded.append(kernel)
         return kernel
 

@@ -66,7 +66,9 @@ def is_traced_or_transformed(*tensors: Tensor) -> bool:
 def plain_device(*tensors: Tensor) -> torch.device | None:
     """The device of tensors whose memory a kernel can use; None if one has a custom dispatch."""
     plain, device = Tensor.__torch_dispatch__, tensors[0].device
-    is_plain = all(each.device == device and type(each).__torch_dispatch__ is plain for each in tensors)
+    is_plain = all(
+        each.device == device and type(each).__torch_dispatch__ is plain for each in tensors
+    )
     return device if is_plain else None
 
 

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchfbp.cli import demo, denoise, infer, train
+from torchfbp.cli import check, demo, denoise, infer, train
 from torchfbp.cli.messages import say, status_of
 from torchfbp.version import __version__
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"torchfbp {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (demo, denoise, train, infer):
+    for module in (demo, denoise, train, infer, check):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)

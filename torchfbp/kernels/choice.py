@@ -1,6 +1,7 @@
 """The solver's entry points: forward and backward iterations on the fastest available kernel."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -144,6 +145,13 @@ def gibbs_sweeps(system: SpinSystem) -> Callable[[Tensor, float, Tensor], None] 
     """A sweep of the spins [N, P] at β, in place, from uniform noise; if a back end has one."""
     kernel = choose("gibbs", system.base, Placement.of(system.base), current_backend())
     return None if kernel is None else kernel.build(system.base)(system)
+
+
+def triton_trials(device: torch.device) -> list[tuple[str, Callable[[], None]]]:
+    """Each variant that Triton compiles, with the guard's trial of it, which raises if it fails."""
+    if isinstance(listing := load("triton.listing"), str):
+        raise ValueError(f"Triton cannot be imported: {listing}")
+    return [(str(variant), partial(trial, variant, device)) for variant, trial in listing.TRIALS]
 
 
 def host_loop(function: Callable) -> Callable:

@@ -11,6 +11,8 @@ import triton.language as tl
 
 IS_INTERPRETED = bool(triton.knobs.runtime.interpret)
 MAX_ENTRIES = 2**31 - 2**20  # offsets are int32, and the last tile reaches past the end
+# Unless told that it may use all registers, NVIDIA's assembler spills a few to fit one more block.
+_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
 
 def kernel(function: Callable) -> Any:
@@ -24,7 +26,7 @@ def launch(function: Any, programs: int, *arguments: Any, warps: int = 4) -> Non
     """Run a kernel on the device of its first argument, in that device's current stream."""
     # The interpreter's NumPy would warn of the infinities that a GPU passes on in silence.
     with np.errstate(all="ignore") if IS_INTERPRETED else torch.cuda.device_of(arguments[0]):
-        function[(programs,)](*arguments, num_warps=warps)
+        function[(programs,)](*arguments, num_warps=warps, **_REGISTERS)
 
 
 def is_capturing(device: torch.device) -> bool:

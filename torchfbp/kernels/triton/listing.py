@@ -12,7 +12,7 @@ from torchfbp.kernels.triton.spins.gibbs import GibbsSweeps
 from torchfbp.kernels.triton.spins.trial import SpinVariant, try_spins
 from torchfbp.kernels.triton.sweeps import TritonEdgeSweeps, TritonLatticeSweeps
 from torchfbp.kernels.triton.trials import try_sweeps
-from torchfbp.kernels.triton.variants import variant_for
+from torchfbp.kernels.triton.variants import DTYPES, all_variants, variant_for
 
 
 def _guarded(kind: Any) -> Kernel:
@@ -34,3 +34,7 @@ KERNELS = {
     "gibbs": [Kernel("GibbsSweeps", _why_not_spins, lambda spins: GibbsSweeps)],
     "annealing": [Kernel("anneal", _why_not_spins, lambda spins: anneal)],
 }
+TRIALS: list[tuple[Any, Any]] = [
+    *((variant, try_sweeps) for variant in all_variants()),
+    *((SpinVariant(dtype), try_spins) for dtype in DTYPES),
+]

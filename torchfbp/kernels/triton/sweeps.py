@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfbp.graph.couplings import WeightedTables
 from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.kernels.sweeps import GradientSums, Request, Sweeps
-from torchfbp.kernels.triton.device import kernels
+from torchfbp.kernels.triton.device import hubs, kernels
 from torchfbp.kernels.triton.edge_tiles import tiles_of, why_no_tiles
 from torchfbp.kernels.triton.launching import MAX_ENTRIES, launch
 from torchfbp.kernels.triton.variants import RULES, Variant, variant_for
@@ -20,7 +20,7 @@ from torchfbp.messages.rules.ising import IsingRule
 from torchfbp.messages.rules.potts import PottsRule
 from torchfbp.messages.rules.table import TableRule
 
-_MESSAGES, _FIELDS, _PIECES = (s.value for s in (kernels.MESSAGES, kernels.FIELDS, kernels.PIECES))
+_MESSAGES, _FIELDS, _PIECES = (each.value for each in (hubs.MESSAGES, hubs.FIELDS, hubs.PIECES))
 _CHANGE_LANES = 512
 
 

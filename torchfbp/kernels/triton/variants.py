@@ -13,6 +13,7 @@ from torchfbp.kernels.triton.launching import IS_INTERPRETED
 from torchfbp.messages.equations import MessageEquations
 
 RULES = "Ising", "Potts", "shared tables", "own tables"  # in the order of `device/steps.py`
+DTYPES = torch.float32, torch.float64
 _SIZE_CLASSES = {
     "Ising": (1,),
     "Potts": (2, 4, 8, 16, 32, 64, 128, 256),
@@ -43,16 +44,20 @@ class Variant(NamedTuple):
 
     @property
     def tile(self) -> Tile:
-        """The default is the largest with which no target of the tests spills a register."""
-        is_table = self.rule.endswith("tables")
-        outputs, warps = 4 if is_table else 1, 4
-        entries = 512 if self.rule == "Ising" else 2048 if is_table else 1024
+        """With the defaults, no target of the tests spills a register. None has been timed."""
+        entries, outputs, warps = 1024, 1, 8
+        if self.rule == "Ising":
+            entries, warps = 512, 4
+        elif self.rule != "Potts":
+            entries, outputs = 512, 4 if self.rule == "shared tables" and self.states < 64 else 2
+        elif self.on_lattice:
+            # Eight pixels fill a sector of memory, and few warps leave few sums between threads.
+            entries, warps = (1024, 4) if self.states <= 32 else (2048, 8)
         if self.dtype == torch.float64:
             entries //= 2
         if IS_INTERPRETED:
-            entries = _INTERPRETED_ENTRIES * outputs
-        lanes = min(max(entries // (self.states * outputs), 4), _INTERPRETED_ENTRIES)
-        return Tile(self.lanes or lanes, outputs, warps)
+            entries = _INTERPRETED_ENTRIES
+        return Tile(self.lanes or entries // self.states, outputs, warps)
 
 
 def size_classes(rule: str, dtype: torch.dtype) -> list[int]:
@@ -61,7 +66,7 @@ def size_classes(rule: str, dtype: torch.dtype) -> list[int]:
 
 
 def all_variants() -> Iterator[Variant]:
-    for dtype, rule in product((torch.float32, torch.float64), RULES):
+    for dtype, rule in product(DTYPES, RULES):
         for states, on_lattice in product(size_classes(rule, dtype), (True, False)):
             yield Variant(on_lattice, rule, states, dtype)
 
@@ -79,7 +84,9 @@ def variant_for(equations: MessageEquations) -> Variant | str:
     if len(equations.field) > (most := max(sizes, default=0)):
         return f"it takes {rule} with at most {most} states in {dtype}"
     states = min(size for size in sizes if size >= len(equations.field))
-    return Variant(isinstance(equations.layout, LatticeLayout), rule, states, dtype, chosen_lanes())
+    # For sm_120, Triton 3.8 crashes the process on some larger tiles of float64.
+    lanes = chosen_lanes() if dtype == torch.float32 else None
+    return Variant(isinstance(equations.layout, LatticeLayout), rule, states, dtype, lanes)
 
 
 def chosen_lanes() -> int | None:

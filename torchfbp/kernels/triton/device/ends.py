@@ -114,7 +114,7 @@ def node_sums(values: tl.tensor, level: tl.tensor) -> tl.tensor:
     LANES: tl.constexpr = values.shape[1]
     sums = values
     for each in tl.static_range(1, _MAX_LEVEL + 1):
-        if (1 << each) <= LANES:  # noqa: SIM102 (this is decided when compiling)
+        if (1 << each) <= LANES:
             if each == level:
                 by_node = tl.reshape(values, STATES, LANES // (1 << each), 1 << each)
                 totals = tl.broadcast_to(tl.sum(by_node, 2, keep_dims=True), by_node.shape)

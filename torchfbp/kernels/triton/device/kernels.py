@@ -1,8 +1,7 @@
 """The kernels: a sweep, its transpose, and the change between two states.
 
 Options are run-time arguments, which all programs of a launch share, so that there are few variants
-to compile and to check. A hub that is split among programs needs a launch before, with the
-`stage` PIECES, in which each of them stores its part of the hub's sum.
+to compile and to check. A pointer that an option leaves unused may be to any tensor of its dtype.
 """
 
 import triton
@@ -14,9 +13,17 @@ from torchfbp.kernels.triton.device.ends import (
     Tile,
     lattice_ends,
     listed_ends,
-    node_sums,
     pixel_sums,
     read_tile,
+)
+from torchfbp.kernels.triton.device.hubs import (
+    FIELDS,
+    MESSAGES,
+    PIECES,
+    fields_of_hub,
+    per_node,
+    store_piece,
+    sum_of_pieces,
 )
 from torchfbp.kernels.triton.device.parameters import Parameters, Sums, add_at
 from torchfbp.kernels.triton.device.steps import (
@@ -30,77 +37,24 @@ from torchfbp.kernels.triton.device.steps import (
 from torchfbp.kernels.triton.launching import kernel
 from torchfbp.messages.equations import ABSOLUTE_UP_TO
 
-MESSAGES, FIELDS, PIECES = map(tl.constexpr, range(3))  # what a launch stores
 _ABSOLUTE_UP_TO = tl.constexpr(ABSOLUTE_UP_TO)
 
 
-@triton.jit
-def _sum_of_pieces(layout: Layout, tile: Tile, pieces: tl.tensor, zeros: tl.tensor) -> tl.tensor:
-    state, lane = tl.arange(0, zeros.shape[0])[:, None], tl.arange(0, zeros.shape[1])[None, :]
-    total, done = zeros, 0
-    while done < tile.pieces:
-        mask = (state < layout.states) & (done + lane < tile.pieces)
-        offsets = (tile.first_piece + done + lane) * layout.states + state
-        total += tl.load(pieces + offsets, mask, other=0.0)
-        done += zeros.shape[1]
-    return total
-
-
-@triton.jit
-def _store_piece(layout: Layout, tile: Tile, pieces: tl.tensor, total: tl.tensor) -> None:
-    state = tl.arange(0, total.shape[0])[:, None]
-    tl.store(pieces + tile.number * layout.states + state, total, state < layout.states)
-
-
-@triton.jit
-def _hub_fields(
-    model: Parameters,
-    layout: Layout,
-    tile: Tile,
-    messages: tl.tensor,
-    pieces: tl.tensor,
-    stage: tl.tensor,
-    zeros: tl.tensor,
-) -> tl.tensor:
-    """The field [STATES, 1] of the tile's hub; at the stage PIECES, this program's part of it."""
-    total = zeros
-    if (tile.pieces > 1) & (stage != PIECES):
-        total = _sum_of_pieces(layout, tile, pieces, zeros)
-    elif tile.pieces > 0:
-        chunk = 0
-        while chunk < tile.chunks:
-            ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
-            total += receive(model, ends, messages)[2]
-            chunk += 1
-    return tl.sum(total, 1, keep_dims=True)
-
-
-@triton.jit
-def _per_node(terms: tl.tensor, tile: Tile, of_hub: tl.tensor) -> tl.tensor:
-    if tile.pieces > 0:
-        sums = tl.broadcast_to(of_hub, terms.shape)
-    else:
-        sums = node_sums(terms, tile.level)
-    return sums
-
-
-# fmt: off
 @kernel
 def sweep(
     messages: tl.tensor, out: tl.tensor, field_pieces: tl.tensor, damping_at: tl.tensor,
     stage: tl.tensor, colour: tl.tensor,
     # `Parameters`, `Layout` and the variant, as for `vjp`.
     field: tl.tensor, coupling: tl.tensor, coupling_step: tl.tensor, coupling_pitch: tl.tensor,
-    weight_at: tl.tensor, weight_step: tl.tensor, tables: tl.tensor, terms: tl.tensor,
+    weights: tl.tensor, weight_step: tl.tensor, tables: tl.tensor, terms: tl.tensor,
     states: tl.tensor, tiles: tl.tensor, starts: tl.tensor, partners: tl.tensor,
     images: tl.tensor, height: tl.tensor, width: tl.tensor, is_by_colour: tl.tensor,
     ON_LATTICE: tl.constexpr, RULE: tl.constexpr, STATES: tl.constexpr, LANES: tl.constexpr,
     OUTPUTS: tl.constexpr,
-) -> None:
+) -> None:  # fmt: skip
     model = Parameters(
-        field, coupling, coupling_step, coupling_pitch, weight_at, weight_step, tables, terms, states
+        field, coupling, coupling_step, coupling_pitch, weights, weight_step, tables, terms, states
     )
-    # fmt: on
     layout = Layout(states, tiles, starts, partners, images, height, width, is_by_colour, colour)
     damping = tl.load(damping_at)
     if ON_LATTICE:
@@ -114,15 +68,15 @@ def sweep(
     else:
         tile = read_tile(layout, tl.program_id(0))
         zeros = tl.full((STATES, LANES), 0, damping.dtype)
-        hub_fields = _hub_fields(model, layout, tile, messages, field_pieces, stage, zeros)
+        hub_fields = fields_of_hub(model, layout, tile, messages, field_pieces, stage, zeros)
         chunk = 0
         if stage == PIECES:
-            _store_piece(layout, tile, out, hub_fields)
+            store_piece(layout, tile, out, hub_fields)
             chunk = tile.chunks
         while chunk < tile.chunks:
             ends = listed_ends(layout, tile, chunk, STATES, LANES)
             received, weight, parts = receive(model, ends, messages)
-            fields = _per_node(parts, tile, hub_fields)
+            fields = per_node(parts, tile, hub_fields)
             if stage == FIELDS:
                 tl.store(out + ends.node, fields, ends.leads)
             else:
@@ -130,7 +84,6 @@ def sweep(
             chunk += 1
 
 
-# fmt: off
 @kernel
 def vjp(
     messages: tl.tensor, out: tl.tensor, field_pieces: tl.tensor, grad_pieces: tl.tensor,
@@ -144,21 +97,20 @@ def vjp(
     wants_tables: tl.tensor, grad_tables: tl.tensor,
     # `Parameters`, `Layout` and the variant, as for `sweep`.
     field: tl.tensor, coupling: tl.tensor, coupling_step: tl.tensor, coupling_pitch: tl.tensor,
-    weight_at: tl.tensor, weight_step: tl.tensor, tables: tl.tensor, terms: tl.tensor,
+    weights: tl.tensor, weight_step: tl.tensor, tables: tl.tensor, terms: tl.tensor,
     states: tl.tensor, tiles: tl.tensor, starts: tl.tensor, partners: tl.tensor,
     images: tl.tensor, height: tl.tensor, width: tl.tensor, is_by_colour: tl.tensor,
     ON_LATTICE: tl.constexpr, RULE: tl.constexpr, STATES: tl.constexpr, LANES: tl.constexpr,
     OUTPUTS: tl.constexpr,
-) -> None:
+) -> None:  # fmt: skip
     """A program may take several tiles, so that few copies of μ's gradient are stored."""
     model = Parameters(
-        field, coupling, coupling_step, coupling_pitch, weight_at, weight_step, tables, terms, states
+        field, coupling, coupling_step, coupling_pitch, weights, weight_step, tables, terms, states
     )
     sums = Sums(
         grad_field, grad_coupling, grad_pitch, grad_weight,
         wants_field, wants_coupling, wants_weight, wants_tables,
-    )
-    # fmt: on
+    )  # fmt: skip
     layout = Layout(states, tiles, starts, partners, images, height, width, is_by_colour, colour)
     adjoint = Adjoint(cotangents, source, has_source, constant, has_constant, tl.load(damping_at))
     zeros = tl.full((STATES, LANES), 0, adjoint.damping.dtype)
@@ -207,10 +159,10 @@ def _listed_vjp(
     OUTPUTS: tl.constexpr,
 ) -> tl.tensor:
     """A hub's ends are gone through twice, since its whole gradient is needed at each of them."""
-    hub_fields = _hub_fields(model, layout, tile, messages, field_pieces, MESSAGES, zeros)
+    hub_fields = fields_of_hub(model, layout, tile, messages, field_pieces, MESSAGES, zeros)
     total, chunk = zeros, 0
     if (tile.pieces > 1) & (stage != PIECES):
-        total = _sum_of_pieces(layout, tile, grad_pieces, zeros)
+        total = sum_of_pieces(layout, tile, grad_pieces, zeros)
     elif tile.pieces > 0:
         while chunk < tile.chunks:
             ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
@@ -222,16 +174,16 @@ def _listed_vjp(
             chunk += 1
     hub_gradient, chunk = tl.sum(total, 1, keep_dims=True), 0
     if stage == PIECES:
-        _store_piece(layout, tile, out, hub_gradient)
+        store_piece(layout, tile, out, hub_gradient)
         chunk = tile.chunks
     while chunk < tile.chunks:
         ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
         received, weight, parts = receive(model, ends, messages)
         grad_cavity, parts, scaling, table_sums = send_vjp(
-            model, ends, _per_node(parts, tile, hub_fields), received, weight, adjoint, sums,
+            model, ends, per_node(parts, tile, hub_fields), received, weight, adjoint, sums,
             table_sums, RULE, OUTPUTS, True,
         )  # fmt: skip
-        grad_fields = _per_node(parts, tile, hub_gradient)
+        grad_fields = per_node(parts, tile, hub_gradient)
         receive_vjp(
             model, ends, grad_fields, grad_cavity, scaling, received, weight, adjoint, sums, out
         )

@@ -43,7 +43,10 @@ class Adjoint(NamedTuple):
 @triton.jit
 def receive(model: Parameters, ends: Ends, messages: tl.tensor) -> tuple:
     """The messages u, their weights r, and the terms whose sum over a node is its field H."""
-    received, weight = tl.load(messages + ends.here, ends.is_live, other=0.0), weight_at(model, ends)
+    received, weight = (
+        tl.load(messages + ends.here, ends.is_live, other=0.0),
+        weight_at(model, ends),
+    )
     own = tl.load(model.field + ends.node, ends.leads, other=0.0)
     return received, weight, own + weight * received
 
@@ -77,7 +80,9 @@ def send(
             new = table_send(model, ends, cavity, weight, RULE == OWN_TABLES, OUTPUTS)
         new = peak_at_zero(tl.where(ends.is_state, new, -INF))
     if damping > 0:
-        new = (1 - damping) * new + damping * tl.load(messages + ends.there, ends.is_live, other=0.0)
+        new = (1 - damping) * new + damping * tl.load(
+            messages + ends.there, ends.is_live, other=0.0
+        )
     tl.store(out + ends.there, new, ends.is_live)
 
 

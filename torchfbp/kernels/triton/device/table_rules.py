@@ -154,7 +154,12 @@ def _over_table(values: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _add_own_gradient(
-    model: Parameters, ends: Ends, weight: tl.tensor, entries: tl.tuple, joint: tl.tensor, sums: Sums
+    model: Parameters,
+    ends: Ends,
+    weight: tl.tensor,
+    entries: tl.tuple,
+    joint: tl.tensor,
+    sums: Sums,
 ) -> tl.tensor:
     if sums.wants_coupling != 0:
         rows, mask = _own_rows(ends, entries)

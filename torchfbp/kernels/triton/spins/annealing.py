@@ -28,7 +28,8 @@ from torchfbp.kernels.triton.spins.gibbs import (
 )
 
 _DRAWN_AT_ONCE = 1 << 22
-_BLOCKS, _MEMBERS = 4, 128  # the tile of `weigh`: blocks of nodes, and particles of an island
+# The tile of `weigh`: blocks of nodes, and particles of an island. On its size, see `variant_for`.
+_BLOCKS, _MEMBERS = 4, 64
 
 
 def anneal(
@@ -76,14 +77,12 @@ def anneal_with(
     return log_weights.view(islands, size) + means.sum(0, dtype=torch.float64)[:, None] + offset
 
 
-# fmt: off
 @kernel
 def sum_terms(
     spins: tl.tensor, parts: tl.tensor, count: tl.tensor, base: tl.tensor, linear: tl.tensor,
     starts: tl.tensor, neighbours: tl.tensor, couplings: tl.tensor, nodes: tl.tensor,
     NODES: tl.constexpr, PARTICLES: tl.constexpr,
-) -> None:
-    # fmt: on
+) -> None:  # fmt: skip
     """½ s·W·s, linear·s and base·s over each block of nodes: `parts` is [blocks, 3, P]."""
     block, node, particle = spin_tile(count, NODES, PARTICLES)
     is_node, is_particle = node < nodes, particle < count
@@ -132,15 +131,13 @@ def _cooled(inputs: tl.tuple, member: tl.tensor, BLOCKS: tl.constexpr) -> tuple:
     return weights, signs
 
 
-# fmt: off
 @kernel
 def weigh(
     parts: tl.tensor, blocks: tl.tensor, log_weights: tl.tensor, size: tl.tensor, betas: tl.tensor,
     has_mirrors: tl.tensor, noise: tl.tensor, weighed: tl.tensor, signs: tl.tensor,
     cumulative: tl.tensor, spreads: tl.tensor, means: tl.tensor,
     BLOCKS: tl.constexpr, MEMBERS: tl.constexpr,
-) -> None:
-    # fmt: on
+) -> None:  # fmt: skip
     """One program per island. Its spread is its size over its effective size."""
     island, inputs = tl.program_id(0), (parts, blocks, log_weights, size, betas, has_mirrors, noise)
     peak, done = tl.full((), -INF, parts.dtype.element_ty), 0
@@ -163,15 +160,13 @@ def weigh(
     tl.store(means + island, peak + tl.log(total / size))
 
 
-# fmt: off
 @kernel
 def resample(
     spins: tl.tensor, out: tl.tensor, log_weights: tl.tensor, nodes: tl.tensor, count: tl.tensor,
     size: tl.tensor, weighed: tl.tensor, signs: tl.tensor, cumulative: tl.tensor,
     spreads: tl.tensor, means: tl.tensor, noise: tl.tensor, threshold: tl.tensor,
     NODES: tl.constexpr, PARTICLES: tl.constexpr,
-) -> None:
-    # fmt: on
+) -> None:  # fmt: skip
     """Copy each particle from its parent, found by bisection in the cumulative weights."""
     block, node, particle = spin_tile(count, NODES, PARTICLES)
     island, is_particle = particle // size, particle < count

@@ -96,15 +96,13 @@ def log_odds(uniform: tl.tensor) -> tl.tensor:
     return tl.log(uniform / (1 - uniform))
 
 
-# fmt: off
 @kernel
 def redraw(
     spins: tl.tensor, noise: tl.tensor, count: tl.tensor, beta_at: tl.tensor, base: tl.tensor,
     linear: tl.tensor, starts: tl.tensor, neighbours: tl.tensor, couplings: tl.tensor,
     first: tl.tensor, last: tl.tensor, in_turn: tl.tensor, blocks: tl.tensor, block: tl.tensor,
     NODES: tl.constexpr, PARTICLES: tl.constexpr,
-) -> None:
-    # fmt: on
+) -> None:  # fmt: skip
     """Redraw the nodes [first, last). In turn, their own couplings are dense, at `block`."""
     _block, local, particle = spin_tile(count, NODES, PARTICLES)
     node, beta, graph = first + local, tl.load(beta_at), (starts, neighbours, couplings)

@@ -29,7 +29,9 @@ class SpinVariant(NamedTuple):
 def try_spins(variant: SpinVariant, device: torch.device) -> None:
     random, colours = np.random.default_rng(0), [0, NODES + 3, NODES + 8, NODES + 11, NODES + 12]
     nodes, colour = colours[-1], np.repeat(np.arange(4), np.diff(colours))
-    joined = (colour[:, None] < colour) & ((colour[:, None] > 0) | (random.random((nodes,) * 2) < 0.3))
+    joined = (colour[:, None] < colour) & (
+        (colour[:, None] > 0) | (random.random((nodes,) * 2) < 0.3)
+    )
     couplings = random.integers(-2, 3, joined.shape) / 8 * joined
     base, linear = torch.from_numpy(random.integers(-1, 2, (2, nodes, 1)) / 8)
     system = SpinSystem(base, linear, sparse.csr_matrix(couplings + couplings.T), 0.5, colours)
@@ -57,7 +59,9 @@ def plainly_annealed(
         terms = ((system.linear + matrix @ state / 2) * state).sum(0) + system.offset
         gain = (beta - before) * terms
         if has_mirrors:
-            old, new = (2 * ((system.base + b * system.linear) * state).sum(0) for b in (before, beta))
+            old, new = (
+                2 * ((system.base + b * system.linear) * state).sum(0) for b in (before, beta)
+            )
             gain += logsigmoid(old) - logsigmoid(new)
             state *= (new.sigmoid() - uniform[nodes]).sign()
         log_weights += gain.view(islands, size)
