@@ -58,7 +58,8 @@ def denoiser_step(denoiser, noisy):
 
 
 def beside_the_definition(work, count):
-    launches, syncs = count().tolist()
+    with backend("torch"):
+        launches, syncs = count().tolist()
     with backend("reference"):
         defined = count()[0].item()
     row = {"work": work, "launches": launches, "synchronisations": syncs}

@@ -99,8 +99,8 @@ class Problem:
             torch.autograd.grad(logits[:, 0].sum(), inputs)
 
     def least_bytes(self):
-        """Forward, each message is read and written, and each parameter is read. Backward, a
-        cotangent is read and written too, and so is each parameter's gradient; no message is."""
+        """Both steps read the messages, the parameters, and on a graph an index per message and
+        node. A sweep writes messages; backward, cotangents and gradients are read and written."""
         case, messages = self.case, 2 * self.edges * self.case.states
         parameters = self.nodes * case.states + (0 if case.is_shared else self.edges)
         parameters += case.states**2 * (case.rule in ("table", "w · μ"))
@@ -114,11 +114,10 @@ class Operations(TorchDispatchMode):
     """Counts torch's own launches and bytes."""
 
     launches = bytes = 0
-    IDLE = "empty", "set_", "scalar_dense"
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result = operator(*args, **(kwargs or {}))
-        if not operator.is_view and not any(word in operator.__name__ for word in self.IDLE):
+        if not operator.is_view and "empty" not in operator.__name__:
             self.launches += 1
             for tensor in filter(torch.is_tensor, tree_leaves((args, result))):
                 distinct = [size for size, stride in zip(tensor.shape, tensor.stride()) if stride]

@@ -113,7 +113,7 @@ def test_paper_experiments(run, tmp_path):
 
 
 def test_the_benchmarks_write_their_records_and_a_summary(run, tmp_path):
-    flags = "--quick", "--threads", "1", "--skip", "peers", "launches"
+    flags = "--quick", "--threads", "1", "--skip", "peers", "launches", "traffic"
     assert "× APPNP's time" in run("scripts/kernels/bench.py", *flags).partition("Summary")[2]
     for name in "training", "sweeps", "calls", "summary":
         assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()

@@ -16,6 +16,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 IS_INTERPRETED = HAS_TRITON and os.environ.get("TRITON_INTERPRET") == "1"
@@ -96,7 +97,7 @@ def watched(counting=False):
     def checked_run(executor, *arguments, **options):
         running.append(_Launch(executor.fn.__name__, [*filter(torch.is_tensor, arguments)]))
         try:
-            with _patching_once(interpreter):
+            with _patching_once(interpreter), _disable_current_modes():  # it copies its arguments
                 run(executor, *arguments, **options)
         finally:
             launch = running.pop()

@@ -32,7 +32,7 @@ def legend(device: torch.device) -> str:
         "Errors are of float32 beliefs and gradients, relative to the largest, against the\n"
         f"definition in float64; the limit is {_TOLERANCE:g}. Times are of {_SWEEPS} sweeps on "
         f"{2 * _timed_side(device) ** 2:,} nodes,\nalone and with gradients. The speed-up is over "
-        "torch, with gradients. For Z̃, the error\nis that of log Z, and the time that of the estimate."
+        "torch, with gradients. For Z̃, the error\nis that of log Z, and the time is for all of it."
     )
 
 

@@ -16,6 +16,7 @@ from torchfbp.kernels.triton.spins.annealing import anneal_with
 from torchfbp.kernels.triton.spins.gibbs import NODES
 
 _ISLANDS, _SIZE = 3, 7
+_RESAMPLE_ABOVE = 1.17  # which some islands pass and some do not, none of them narrowly
 _GRID = 64  # fields are multiples of 1 / 64 and thresholds lie between, so no rounding turns a spin
 
 
@@ -38,7 +39,9 @@ def try_spins(variant: SpinVariant, device: torch.device) -> None:
     spins = torch.from_numpy(random.choice([-1.0, 1.0], (nodes, _ISLANDS, _SIZE)))
     thresholds = random.integers(-2 * _GRID, 2 * _GRID, (2, nodes + 2, _ISLANDS * _SIZE)) + 0.5
     noise = torch.from_numpy(2 * thresholds / _GRID).sigmoid()
-    plan = AnnealingPlan([0.5, 0.625, 0.875], [False, True], [False] * 2, 2.0, lambda beta: None)
+    plan = AnnealingPlan(
+        [0.5, 0.625, 0.875], [False, True], [False] * 2, _RESAMPLE_ABOVE, lambda beta: None
+    )
 
     def moved(tensor: Tensor) -> Tensor:
         return tensor.to(device, variant.dtype, copy=True)
