@@ -16,6 +16,7 @@ import torch
 
 import torchfbp
 from torchfbp.io.markdown import markdown
+from torchfbp.kernels.registry import current_backend
 
 
 def marginal_error(beliefs, path):
@@ -32,7 +33,13 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--backend", default=current_backend(), help="as for torchfbp.backend")
     args = parser.parse_args()
+    with torchfbp.backend(args.backend):
+        print(markdown(measure(args)), "\n\n† not converged   ‡ marked unreliable")
+
+
+def measure(args):
     table, rows = args.folder / "reference.csv", []
     known = (
         {r["file"]: r for r in csv.DictReader(table.read_text().splitlines())}
@@ -57,7 +64,7 @@ def main():
         row["estimate"] += "" if found.reliable else " ‡"
         row["est. marg."] = marginal_error(found.node_beliefs, marginals)
         rows.append(row | {"s": f"{time.perf_counter() - start:.0f}"})
-    print(markdown(rows), "\n\n† not converged   ‡ marked unreliable")
+    return rows
 
 
 if __name__ == "__main__":

@@ -45,12 +45,13 @@ for side in (256, 300):
 
 
 def first_calls(args):
-    """In new processes, with no compiler on the path unless `compile=True` needs one."""
+    """In new processes, on the CPU with no compiler on the path."""
     rows, cases = [], {"GridFBP": "GridFBP 256², Ising", "FBP": "FBP 256², Potts, K = 8"}
     for kind, mode in () if args.quick else itertools.product(cases, modes(args)):
         with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | dict.fromkeys(["NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"], cache)
-            env |= {} if mode == "compiled" else {"PATH": ""}
+            caches = "NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR"
+            env = os.environ | dict.fromkeys(caches, cache)
+            env |= {"PATH": ""} if args.device.type == "cpu" else {}
             command = [sys.executable, "-W", "ignore", "-c", FIRST_CALL, str(args.device)]
             for state in ("empty", "filled"):
                 times = subprocess.check_output([*command, mode, kind], env=env).split()
@@ -160,7 +161,7 @@ def rms(errors):
 
 
 def estimator(args):
-    """Beside the same sampler in torch's operations, which is what a GPU runs."""
+    """Beside the same sampler in torch's operations."""
     rows, cases = [], [(16, "zero", 9), (16, "mixed", 9), (40, "zero", 4)]
     estimate(ensembles.lattice(3).to(args.device), args)
     for side, field, count in [(3, "zero", 1)] if args.quick else cases:

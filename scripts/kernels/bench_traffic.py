@@ -30,6 +30,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
 
 NUMBER = INDEX = 4  # bytes
 CAPABILITY = 90
+TWO_HUBS = "two hubs"  # near the worst: half of the ends are at split hubs, and r differs by edge
 
 
 class Case(NamedTuple):
@@ -53,12 +54,20 @@ CASES = [
     Case("Ising", 1, "graph with hubs", is_shared=True),
     Case("Potts", 8, "lattice"),
     Case("Potts", 8, "graph with hubs", damping=0.5),
+    Case("Ising", 1, "star"),
     Case("Potts", 8, "star"),
+    Case("Ising", 1, TWO_HUBS),
     Case("table", 8, "lattice", is_shared=True),
     Case("table", 32, "random graph", is_shared=True),
     Case("w · μ", 8, "lattice"),
     Case("w · μ", 32, "graph with hubs"),
 ]
+
+
+def stars(leaves, hubs):
+    """Each hub is joined to all leaves. With two, three of the leaves also form a path."""
+    pairs = torch.cartesian_prod(torch.arange(hubs), torch.arange(hubs, hubs + leaves)).T
+    return pairs if hubs == 1 else torch.cat([pairs, torch.tensor([[2, 3], [3, 4]])], 1)
 
 
 class Problem:
@@ -68,21 +77,22 @@ class Problem:
         torch.manual_seed(0)
         self.case, states = case, () if case.rule == "Ising" else (case.states,)
         # About so many tiles of messages: enough that the last, which is part empty, is lost.
-        messages = (4 if is_small else 16) * max(512 // case.states, 32)
+        messages = (4 if is_small else 10) * max(512 // case.states, 32)
         if case.graph == "lattice":
             side = round((messages / 4) ** 0.5)
             self.kind, self.graph, self.field = GridFBP, [], torch.randn(1, *states, side, side)
             self.nodes, self.edges, per_edge = side**2, 2 * side * (side - 1), (1, 2, side, side)
         else:
             self.nodes, self.edges = messages // 6, messages // 2
-            if case.graph == "star":
-                self.nodes = self.edges + 1
-                index = torch.arange(1, self.nodes) * torch.tensor([[0], [1]])
+            if case.graph in ("star", TWO_HUBS):
+                index = stars(self.edges, 1 if case.graph == "star" else 2)
+                self.nodes, self.edges = int(index.max()) + 1, index.shape[1]
             elif case.graph == "random graph":
                 index = ensembles.random_graph(self.nodes, self.edges).edge_index
             else:
                 index = graph_with_hubs(self.nodes, self.edges)
-            self.kind, self.graph, per_edge = FBP, [FBP().prepare(index, self.nodes)], self.edges
+            prepare = FBP(rho="degree" if case.graph == TWO_HUBS else "auto").prepare
+            self.kind, self.graph, per_edge = FBP, [prepare(index, self.nodes)], self.edges
             self.field = torch.randn(self.nodes, *states)
         shape = 2 * states if case.rule == "table" else () if case.is_shared else per_edge
         self.coupling = 0.1 * torch.rand(shape)
@@ -90,7 +100,8 @@ class Problem:
 
     def run(self, sweeps, is_training):
         options = {"tol": 0, "backward": "unrolled", "damping": self.case.damping}
-        layer = self.kind(learn_lam=True, max_iter=sweeps, **options)
+        rho = [topology.rho_name for topology in self.graph]
+        layer = self.kind(0.5, *rho, learn_lam=True, max_iter=sweeps, **options)
         inputs = [self.field, self.coupling, *self.given.values(), layer.learned_lam]
         for tensor in inputs:
             tensor.requires_grad_()

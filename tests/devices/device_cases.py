@@ -35,7 +35,7 @@ from torch_geometric.data import Batch, Data
 
 import torchfbp
 from torchfbp import FBP, GridFBP, denoise
-from torchfbp.cli import main
+from torchfbp.cli import check_cases, main
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 
 ANSWERS, BEHAVIOURS = {}, {}
@@ -453,6 +453,12 @@ def train_and_denoise_commands(device, folder):
 def demo_command(device, folder):
     text = printed(main, ["demo", "--steps", "2", "--out", str(folder), "--device", device.type])
     assert "FBP" in text and (folder / "page.png").exists()
+
+
+@case(BEHAVIOURS)
+def check_command(device, folder):
+    with mock.patch.multiple(check_cases, CASES=check_cases.CASES[1::9], _TIMED_SECONDS=0):
+        assert "checks passed" in printed(main, ["check", "--device", device.type])
 
 
 def script_output(name, device, *flags):

@@ -2,11 +2,13 @@
 
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import device_cases
 import pytest
 import torch
 from factor_models import Spec, loopy
+from interpreter import watched
 from reference import close, grid, model, truncated
 from simulated_device import DEVICE, simulated, without_float64
 from torch_geometric.data import Batch, Data
@@ -31,6 +33,30 @@ def step(name):
             assert not counts.syncs, counts.syncs
 
         device_cases.check_step(name, DEVICE, without_synchronising)
+
+
+def triton_step(name):
+    """The host's side of Triton on this device, with the kernels interpreted on its memory."""
+    from torchfbp.kernels import registry
+    from torchfbp.kernels.triton import launching, listing, sweeps
+
+    def launch(*arguments, **options):
+        assert all(each.device == DEVICE for each in arguments if torch.is_tensor(each))
+        launching.launch(*(getattr(each, "host", each) for each in arguments), **options)
+
+    with (
+        mock.patch.dict(registry._BACKENDS, triton=("triton.listing", lambda *_: None)),
+        mock.patch.object(listing, "why_untrusted", return_value=None),
+        mock.patch.object(sweeps, "launch", launch),
+        watched() as traffic,
+    ):
+        if name == "guard":
+            with simulated():
+                for variant, trial in listing.TRIALS[:2]:
+                    trial(variant._replace(lanes=8), DEVICE)
+        else:
+            step(name)
+    assert {"sweep", "vjp"} <= {kernel for kernel, _ in traffic.launches}
 
 
 def the_device_keeps_the_rules_of_cuda():

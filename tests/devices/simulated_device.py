@@ -162,7 +162,7 @@ class Simulation(TorchDispatchMode):
         check_placement(operator, args, kwargs, inputs)
         if {kind, operator} & NONDETERMINISTIC:
             raise RuntimeError(f"{operator} has no deterministic form on this device")
-        if stalls(kind, args, lands):
+        if stalls(kind, args, lands) and not (lands and kwargs.get("non_blocking")):
             self.counts.syncs[caller()] += 1
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")

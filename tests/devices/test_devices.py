@@ -2,6 +2,7 @@
 
 import importlib
 import multiprocessing
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 import device_cases
 import pytest
 import torch
+from interpreter import needs_interpreter
 from reference import close, grid, model
 from torch.utils import backend_registration
 
@@ -18,6 +20,7 @@ from torchfbp.denoise.training.processes import joined
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 CASES = [*device_cases.ANSWERS, *device_cases.BEHAVIOURS]
+ON_TRITON = re.compile("edge_list_step-(ising|tables)|grid_step-(ising|shared)|.*IsingDenoiser")
 SCAN_MODELS = torchfbp.denoise.PageDenoiser, torchfbp.denoise.SpeckDenoiser
 SHAPES = [((9,), (12,)), ((9,), ()), ((9, 3), (12,)), ((9, 3), (3, 3)), ((9, 3), (12, 3, 3))]
 
@@ -49,6 +52,12 @@ def test_simulated(name, simulate, tmp_path):
 @pytest.mark.parametrize("name", device_cases.STEPS)
 def test_simulated_training_step_never_synchronises(name, simulate):
     simulate("step", name)
+
+
+@needs_interpreter
+@pytest.mark.parametrize("name", ["guard", *(n for n in device_cases.STEPS if ON_TRITON.match(n))])
+def test_simulated_training_step_on_triton_never_synchronises(name, simulate):
+    simulate("triton_step", name)
 
 
 @pytest.mark.parametrize(
@@ -117,9 +126,10 @@ def test_cuda_training_step_never_synchronises(name):
 
 @needs_cuda
 @pytest.mark.parametrize("kind", ["ising", "tables", "potts"])
-def test_cuda_compiled_sweeps_match_the_cpu(kind):
+def test_cuda_compiled_sweeps_match_the_cpu(kind, monkeypatch):
     data, field = model(grid(5, 5), kind), torch.randn(2, *([] if kind == "ising" else [3]), 33, 40)
     coupling = torch.rand(3, 3) if kind == "tables" else torch.tensor(0.3)
+    monkeypatch.setenv("TORCHFBP_BACKEND", "torch")
     on_grid = GridFBP(compile=True)(field.cuda(), coupling.cuda())
     close(on_grid.node_beliefs.cpu(), GridFBP()(field, coupling).node_beliefs, 1e-4)
     close(FBP(0, compile=True)(data.clone().cuda()).log_z.cpu(), FBP(0)(data).log_z, 1e-5)

@@ -106,7 +106,7 @@ def test_without_a_c_compiler_it_warns_once_and_takes_torch(monkeypatch, caplog)
     def refuse(*_, **__):
         raise RuntimeError("Failed to find C compiler.")
 
-    monkeypatch.setattr("triton.runtime.interpreter.InterpretedFunction.run", refuse)
+    monkeypatch.setattr("triton.runtime.interpreter.GridExecutor.__call__", refuse)
     with pytest.warns(RuntimeWarning, match="Failed to find C compiler") as caught:
         answers("ising", True), answers("potts", False)
     assert len(caught) == 1 and ran(caplog) == {"torch"}

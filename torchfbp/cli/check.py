@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
             causes[" ".join(f"{type(error).__name__}: {error}".split())] = model
         rows.append(row)
     print(markdown(_with_ratios(rows)))
-    print(f"\n{check_cases.legend(device)}")
+    print(f"\n{check_cases.LEGEND}")
     for cause, model in causes.items():
         say(f"{model}: {cause}")
     if failed := sum(row["result"] != "ok" for row in rows):

@@ -21,19 +21,16 @@ _UNROLLED = {"tol": 0, "max_iter": _SWEEPS, "backward": "unrolled"}
 _COMPARED = _UNROLLED | {"max_iter": 3, "damping": 0.25}, {"multistart": False}
 _COMPARED_SIDE = 12  # a model has two images of this side, or as many nodes
 _CPU = torch.device("cpu")
+LEGEND = f"""\
+Errors are of float32 beliefs and gradients, relative to the largest, against the definition in
+float64; the limit is {_TOLERANCE:g}. Times are of {_SWEEPS} sweeps on so many nodes, alone and with
+gradients. The speed-up is over torch, with gradients. For Z̃, the error is that of log Z, and the
+time is that of the whole estimate."""
 
 
-def _timed_side(device: torch.device) -> int:
-    return 256 if device.type == "cuda" else 48
-
-
-def legend(device: torch.device) -> str:
-    return (
-        "Errors are of float32 beliefs and gradients, relative to the largest, against the\n"
-        f"definition in float64; the limit is {_TOLERANCE:g}. Times are of {_SWEEPS} sweeps on "
-        f"{2 * _timed_side(device) ** 2:,} nodes,\nalone and with gradients. The speed-up is over "
-        "torch, with gradients. For Z̃, the error\nis that of log Z, and the time is for all of it."
-    )
+def _timed_side(device: torch.device, states: int) -> int:
+    """With many states it is smaller, since the "torch" back end then holds K² per edge."""
+    return (256 if device.type == "cuda" else 48) // (3 if states >= 32 else 1)
 
 
 class Sweeping(NamedTuple):
@@ -57,7 +54,8 @@ class Sweeping(NamedTuple):
             if max(row.values()) > _TOLERANCE:
                 row["result"] = "WRONG"
             elif is_timed:
-                step = self.step(_UNROLLED, _timed_side(device), device, torch.float32)
+                side = _timed_side(device, self.states)
+                step, row["nodes"] = self.step(_UNROLLED, side, device, torch.float32), 2 * side**2
                 row["ms"] = _milliseconds(lambda: step(False), device)
                 row["training ms"] = _milliseconds(lambda: step(True), device)
         return row
@@ -76,6 +74,7 @@ class Sweeping(NamedTuple):
         layer.to(device, dtype)
         states = () if self.form == "Ising" else (size,)
         evidence = (random(nodes) > 0.9).long() - 1
+        edges: list[tuple[int, ...]]
         if self.on_lattice:
             field, graph, evidence = (
                 random(2, *states, side, side),
@@ -88,7 +87,7 @@ class Sweeping(NamedTuple):
             field, graph, edges = (
                 random(nodes, *states),
                 [layer.prepare(index, nodes)],
-                [index[0].shape],
+                [(index.shape[1],)],
             )
         strength = 0.3 if self.on_lattice else 1 / side
         table = (size, size) if self.form == "own tables" else ()
@@ -133,7 +132,7 @@ class Sampling:
         return row
 
 
-_FORMS = ("Ising", 2), ("Potts", 21), ("shared table", 8), ("w · μ", 8), ("own tables", 3)
+_FORMS = ("Ising", 2), ("Potts", 21), ("shared table", 32), ("w · μ", 8), ("own tables", 3)
 CASES: list[Sweeping | Sampling] = [
     *(Sweeping(*form, on_lattice) for form in _FORMS for on_lattice in (True, False)),
     Sampling(),

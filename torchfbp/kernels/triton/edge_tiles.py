@@ -92,7 +92,9 @@ def _divided(counts: tuple[tuple[int, int], ...], lanes: int) -> np.ndarray:
     first_piece = (pieces.cumsum() - pieces)[hub]
     done = (np.arange(len(hub)) - first_piece) * per_piece
     own_chunks = np.minimum(chunks[hub] - done, per_piece)
-    groups = [(hub, 1, top_level, 0, own_chunks, done * lanes, first_piece, pieces[hub])]
+    groups: list[tuple] = [
+        (hub, 1, top_level, 0, own_chunks, done * lanes, first_piece, pieces[hub])
+    ]
 
     placed = len(hubs)
     for level in range(top_level, -1, -1):

@@ -1,7 +1,7 @@
 """Sweeps that launch the kernels of `device/`: one launch each, and more only for split hubs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -264,7 +264,7 @@ class TritonLatticeSweeps(TritonSweeps):
     LAYOUT = LatticeLayout
 
     def __init__(self, request: Request, variant: Variant) -> None:
-        self.layout: Any = request.equations.layout
+        self.layout = cast(LatticeLayout, request.equations.layout)
         self.alternates = request.colours == 2
         shape = self.layout.num_components, self.layout.height, self.layout.width
         super().__init__(request, variant, (0, 0, 0, *shape, int(self.alternates)))
@@ -316,11 +316,11 @@ class TritonEdgeSweeps(TritonSweeps):
     def _why_not(cls, request: Request) -> str | None:
         if reason := super()._why_not(request):
             return reason
-        variant: Any = variant_for(request.equations)
-        return why_no_tiles(request.equations.layout, variant.tile.lanes)  # type: ignore[arg-type]
+        variant = cast(Variant, variant_for(request.equations))
+        return why_no_tiles(cast(EdgeLayout, request.equations.layout), variant.tile.lanes)
 
     def __init__(self, request: Request, variant: Variant) -> None:
-        self.layout: Any = request.equations.layout
+        self.layout = cast(EdgeLayout, request.equations.layout)
         self.sorted = tiles = tiles_of(self.layout, variant.tile.lanes)
         self.chunks, self.pieces = tiles.chunks, tiles.pieces
         super().__init__(request, variant, (tiles.tiles, tiles.starts, tiles.partners, 0, 0, 0, 0))

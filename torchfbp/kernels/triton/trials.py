@@ -5,6 +5,7 @@ The right answers are those of the "torch" back end, in float64 on the CPU.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,12 +99,12 @@ def _models(variant: Variant) -> Iterator[tuple[MessageEquations, bool]]:
         yield MessageEquations(layout, field, coupling, weight), is_varied
 
 
-def _moved(equations: MessageEquations, device: torch.device, dtype: Any) -> MessageEquations:
-    own, layout = equations.layout, None
-    if isinstance(own, LatticeLayout):
-        layout = LatticeLayout(own.num_components, own.height, own.width, device)
+def _moved(
+    equations: MessageEquations, device: torch.device, dtype: torch.dtype
+) -> MessageEquations:
+    own = equations.layout
     moved = equations.with_parameters(*(each.to(device, dtype) for each in equations.parameters))
-    moved.layout = layout or own.to(device)  # type: ignore[union-attr]
+    moved.layout = replace(own, device=device) if isinstance(own, LatticeLayout) else own.to(device)
     return moved
 
 

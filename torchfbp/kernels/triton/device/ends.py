@@ -81,16 +81,22 @@ def read_tile(layout: Layout, number: tl.tensor) -> Tile:
 
 @triton.jit
 def listed_ends(
-    layout: Layout, tile: Tile, chunk: tl.tensor, STATES: tl.constexpr, LANES: tl.constexpr
+    layout: Layout, tile: Tile, chunk: tl.tensor, like: tl.tensor, WITH_PARTNERS: tl.constexpr
 ) -> Ends:
-    """A state is [slots, D], and the fields are [N, D] in the nodes' sorted order."""
-    state, lane = tl.arange(0, STATES)[:, None], tl.arange(0, LANES)[None, :]
+    """A state is [slots, D], and the fields are [N, D] in the nodes' sorted order.
+
+    Only `there` and `is_second` need the partners.
+    """
+    LANES: tl.constexpr = like.shape[1]
+    state, lane = tl.arange(0, like.shape[0])[:, None], tl.arange(0, LANES)[None, :]
     row = lane >> tile.level
     position = lane - (row << tile.level) + tile.skipped + chunk * LANES
     node, is_node, is_state = tile.first_node + row, row < tile.nodes, state < layout.states
     slot = tl.load(layout.starts + node, is_node, other=0) + position
     is_end = slot < tl.load(layout.starts + node + 1, is_node, other=0)
-    partner = tl.load(layout.partners + slot, is_end, other=0)
+    partner = slot
+    if WITH_PARTNERS:
+        partner = tl.load(layout.partners + slot, is_end, other=0)
     is_second = partner < 0
     return Ends(
         slot * layout.states + state,

@@ -49,7 +49,7 @@ def fields_of_hub(
     elif tile.pieces > 0:
         chunk = 0
         while chunk < tile.chunks:
-            ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
+            ends = listed_ends(layout, tile, chunk, zeros, False)
             total += receive(model, ends, messages)[2]
             chunk += 1
     return tl.sum(total, 1, keep_dims=True)

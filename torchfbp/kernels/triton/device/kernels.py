@@ -74,7 +74,7 @@ def sweep(
             store_piece(layout, tile, out, hub_fields)
             chunk = tile.chunks
         while chunk < tile.chunks:
-            ends = listed_ends(layout, tile, chunk, STATES, LANES)
+            ends = listed_ends(layout, tile, chunk, zeros, True)
             received, weight, parts = receive(model, ends, messages)
             fields = per_node(parts, tile, hub_fields)
             if stage == FIELDS:
@@ -165,7 +165,7 @@ def _listed_vjp(
         total = sum_of_pieces(layout, tile, grad_pieces, zeros)
     elif tile.pieces > 0:
         while chunk < tile.chunks:
-            ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
+            ends = listed_ends(layout, tile, chunk, zeros, RULE >= SHARED_TABLES)
             received, weight, _parts = receive(model, ends, messages)
             total += send_vjp(
                 model, ends, hub_fields, received, weight, adjoint, sums, table_sums,
@@ -177,7 +177,7 @@ def _listed_vjp(
         store_piece(layout, tile, out, hub_gradient)
         chunk = tile.chunks
     while chunk < tile.chunks:
-        ends = listed_ends(layout, tile, chunk, zeros.shape[0], zeros.shape[1])
+        ends = listed_ends(layout, tile, chunk, zeros, True)
         received, weight, parts = receive(model, ends, messages)
         grad_cavity, parts, scaling, table_sums = send_vjp(
             model, ends, per_node(parts, tile, hub_fields), received, weight, adjoint, sums,
