@@ -85,7 +85,7 @@ class Problem:
         else:
             self.nodes, self.edges = messages // 6, messages // 2
             if case.graph in ("star", TWO_HUBS):
-                index = stars(self.edges, 1 if case.graph == "star" else 2)
+                index = stars(2 * self.edges, 1) if case.graph == "star" else stars(self.edges, 2)
                 self.nodes, self.edges = int(index.max()) + 1, index.shape[1]
             elif case.graph == "random graph":
                 index = ensembles.random_graph(self.nodes, self.edges).edge_index

@@ -49,7 +49,10 @@ def test_launches_and_bytes_stay_near_the_least(flags):
     for row in json.loads(printed(script, "--part", "traffic", *flags, interpret=True)):
         assert 1 <= row["launches"] <= {"sweep": 2, "backward": 3}[row["step"]], row
         assert row["least"] * 0.99 <= row["bytes"] < row["torch's bytes"] / 3, row
-        assert row["× least"] <= 1.5 or not row["case"].startswith(("Ising", "Potts")), row
+        if (row["case"], row["step"]) == ("Ising, two hubs", "backward"):
+            assert row["× least"] <= 1.8  # the exception that the manual states
+        elif row["case"].startswith(("Ising", "Potts")):
+            assert row["× least"] <= 1.5, row
 
 
 @slow

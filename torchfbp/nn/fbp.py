@@ -38,7 +38,7 @@ class FBP(FractionalLayer):
         damping: the fraction of the old message that a sweep keeps.
         backward: "implicit" differentiates the fixed point; "unrolled" the sweeps themselves.
         on_nonconvergence: "warn", "raise" or "ignore".
-        compile: on a GPU, fuse the sweep with `torch.compile`. On the CPU it is fused already.
+        compile: fuse the sweep with `torch.compile`, where neither Triton nor Numba takes it.
         multistart: where there may be several fixed points, keep the best of several starts.
         max_lam: the upper limit on λ, fixed or learned; at most 10,000.
 

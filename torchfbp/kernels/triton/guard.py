@@ -3,6 +3,7 @@
 One failure ends the use of Triton in the process: a compiler that is wrong once is not trusted.
 """
 
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ _TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-9}
 
 _passed: set[tuple[Hashable, torch.device]] = set()
 _failures: list[str] = []
+_lock = threading.Lock()
 
 
 class MismatchError(ArithmeticError):
@@ -28,22 +30,26 @@ def why_untrusted(
     variant: Hashable, device: torch.device, trial: Callable[..., None]
 ) -> str | None:
     """None if `trial(variant, device)` has returned, now or earlier. It synchronises the device."""
-    if not _failures and (variant, device) not in _passed:
-        if is_capturing(device):
-            return "a kernel cannot be checked while a CUDA graph is captured; run one step before"
-        # A new thread has none of the caller's modes: autocast, no_grad, a checkpoint's hooks.
-        with _synchronising_allowed(device), ThreadPoolExecutor(1) as thread:
-            error = thread.submit(trial, variant, device).exception()
-        if error is None:
-            _passed.add((variant, device))
-        else:
-            _failures.append(f"its kernels ({variant}) failed their check: {_cause(error)}")
-            warn(
-                f'the back end "triton" is turned off, since {_failures[0]}. "torch" gives the '
-                "same answers with more launches",
-                RuntimeWarning,
-            )
+    with _lock:  # DataParallel calls from several threads
+        if not _failures and (variant, device) not in _passed:
+            if is_capturing(device):
+                return "it cannot be checked while a CUDA graph is captured; run one step before"
+            _try(variant, device, trial)
     return _failures[0] if _failures else None
+
+
+def _try(variant: Hashable, device: torch.device, trial: Callable[..., None]) -> None:
+    # A new thread has none of the caller's modes: autocast, no_grad, a checkpoint's hooks.
+    with _synchronising_allowed(device), ThreadPoolExecutor(1) as thread:
+        error = thread.submit(trial, variant, device).exception()
+    if error is None:
+        return _passed.add((variant, device))
+    _failures.append(f"its kernels ({variant}) failed their check: {_cause(error)}")
+    warn(
+        f'the back end "triton" is turned off, since {_failures[0]}. "torch" gives the same '
+        "answers with more launches",
+        RuntimeWarning,
+    )
 
 
 def compare(found: dict[str, Tensor], expected: dict[str, Tensor], dtype: torch.dtype) -> None:
@@ -56,7 +62,7 @@ def compare(found: dict[str, Tensor], expected: dict[str, Tensor], dtype: torch.
 
 
 def _cause(error: BaseException) -> str:
-    """The last line of the innermost error: Triton wraps it in those of each calling function."""
+    """The last line of the innermost error: Triton wraps it in one for each calling function."""
     while error.__cause__ is not None:
         error = error.__cause__
     return str(error).strip().rpartition("\n")[2] or type(error).__name__

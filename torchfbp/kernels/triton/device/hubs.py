@@ -23,7 +23,7 @@ def sum_of_pieces(layout: Layout, tile: Tile, pieces: tl.tensor, zeros: tl.tenso
         offsets = (tile.first_piece + done + lane) * layout.states + state
         total += tl.load(pieces + offsets, mask, other=0.0)
         done += zeros.shape[1]
-    return total
+    return tl.sum(total, 1, keep_dims=True)
 
 
 @triton.jit
@@ -43,16 +43,16 @@ def fields_of_hub(
     zeros: tl.tensor,
 ) -> tl.tensor:
     """The field [STATES, 1] of the tile's hub; at the stage PIECES, this program's part of it."""
-    total = zeros
+    fields = tl.full((zeros.shape[0], 1), 0, zeros.dtype)
     if (tile.pieces > 1) & (stage != PIECES):
-        total = sum_of_pieces(layout, tile, pieces, zeros)
+        fields = sum_of_pieces(layout, tile, pieces, zeros)
     elif tile.pieces > 0:
-        chunk = 0
+        total, chunk = zeros, 0
         while chunk < tile.chunks:
-            ends = listed_ends(layout, tile, chunk, zeros, False)
-            total += receive(model, ends, messages)[2]
+            total += receive(model, listed_ends(layout, tile, chunk, zeros, False), messages)[2]
             chunk += 1
-    return tl.sum(total, 1, keep_dims=True)
+        fields = tl.sum(total, 1, keep_dims=True)
+    return fields
 
 
 @triton.jit

@@ -160,10 +160,11 @@ def _listed_vjp(
 ) -> tl.tensor:
     """A hub's ends are gone through twice, since its whole gradient is needed at each of them."""
     hub_fields = fields_of_hub(model, layout, tile, messages, field_pieces, MESSAGES, zeros)
-    total, chunk = zeros, 0
+    hub_gradient = tl.full(hub_fields.shape, 0, zeros.dtype)
     if (tile.pieces > 1) & (stage != PIECES):
-        total = sum_of_pieces(layout, tile, grad_pieces, zeros)
+        hub_gradient = sum_of_pieces(layout, tile, grad_pieces, zeros)
     elif tile.pieces > 0:
+        total, chunk = zeros, 0
         while chunk < tile.chunks:
             ends = listed_ends(layout, tile, chunk, zeros, RULE >= SHARED_TABLES)
             received, weight, _parts = receive(model, ends, messages)
@@ -172,7 +173,8 @@ def _listed_vjp(
                 RULE, OUTPUTS, False,
             )[1]  # fmt: skip
             chunk += 1
-    hub_gradient, chunk = tl.sum(total, 1, keep_dims=True), 0
+        hub_gradient = tl.sum(total, 1, keep_dims=True)
+    chunk = 0
     if stage == PIECES:
         store_piece(layout, tile, out, hub_gradient)
         chunk = tile.chunks

@@ -31,15 +31,14 @@ def _potts_terms(cavity: tl.tensor, kappa: tl.tensor) -> tuple:
     `same` is from x = y and `rest` from the other states. Those are summed relative to their own
     largest, which for the top state is the `runner_up`, so that nothing cancels.
     """
-    state = tl.arange(0, cavity.shape[0])[:, None]
-    is_top = state == tl.min(tl.where(cavity == 0, state, cavity.shape[0]), 0, keep_dims=True)
+    state, peak = tl.arange(0, cavity.shape[0])[:, None], tl.max(cavity, 0, keep_dims=True)
+    is_top = state == tl.min(tl.where(cavity == peak, state, cavity.shape[0]), 0, keep_dims=True)
     others = tl.where(is_top, -INF, cavity)
     runner_up = tl.max(others, 0, keep_dims=True)
     weights = tl.exp(others - finite_or_zero(runner_up))
     total, factor = tl.sum(weights, 0, keep_dims=True), tl.exp(runner_up)
     rest = tl.where(is_top, total, 1 + factor * (total - weights))
-    # Where no state is possible there is no top, and the peak is −inf.
-    log_unit = tl.where(is_top, runner_up, tl.max(cavity, 0, keep_dims=True))
+    log_unit = tl.where(is_top, runner_up, peak)  # the peak is −inf where no state is possible
     log_same = cavity + kappa
     is_minor = log_same <= log_unit
     scale = tl.where(is_minor, log_unit, log_same)

@@ -83,8 +83,7 @@ def neighbour_sums(
     while done < most:
         other = tl.load(neighbours + start + done, done < degree, other=0)
         counts = (done < degree) & ((other < first) | (other >= last))
-        # The states of all particles may pass 2³¹ entries.
-        row = spins + other.to(tl.int64) * count
+        row = spins + other.to(tl.int64) * count  # so that no offset can pass 2³¹
         spin = tl.load(row + particle, counts & (particle < count), other=0.0)
         total += tl.load(couplings + start + done, counts, other=0.0) * spin
         done += 1
