@@ -138,6 +138,18 @@ def test_nan_reaches_its_own_image_and_its_residual(states, is_table, place):
     assert iteration.fields().isnan().any(0).tolist()[1:] == [True, False, False]
 
 
+def test_saved_states_may_come_back_in_another_layout():
+    layer = GridFBP(learn_lam=True, **UNROLLED).double()
+
+    def transposed(tensor):
+        return tensor.mT.contiguous().mT if tensor.dim() > 1 else tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, transposed):
+        assert_as_defined(
+            layer, layer, torch.randn(1, 3, 2, 3, dtype=F64), torch.ones((), dtype=F64)
+        )
+
+
 def test_a_batch_gives_each_graph_its_own_answer():
     graphs = [model(grid(2, size), "potts", scale=0.3) for size in (2, 3)]
     layer = FBP(**UNROLLED)

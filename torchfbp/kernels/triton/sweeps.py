@@ -45,6 +45,8 @@ class TritonSweeps(Sweeps):
         equations = request.equations
         if isinstance(variant := variant_for(equations), str):
             return variant
+        if isinstance(equations.coupling, WeightedTables) and len(equations.coupling.values) > 2:
+            return "it takes a sum of at most two weighted tables"
         per_slot = len(equations.field) ** (2 if variant.rule == "own tables" else 1)
         if max(2 * equations.layout.num_edges * per_slot, equations.field.numel()) > MAX_ENTRIES:
             return "its offsets would pass 2³¹"
@@ -126,6 +128,7 @@ class TritonSweeps(Sweeps):
 
     def linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The state, and each piece's part of the field of its hub."""
+        state = state.to(self.field).contiguous()  # a hook on saved tensors may have changed it
         if self.pieces == 0:
             return state, state
         parts = state.new_empty(self.pieces, self.states)
