@@ -40,13 +40,20 @@ def test_a_wrong_gradient_gives_status_1_and_no_time(monkeypatch, capsys):
 
 
 def test_a_back_end_that_cannot_run_gives_its_reason_once(monkeypatch, capsys):
-    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setattr(IsingUpdate, "send", lambda *_: 1 / 0)
     monkeypatch.setattr(check_cases, "CASES", ISING)
-    assert main(["check", "--device", "cpu", "--backend", "triton", "torch"]) == 1
+    assert main(["check", "--device", "cpu"]) == 1
     printed = capsys.readouterr()
-    assert [row[2] for row in rows(printed.out)] == ["FAILED", "ok"] * 2
-    assert printed.err.count("it needs plain tensors on a GPU") == 1
-    assert main(["check", "--device", "cpu", "--all"]) == main(["check", "--device", "abacus"]) == 1
+    assert [row[2] for row in rows(printed.out)] == ["ok", "FAILED"] * 2
+    assert "Ising, lattice (and 1 more): ZeroDivisionError" in printed.err
+
+
+@pytest.mark.parametrize("flags", [["--all"], ["--backend", "triton"], ["--device", "abacus"]])
+def test_what_cannot_be_checked_here_is_refused_at_once(flags, monkeypatch, capsys):
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    assert main(["check", "--device", "cpu", *flags]) == 1
+    printed = capsys.readouterr()
+    assert printed.out == "" and printed.err.count("\n") == 1
 
 
 @needs_interpreter

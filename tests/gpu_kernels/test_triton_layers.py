@@ -21,7 +21,7 @@ from torchfbp.kernels.sweeps import Request
 from torchfbp.messages.equations import MessageEquations
 
 if IS_INTERPRETED:
-    from torchfbp.kernels.triton import edge_tiles, sweeps
+    from torchfbp.kernels.triton import edge_tiles, lattice_sweeps
 
 pytestmark = needs_interpreter
 UNROLLED = {"tol": 0, "max_iter": 2, "backward": "unrolled"}
@@ -225,7 +225,7 @@ def test_the_tiles_hold_each_end_and_each_node_once(degrees, lanes):
 def test_offsets_are_checked_before_anything_is_allocated(side, fits):
     layout, one = LatticeLayout(1, side, side, torch.device("cpu")), torch.ones(())
     request = Request(MessageEquations(layout, one.expand(1, side**2), Ising(one), one), "triton")
-    assert sweeps.TritonLatticeSweeps.why_not(request) == (
+    assert lattice_sweeps.TritonLatticeSweeps.why_not(request) == (
         None if fits else "its offsets would pass 2³¹"
     )
 

@@ -236,11 +236,21 @@ def as_function(kind):
     return run, (data.x, couplings, torch.tensor(0.3, dtype=F64))
 
 
+def test_batched_gradients_of_a_fixed_point_say_what_they_need():
+    def beliefs(field):
+        return GridFBP()(field, 0.3).node_beliefs
+
+    with pytest.raises(RuntimeError, match=r'batched gradients.*backward="unrolled"'):
+        torch.autograd.functional.jacobian(beliefs, torch.randn(1, 2, 2), vectorize=True)
+
+
 @pytest.mark.filterwarnings("error:There is a performance drop")
 @pytest.mark.parametrize("kind", ["ising", "tables", "potts", "grid ising", "grid shared"])
 def test_torch_func_agrees_with_autograd(kind):
     run, point = as_function(kind)
     expected = torch.autograd.functional.jacobian(run, point, vectorize=False)
+    batched = torch.autograd.functional.jacobian(run, point, vectorize=True)
+    torch.testing.assert_close(batched, expected)
     for jacobian in (torch.func.jacrev, torch.func.jacfwd):
         torch.testing.assert_close(jacobian(run, (0, 1, 2))(*point), expected)
     close(torch.func.grad(lambda *p: run(*p)[-1], 1)(*point), expected[1][-1])

@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import platform
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from importlib import metadata
@@ -46,29 +47,34 @@ def run(args: argparse.Namespace) -> int:
     names = list(dict.fromkeys(args.backend or _backends_for(device)))
     if args.all and "triton" not in names:
         raise ValueError("--all is for the back end triton, which needs --device cuda")
+    is_interpreted = "triton" in names and os.environ.get("TRITON_INTERPRET") == "1"
+    if "triton" in names and device.type != "cuda" and not is_interpreted:
+        raise ValueError("the back end triton needs --device cuda, or TRITON_INTERPRET=1")
     print(_versions(device), flush=True)
-    print(f"By default, {_default_choice(device)}\n", flush=True)
+    print(f"In your own programs, {_default_choice(device)}\n", flush=True)
+    if is_interpreted:
+        say("TRITON_INTERPRET is set, so Triton's kernels take minutes and are not timed")
 
     jobs: list[tuple[str, str, Callable[[], dict | None]]] = []
     for case in check_cases.CASES:
         for name in names:
-            is_timed = not (name == "triton" and os.environ.get("TRITON_INTERPRET") == "1")
+            is_timed = not (name == "triton" and is_interpreted)
             jobs.append((str(case), name, partial(case.measure, name, device, is_timed)))
     if args.all:
         jobs += [(variant, "triton", trial) for variant, trial in triton_trials(device)]
-    rows, causes = [], {}
+    rows, causes = [], defaultdict(list)
     for model, name, job in tqdm(jobs, leave=False, disable=None):
         row: dict[str, object] = {"model": model, "back end": name, "result": "ok"}
         try:
             row |= job() or {}
         except Exception as error:  # the other kernels are still worth knowing about
             row["result"] = "FAILED"
-            causes[" ".join(f"{type(error).__name__}: {error}".split())] = model
+            causes[" ".join(f"{type(error).__name__}: {error}".split())].append(model)
         rows.append(row)
     print(markdown(_with_ratios(rows)))
     print(f"\n{check_cases.LEGEND}")
-    for cause, model in causes.items():
-        say(f"{model}: {cause}")
+    for cause, (model, *others) in causes.items():
+        say(f"{model}{f' (and {len(others)} more)' if others else ''}: {cause}")
     if failed := sum(row["result"] != "ok" for row in rows):
         say(f"error: {failed} of {len(rows)} checks did not pass")
         return 1

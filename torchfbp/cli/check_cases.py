@@ -90,7 +90,7 @@ class Sweeping(NamedTuple):
                 [(index.shape[1],)],
             )
         strength = 0.3 if self.on_lattice else 1 / side
-        table = (size, size) if self.form == "own tables" else ()
+        table = (size, size) if self.form == "tables per edge" else ()
         shapes = [(size, size)] if self.form == "shared table" else [(*s, *table) for s in edges]
         couplings = [(strength * random(*shape)).requires_grad_() for shape in shapes]
         given = (
@@ -132,7 +132,7 @@ class Sampling:
         return row
 
 
-_FORMS = ("Ising", 2), ("Potts", 21), ("shared table", 32), ("w · μ", 8), ("own tables", 3)
+_FORMS = ("Ising", 2), ("Potts", 21), ("shared table", 32), ("w · μ", 8), ("tables per edge", 3)
 CASES: list[Sweeping | Sampling] = [
     *(Sweeping(*form, on_lattice) for form in _FORMS for on_lattice in (True, False)),
     Sampling(),

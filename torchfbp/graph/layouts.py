@@ -170,15 +170,15 @@ class LatticeLayout(ComponentFields):
 
     def pixels(self, values: Tensor) -> Tensor:
         """View [..., N] as [..., B, H, W]."""
-        return values.unflatten(-1, (self.num_components, self.height, self.width))
+        return _unflattened(values, self.num_components, self.height, self.width)
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """View [..., E] as [..., B, H, W − 1] and [..., B, H − 1, W]."""
         batch, height, width = self.num_components, self.height, self.width
         across = batch * height * (width - 1)
         return (
-            values[..., :across].unflatten(-1, (batch, height, width - 1)),
-            values[..., across:].unflatten(-1, (batch, height - 1, width)),
+            _unflattened(values[..., :across], batch, height, width - 1),
+            _unflattened(values[..., across:], batch, height - 1, width),
         )
 
     @staticmethod
@@ -247,6 +247,10 @@ class LatticeLayout(ComponentFields):
     def as_edges(self) -> EdgeLayout:
         images = torch.arange(self.num_components, device=self.device)
         return EdgeLayout(self.ends, self.on_nodes(images), self.on_edges(images), len(images))
+
+
+def _unflattened(values: Tensor, *shape: int) -> Tensor:
+    return values.view(*values.shape[:-1], *shape)  # `is_grads_batched` cannot take `unflatten`
 
 
 # Each is the other's transpose. Without them, as under `torch.func`, autograd zero-fills a full

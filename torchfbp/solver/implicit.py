@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.syncing import value_range
-from torchfbp._core.tracing import untraced
+from torchfbp._core.tracing import is_batched, untraced
 from torchfbp.errors import report_nonconvergence
 from torchfbp.kernels.choice import adjoint_gradients, adjoint_iterations
 from torchfbp.kernels.registry import current_backend
@@ -101,6 +101,8 @@ class _ImplicitAdjoint(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             raise RuntimeError('second derivatives of beliefs need tol=0 and backward="unrolled"')
+        if is_batched(grad):
+            raise RuntimeError('batched gradients of beliefs need tol=0 and backward="unrolled"')
         if ctx.options.fixed:
             return None, None, None, *_parameter_gradients(ctx, grad)
         # The tolerance is relative to the largest incoming gradient.

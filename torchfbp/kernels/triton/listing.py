@@ -6,11 +6,12 @@ from torch import Tensor
 
 from torchfbp.kernels.registry import Kernel
 from torchfbp.kernels.sweeps import Request
+from torchfbp.kernels.triton.edge_sweeps import TritonEdgeSweeps
 from torchfbp.kernels.triton.guard import why_untrusted
+from torchfbp.kernels.triton.lattice_sweeps import TritonLatticeSweeps
 from torchfbp.kernels.triton.spins.annealing import anneal
 from torchfbp.kernels.triton.spins.gibbs import GibbsSweeps
 from torchfbp.kernels.triton.spins.trial import SpinVariant, try_spins
-from torchfbp.kernels.triton.sweeps import TritonEdgeSweeps, TritonLatticeSweeps
 from torchfbp.kernels.triton.trials import try_sweeps
 from torchfbp.kernels.triton.variants import DTYPES, all_variants, variant_for
 

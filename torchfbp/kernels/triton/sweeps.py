@@ -1,16 +1,14 @@
 """Sweeps that launch the kernels of `device/`: one launch each, and more only for split hubs."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfbp.graph.couplings import WeightedTables
-from torchfbp.graph.layouts import EdgeLayout, LatticeLayout
 from torchfbp.kernels.sweeps import GradientSums, Request, Sweeps
 from torchfbp.kernels.triton.device import hubs, kernels
-from torchfbp.kernels.triton.edge_tiles import tiles_of, why_no_tiles
 from torchfbp.kernels.triton.launching import MAX_ENTRIES, launch
 from torchfbp.kernels.triton.variants import RULES, Variant, variant_for
 from torchfbp.messages.gradients import Gradients
@@ -47,7 +45,7 @@ class TritonSweeps(Sweeps):
             return variant
         if isinstance(equations.coupling, WeightedTables) and len(equations.coupling.values) > 2:
             return "it takes a sum of at most two weighted tables"
-        per_slot = len(equations.field) ** (2 if variant.rule == "own tables" else 1)
+        per_slot = len(equations.field) ** (2 if variant.rule == "tables per edge" else 1)
         if max(2 * equations.layout.num_edges * per_slot, equations.field.numel()) > MAX_ENTRIES:
             return "its offsets would pass 2³¹"
         return None
@@ -259,103 +257,3 @@ class TritonSweeps(Sweeps):
 
 def _step(rows: Tensor) -> int:
     return int(rows.shape[1] > 1)
-
-
-class TritonLatticeSweeps(TritonSweeps):
-    """A state is the messages [D, 2, E]; to alternate, with each edge's ends in colour order."""
-
-    LAYOUT = LatticeLayout
-
-    def __init__(self, request: Request, variant: Variant) -> None:
-        self.layout = cast(LatticeLayout, request.equations.layout)
-        self.alternates = request.colours == 2
-        shape = self.layout.num_components, self.layout.height, self.layout.width
-        super().__init__(request, variant, (0, 0, 0, *shape, int(self.alternates)))
-        self.chunks = self._count_tiles(None)
-        self._is_swapped: Tensor | None = None
-        if self.alternates:  # the edges whose first end has colour 1
-            y, x = (torch.arange(size, device=self.field.device) for size in shape[1:])
-            is_odd = ((y[:, None] + x) % 2 == 1).expand(shape)
-            self._is_swapped = self.layout.join(is_odd[..., :-1], is_odd[..., :-1, :])
-
-    def _count_tiles(self, colour: int | None) -> int:
-        per_row = self.layout.width if colour is None else (self.layout.width + 1) // 2
-        return -(-4 * self.layout.num_components * self.layout.height * per_row // self.tile.lanes)
-
-    def _to_columns(self, per_edge: Tensor) -> Tensor:
-        return per_edge
-
-    def _sum_ends(self, per_slot: Tensor) -> Tensor:
-        return per_slot.view(len(per_slot), 2, -1).sum(1)
-
-    def _pack_nodes(self, values: Tensor) -> Tensor:
-        return values.contiguous()
-
-    def _unpack_nodes(self, packed: Tensor) -> Tensor:
-        return packed
-
-    def _pack_arrivals(self, messages: Tensor) -> Tensor:
-        state = self.field.new_empty(messages.shape)
-        if self._is_swapped is None:
-            return state.copy_(messages)
-        return torch.where(self._is_swapped, messages.flip(1), messages, out=state)
-
-    def messages(self, state: Tensor) -> Tensor:
-        return self._pack_arrivals(state)  # it is its own inverse
-
-    def zeros(self) -> Tensor:
-        return self.equations.zero_messages()
-
-    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
-        return self.layout.max_edges(self._changes(new, old, 2 * self.states, by_row=True))
-
-
-class TritonEdgeSweeps(TritonSweeps):
-    """A state is [slots, D], so that a message which goes to a distant slot is written whole."""
-
-    LAYOUT = EdgeLayout
-
-    @classmethod
-    def _why_not(cls, request: Request) -> str | None:
-        if reason := super()._why_not(request):
-            return reason
-        variant = cast(Variant, variant_for(request.equations))
-        return why_no_tiles(cast(EdgeLayout, request.equations.layout), variant.tile.lanes)
-
-    def __init__(self, request: Request, variant: Variant) -> None:
-        self.layout = cast(EdgeLayout, request.equations.layout)
-        self.sorted = tiles = tiles_of(self.layout, variant.tile.lanes)
-        self.chunks, self.pieces = tiles.chunks, tiles.pieces
-        super().__init__(request, variant, (tiles.tiles, tiles.starts, tiles.partners, 0, 0, 0, 0))
-
-    def _count_tiles(self, colour: int | None) -> int:
-        return len(self.sorted.tiles)
-
-    def _by_end(self, per_slot: Tensor) -> Tensor:
-        """[..., slots] as [..., 2, E]."""
-        return per_slot.index_select(-1, self.sorted.slot.flatten()).unflatten(-1, (2, -1))
-
-    def _to_columns(self, per_edge: Tensor) -> Tensor:
-        return per_edge.index_select(1, self.sorted.end % self.layout.num_edges)
-
-    def _sum_ends(self, per_slot: Tensor) -> Tensor:
-        return self._by_end(per_slot).sum(1)
-
-    def _pack_nodes(self, values: Tensor) -> Tensor:
-        return values.T.index_select(0, self.sorted.order).contiguous()
-
-    def _unpack_nodes(self, packed: Tensor) -> Tensor:
-        return packed.T.index_select(1, self.sorted.rank)
-
-    def _pack_arrivals(self, messages: Tensor) -> Tensor:
-        return messages.flatten(1).T.index_select(0, self.sorted.end).to(self.field).contiguous()
-
-    def messages(self, state: Tensor) -> Tensor:
-        return self._by_end(state.T)
-
-    def zeros(self) -> Tensor:
-        return self.field.new_zeros(2 * self.layout.num_edges, self.states)
-
-    def change(self, new: Tensor, old: Tensor, of_cotangents: bool = False) -> Tensor:
-        changes = self._changes(new, old, self.states, by_row=False)
-        return self.layout.max_edges(self._by_end(changes).amax(0))

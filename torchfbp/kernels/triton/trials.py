@@ -19,8 +19,9 @@ from torchfbp.kernels.eager.stacked import StackedLatticeSweeps
 from torchfbp.kernels.iterations import FusedAdjoint, FusedIteration
 from torchfbp.kernels.sweeps import Request, Sweeps
 from torchfbp.kernels.triton import guard
+from torchfbp.kernels.triton.edge_sweeps import TritonEdgeSweeps
 from torchfbp.kernels.triton.edge_tiles import MIN_CHUNKS_PER_PIECE
-from torchfbp.kernels.triton.sweeps import TritonEdgeSweeps, TritonLatticeSweeps
+from torchfbp.kernels.triton.lattice_sweeps import TritonLatticeSweeps
 from torchfbp.kernels.triton.variants import Variant
 from torchfbp.messages.adjoint import AdjointEquations, AdjointIteration
 from torchfbp.messages.equations import MessageEquations
@@ -84,7 +85,7 @@ def _models(variant: Variant) -> Iterator[tuple[MessageEquations, bool]]:
         weight = 0.8 + 0.2 * (_random(edges, seed=2) if is_varied else _random(1)[0])
         values = sizes * _random(edges) if is_varied else sizes.min()
         coupling: Coupling
-        if variant.rule == "own tables":
+        if variant.rule == "tables per edge":
             coupling = plain_coupling(values * _random(states, states, edges), field)
         elif variant.rule != "shared tables":
             coupling = plain_coupling(values, field)
@@ -94,7 +95,7 @@ def _models(variant: Variant) -> Iterator[tuple[MessageEquations, bool]]:
             )
         else:
             coupling = plain_coupling(values * _random(states, states, 1), field)
-        if variant.rule.endswith("tables") and variant.on_lattice and not is_varied:
+        if "tables" in variant.rule and variant.on_lattice and not is_varied:
             coupling.values[0, 1] = -math.inf
         yield MessageEquations(layout, field, coupling, weight), is_varied
 

@@ -12,13 +12,13 @@ from torchfbp.graph.layouts import LatticeLayout
 from torchfbp.kernels.triton.launching import IS_INTERPRETED
 from torchfbp.messages.equations import MessageEquations
 
-RULES = "Ising", "Potts", "shared tables", "own tables"  # in the order of `device/steps.py`
+RULES = "Ising", "Potts", "shared tables", "tables per edge"  # in the order of `device/steps.py`
 DTYPES = torch.float32, torch.float64
 _SIZE_CLASSES = {
     "Ising": (1,),
     "Potts": (2, 4, 8, 16, 32, 64, 128, 256),
     "shared tables": (4, 8, 16, 32, 64),
-    "own tables": (4, 8, 16),
+    "tables per edge": (4, 8, 16),
 }
 _MAX_STATES_IN_FLOAT64 = 8
 _INTERPRETED_ENTRIES = 4096  # the interpreter's time is per operation, whatever the size
@@ -79,7 +79,7 @@ def variant_for(equations: MessageEquations) -> Variant | str:
     elif isinstance(coupling, WeightedTables) or coupling.values.shape[2] == 1:
         rule = "shared tables"
     else:
-        rule = "own tables"
+        rule = "tables per edge"
     sizes = size_classes(rule, dtype)
     if len(equations.field) > (most := max(sizes, default=0)):
         return f"it takes {rule} with at most {most} states in {dtype}"

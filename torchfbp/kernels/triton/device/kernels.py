@@ -195,12 +195,14 @@ def _listed_vjp(
 
 @triton.jit
 def _add_table_sums(model: Parameters, grad_tables: tl.tensor, table_sums: tl.tensor) -> None:
-    """Into this program's part of `grad_tables`, [programs, terms, 2, K, K]."""
-    size, part = model.states, tl.arange(0, 4)[:, None, None]
-    x = tl.arange(0, table_sums.shape[1])[None, :, None]
-    y = tl.arange(0, table_sums.shape[1])[None, None, :]
-    offsets = ((tl.program_id(0) * 2 * model.terms + part) * size + x) * size + y
-    add_at(grad_tables + offsets, table_sums, (part < 2 * model.terms) & (x < size) & (y < size))
+    """Into this program's `grad_tables`, [terms, 2, K, K]: a table at a time, or it would spill."""
+    x, y = tl.arange(0, table_sums.shape[1])[:, None], tl.arange(0, table_sums.shape[1])[None, :]
+    size, part = model.states, 0
+    while part < 2 * model.terms:
+        table = tl.sum(tl.where(tl.arange(0, 4)[:, None, None] == part, table_sums, 0.0), 0)
+        offsets = ((tl.program_id(0) * 2 * model.terms + part) * size + x) * size + y
+        add_at(grad_tables + offsets, table, (x < size) & (y < size))
+        part += 1
 
 
 @kernel

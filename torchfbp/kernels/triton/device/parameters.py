@@ -12,7 +12,8 @@ class Parameters(NamedTuple):
     """A step is 1 if there is a value per column, and 0 if all edges share one."""
 
     field: tl.tensor
-    coupling: tl.tensor  # θ, [rows, columns]: one row, one per table of w · μ, or K² of own tables
+    # θ is [rows, columns]: one row, one for each table of w · μ, or K² for tables per edge.
+    coupling: tl.tensor
     coupling_step: tl.tensor
     coupling_pitch: tl.tensor  # from row to row
     weight: tl.tensor  # r

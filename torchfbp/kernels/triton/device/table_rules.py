@@ -117,7 +117,7 @@ def table_vjp(
     blocks, terms = tl.arange(0, STATES // OUTPUTS)[:, None, None], tl.arange(0, 2)[:, None]
     by_block = tl.reshape(cotangents, STATES // OUTPUTS, OUTPUTS, LANES)
     grad_cavity, block = tl.full(cavity.shape, 0, cavity.dtype), 0
-    by_term = tl.full((2, LANES), 0, cavity.dtype)  # ∂L/∂κ_t; of own tables, Σ κ · ∂L/∂κ
+    by_term = tl.full((2, LANES), 0, cavity.dtype)  # ∂L/∂κ_t; of tables per edge, Σ κ · ∂L/∂κ
     while block * OUTPUTS < model.states:
         entries = _entries(model, block, STATES, OUTPUTS)
         joint, _peak = _exponentials(model, ends, cavity, weight, entries, IS_OWN)
