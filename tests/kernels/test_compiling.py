@@ -27,6 +27,7 @@ def step(field, compile, graph=None):
     return out.node_beliefs, *torch.autograd.grad(out.node_beliefs[:, 0].square().sum(), inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:compile=True")
 def test_compiled_steps_agree_forward_and_backward():
     for size in [(2, 9, 12), (3, 31, 17)]:
