@@ -59,7 +59,7 @@ class FlipNoise(v2.Transform):
         super().__init__()
         self.rate, self.white_rate, self.generator = rate, white_rate, generator
         for given in (rate, rate if white_rate is None else white_rate):
-            low, high = _as_range(given)
+            low, high = as_range(given)
             if not 0 <= low <= high <= 1:
                 raise ValueError(f"the noise rate must be in [0, 1], low before high, not {given}")
 
@@ -73,7 +73,7 @@ class FlipNoise(v2.Transform):
         return _wrap_like((white ^ (self._uniform(white.shape, white) < rate)).to(inpt.dtype), inpt)
 
     def _draw(self, rate: Rate, like: Tensor) -> Tensor:
-        low, high = _as_range(rate)
+        low, high = as_range(rate)
         return low + (high - low) * self._uniform((), like)
 
     def _uniform(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class FlipNoise(v2.Transform):
         return torch.rand(shape, generator=self.generator, device=device).to(like.device)
 
 
-def _as_range(rate: Rate) -> tuple[float, float]:
+def as_range(rate: Rate) -> tuple[float, float]:
     rate = as_number(rate)
     return (rate, rate) if isinstance(rate, int | float) else (rate[0], rate[1])
 

@@ -10,6 +10,7 @@ from torchfbp._core.checks import check_choice
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
+from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.scans.page import PageDenoiser
 from torchfbp.denoise.scans.specks import SpeckDenoiser
@@ -18,12 +19,14 @@ from torchfbp.io.atomic import PathLike, atomic_write
 FORMAT_VERSION = 3
 # Each kind is saved in the version that introduced it, so that older releases can still load it.
 _VERSION_OF_KIND = {"ising": 1, "neural": 1, "custom": 1, "page": 2, "specks": 2}
+_VERSION_OF_KIND |= {"photo": 3}
 _COLOUR_PAGE_VERSION = 3  # from this version on, a page model sees colour
 MODELS: dict[str, type[Denoiser]] = {
     "ising": IsingDenoiser,
     "neural": NeuralDenoiser,
     "page": PageDenoiser,
     "specks": SpeckDenoiser,
+    "photo": PhotoDenoiser,
 }
 SHIPPED = {"flips": "pretrained.pt", "page": "page.pt", "specks": "specks.pt"}
 

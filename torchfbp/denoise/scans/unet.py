@@ -1,4 +1,4 @@
-"""The backbone of the scan models: a U-Net that never works at full resolution."""
+"""The backbone of the scan and photo models: a U-Net that never works at full resolution."""
 
 import torch
 from torch import Tensor, nn
@@ -9,20 +9,22 @@ from torchfbp._core.tensors import channels_last
 
 
 class UNet(nn.Module):
-    """Maps pixels [B, P, H, W] and hints [B, Q, H / 2, W / 2] to three maps [B, 3, H, W].
+    """Maps pixels [B, P, H, W] and hints [B, Q, H / 2, W / 2] to maps [B, `outputs`, H, W].
 
     Each 2×2 block of pixels is one position, which quarters the cost. `blocks` gives the residual
     convolutions of each level, finest first, on the way down and again on the way up. H and W
     must be multiples of `stride`. An output depends on the inputs within `reach` pixels.
     """
 
-    def __init__(self, inputs: int, hints: int, channels: int, blocks: tuple[int, ...]) -> None:
+    def __init__(
+        self, inputs: int, hints: int, channels: int, blocks: tuple[int, ...], outputs: int = 3
+    ) -> None:
         super().__init__()
         check_count("channels", channels)
         self.first = nn.Conv2d(4 * inputs + hints, channels, 3, padding=1)
         self.down = nn.ModuleList(_level(channels, count) for count in blocks)
         self.up = nn.ModuleList(_level(channels, count) for count in blocks[:-1])
-        self.last = _Faint(channels, 4 * 3, 1)
+        self.last = _Faint(channels, 4 * outputs, 1)
         self.stride = 2 ** len(blocks)
         passes = [2 * count for count in blocks[:-1]] + [blocks[-1]]
         self.reach = 2 + self.stride + sum(n * 2**level for level, n in enumerate(passes, 1))
@@ -30,8 +32,9 @@ class UNet(nn.Module):
     def inner_kernels(self) -> list[Tensor]:
         return [layer.weight for layer in self.modules() if isinstance(layer, _Residual)]
 
-    def forward(self, pixels: Tensor, hints: Tensor) -> Tensor:
-        inputs = torch.cat([pixel_unshuffle(pixels, 2), hints], 1)
+    def forward(self, pixels: Tensor, hints: Tensor | None = None) -> Tensor:
+        inputs = pixel_unshuffle(pixels, 2)
+        inputs = inputs if hints is None else torch.cat([inputs, hints], 1)
         features = self.first(channels_last(inputs)).relu_()
         finer = []
         for depth, level in enumerate(self.down):

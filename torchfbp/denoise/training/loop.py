@@ -20,20 +20,17 @@ from torchfbp._core.tensors import choose_device
 from torchfbp.denoise import checkpoint
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
-from torchfbp.denoise.metrics import f_measure_of, ink_counts
-from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
 from torchfbp.denoise.training.datasets import SeededDraws
+from torchfbp.denoise.training.objectives import objective_for
 from torchfbp.denoise.training.optimiser import make_optimiser
 from torchfbp.denoise.training.processes import Processes, joined
 from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
 from torchfbp.errors import NotFiniteError
 from torchfbp.io.atomic import PathLike, write_text
-from torchfbp.nn import belief_loss
 
 _VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # costs as much as a few training steps
 _WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them
 _ISING_LR, _NETWORK_LR = 0.05, 0.003  # three parameters of order 1 need larger steps than a network
-_LOSS_OFFSET = 0.001  # added under the balanced loss's square root, whose slope at 0 is infinite
 Metrics = list[dict[str, float]]
 
 
@@ -135,26 +132,6 @@ def _split(dataset: Any, held_out: Any, settings: TrainSettings) -> tuple[Seeded
     return SeededDraws(dataset, order, seed), SeededDraws(held_out, held_items, seed + 1)
 
 
-class _Objective(torch.nn.Module):
-    """The model and its loss as one module."""
-
-    def __init__(self, model: Denoiser, kind: str) -> None:
-        super().__init__()
-        self.model, self.kind = model, kind
-
-    def forward(self, noisy: Tensor, clean: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the loss, and the `ink_counts` as fractions of the pixels."""
-        out = self.model(noisy, *extras)
-        target = clean.reshape(out.logits[:, 0].shape) > 0.5
-        counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
-        if self.kind == "balanced":
-            losses = belief_loss(out, target, reduction="none").mean((1, 2))
-            loss = (losses + _LOSS_OFFSET).sqrt().mean()
-        else:
-            loss = belief_loss(out, target, kind=self.kind)
-        return loss, counts / target.numel()
-
-
 class _Run:
     def __init__(
         self,
@@ -175,7 +152,7 @@ class _Run:
         self.step = 0
         self.metrics: Metrics = []
 
-        self.objective = _Objective(model, settings.loss)
+        self.objective = objective_for(model, settings.loss)
         self.lr = settings.lr or default_lr(model)
         self.optimiser = make_optimiser(model, self.lr)
         self.amp = amp and processes.device.type == "cuda"
@@ -262,19 +239,16 @@ class _Run:
         self.objective.eval()
         try:
             with torch.no_grad():
-                scores = [self.objective(*self._on_device(batch)) for batch in batches]
+                results = [self.objective(*self._on_device(batch)) for batch in batches]
         except NotFiniteError as error:
             raise self._not_finite_error(f"the validation loss is not finite ({error})") from error
         self.objective.train()
-        mean_loss, counts = (torch.stack(values).mean(0) for values in zip(*scores))
-        loss, wrong = mean_loss.item(), counts[1:].sum().item()
+        losses, scores = zip(*results)
+        loss = torch.stack(losses).mean().item()
         if not math.isfinite(loss):
             raise self._not_finite_error(f"the validation loss is not finite ({loss})")
-        row = {"step": self.step, "train_loss": train_loss, "val_loss": loss, "val_error": wrong}
-        row["lam"] = self.model.lam
-        if isinstance(self.model, ScanDenoiser):  # other models keep their released CSV columns
-            row["val_f_measure"] = f_measure_of(counts)
-        self.metrics.append(row)
+        row = {"step": self.step, "train_loss": train_loss, "val_loss": loss}
+        self.metrics.append(row | self.objective.metrics(list(scores)))
         if self.processes.rank == 0:
             self._write()
 

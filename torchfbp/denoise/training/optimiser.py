@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.denoise.denoiser import Denoiser
-from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
+from torchfbp.denoise.scans.unet import UNet
 
 _ADAM_BETAS = 0.9, 0.99  # torch's 0.999 would remember much of a run of a few thousand steps
 _MOMENTUM = 0.95  # Muon's default
@@ -54,8 +54,9 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 
 def make_optimiser(model: Denoiser, lr: float) -> torch.optim.Adam:
-    if not isinstance(model, ScanDenoiser):
+    backbone = getattr(model, "backbone", None)
+    if not isinstance(backbone, UNet):
         return torch.optim.Adam(model.parameters(), lr, betas=_ADAM_BETAS)
-    kernels = model.backbone.inner_kernels()
+    kernels = backbone.inner_kernels()
     others: list[Tensor] = [p for p in model.parameters() if all(p is not k for k in kernels)]
     return OrthogonalAdam(others, kernels, lr=lr, betas=_ADAM_BETAS)
