@@ -1,31 +1,17 @@
 """Training crops for the photo model, made from clean grey photographs: colour, tone and noise."""
 
-import math
 import string
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
-from torchvision.io import decode_jpeg, encode_jpeg
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from torchfbp.denoise.photos.noise import PhotoNoise
+from torchfbp.denoise.photos.noise import chance, log_uniform, smooth_field, uniform, varied_noise
 
 GREY_SHARE = 0.6
 # Orthonormal directions of no brightness: red against blue, and green against magenta.
 OPPONENTS = torch.tensor([[1, 0, -1], [-1, 2, -1]]) / torch.tensor([[2.0], [6.0]]).sqrt()
-
-
-def uniform(low, high):
-    return low + (high - low) * torch.rand(()).item()
-
-
-def chance(probability):
-    return uniform(0, 1) < probability
-
-
-def log_uniform(low, high):
-    return math.exp(uniform(math.log(low), math.log(high)))
 
 
 class SyntheticPhotos:
@@ -49,7 +35,7 @@ class SyntheticPhotos:
             clean = coloured(clean, self.window(int(torch.randint(len(self), ()))))
         if chance(0.05):
             clean = lettered(clean)
-        noisy, missing = degraded(clean)
+        noisy, missing = varied_noise(clean)
         return noisy.expand(3, -1, -1), clean.expand(3, -1, -1), missing, torch.randint(3, ())
 
     def window(self, index):
@@ -68,18 +54,15 @@ def blurred(image, radius):
     return avg_pool2d(pad(image, (radius,) * 4, "replicate"), 2 * radius + 1, 1)
 
 
-def smooth_field(count, cells, size):
-    return interpolate(torch.randn(1, count, cells, cells), size, mode="bicubic")[0]
-
-
 def coloured(grey, other):
     """Give a grey crop colours that mostly change where its brightness does, as real ones do.
 
     The hue is a random function of the brightness and the place. An unrelated photograph adds
     edges of colour alone, which the model would otherwise learn to erase.
     """
-    size = grey.shape[-1]
-    causes = torch.cat([grey, blurred(grey, 1), blurred(other, 1), smooth_field(2, 4, size)])
+    causes = torch.cat(
+        [grey, blurred(grey, 1), blurred(other, 1), smooth_field(2, 4, grey.shape[1:])]
+    )
     scales = torch.tensor([3, 4, uniform(0, 3) * chance(0.6), 0.4, 0.4])
     mixed = torch.einsum("oc,chw->ohw", torch.randn(6, 5) * scales, causes - 0.5)
     hidden = (mixed + torch.randn(6, 1, 1)).tanh()
@@ -114,64 +97,3 @@ def lettered(image):
         colour = (torch.rand(channels if chance(0.5) else 1, 1, 1) * 3 - 1).clamp(0, 1)
         image = image.lerp(colour, torch.tensor(np.asarray(drawing)) / 255)
     return image
-
-
-def degraded(clean):
-    kind = uniform(0, 1)
-    sigma = uniform(0, 60) if chance(0.65) else log_uniform(2, 80)
-    missing = torch.zeros_like(clean[:1], dtype=torch.bool)
-    if kind < 0.54:
-        noisy = clean + sigma / 255 * torch.randn_like(clean)
-    elif kind < 0.66:
-        noisy, _ = PhotoNoise(gaussian=(0, 8 * chance(0.5)), poisson=log_uniform(8, 110))(clean)
-    elif kind < 0.72:
-        noisy = correlated(clean, min(sigma, 35) / 255)
-    elif kind < 0.75:
-        noisy = clean
-    else:
-        noisy = clean + chance(0.4) * uniform(0, 35) / 255 * torch.randn_like(clean)
-        if kind < 0.91:
-            noisy = with_impulses(noisy)
-        else:
-            missing = holes(clean.shape[-1])
-    if not chance(0.12):  # the rest stay unclipped, as in published benchmarks
-        noisy = (255 * noisy).round().clamp(0, 255) / 255
-    return noisy, missing
-
-
-def correlated(clean, sigma):
-    """Noise as a camera leaves it: smeared by demosaicing or resizing, or compressed."""
-    noise = torch.randn_like(clean)
-    if len(clean) == 3:
-        noise = noise.lerp(torch.randn_like(clean[:1]), uniform(0, 1))
-    if chance(0.5):
-        noisy = (255 * (clean + sigma * noise)).round().clamp(0, 255).byte()
-        return decode_jpeg(encode_jpeg(noisy, int(uniform(60, 96)))) / 255
-    tap = uniform(0.05, 0.45)
-    kernel = torch.tensor([tap, 1, tap])
-    noise = conv2d(noise[:, None], kernel.outer(kernel)[None, None], padding=1)[:, 0]
-    return clean + sigma * noise / noise.std()
-
-
-def with_impulses(image):
-    """Salt and pepper or random values, in each channel alone or in whole pixels."""
-    like = image if chance(0.6) else image[:1]
-    rate = uniform(0, 0.5) if chance(0.7) else log_uniform(0.001, 0.1)
-    if chance(0.3):
-        rate, values = 0.7 * rate, torch.rand_like(like if chance(0.5) else image)
-    else:
-        values = (torch.rand_like(like) < (0.5 if chance(0.7) else uniform(0, 1))).float()
-    return image.where(torch.rand_like(like) >= rate, values)
-
-
-def holes(size):
-    """Scattered pixels, scratches along the contours of a random field, lines and boxes."""
-    missing = torch.rand(1, size, size) < chance(0.6) * uniform(0, 0.85)
-    if chance(0.5):
-        missing |= smooth_field(1, 5, size).abs() < uniform(0.01, 0.15)
-    if chance(0.3):
-        missing |= torch.rand((1, size, 1) if chance(0.5) else (1, 1, size)) < uniform(0, 0.2)
-    for _ in range(3 * chance(0.4)):
-        top, left, height, width = (int(uniform(0, n)) for n in (size, size, 24, 24))
-        missing[:, top : top + height, left : left + width] = True
-    return missing

@@ -9,6 +9,7 @@ import torch
 from torchfbp._core.checks import check_choice
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.labels.label_denoiser import LabelDenoiser
 from torchfbp.denoise.neural import Backbone, NeuralDenoiser
 from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
@@ -19,7 +20,7 @@ from torchfbp.io.atomic import PathLike, atomic_write
 FORMAT_VERSION = 3
 # Each kind is saved in the version that introduced it, so that older releases can still load it.
 _VERSION_OF_KIND = {"ising": 1, "neural": 1, "custom": 1, "page": 2, "specks": 2}
-_VERSION_OF_KIND |= {"photo": 3}
+_VERSION_OF_KIND |= {"photo": 3, "labels": 3}
 _COLOUR_PAGE_VERSION = 3  # from this version on, a page model sees colour
 MODELS: dict[str, type[Denoiser]] = {
     "ising": IsingDenoiser,
@@ -27,8 +28,9 @@ MODELS: dict[str, type[Denoiser]] = {
     "page": PageDenoiser,
     "specks": SpeckDenoiser,
     "photo": PhotoDenoiser,
+    "labels": LabelDenoiser,
 }
-SHIPPED = {"flips": "pretrained.pt", "page": "page.pt", "specks": "specks.pt"}
+SHIPPED = {"flips": "pretrained.pt", "page": "page.pt", "specks": "specks.pt", "photo": "photo.pt"}
 
 
 def kind_of(model: Denoiser) -> str:
@@ -105,7 +107,10 @@ def pretrained(name: str = "flips") -> Denoiser:
 
     "page" is a `ColourPageDenoiser` for colour and grey scans, and "specks" a `SpeckDenoiser` for
     two-level ones. "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
+    "photo" is a `PhotoDenoiser` for grey and colour photographs.
     """
+    if name == "labels":
+        raise ValueError("no label model ships: a LabelDenoiser is fitted to your own maps")
     check_choice("name", name, SHIPPED)
     with as_file(files(__package__) / SHIPPED[name]) as path:
         return load(path)
@@ -113,5 +118,5 @@ def pretrained(name: str = "flips") -> Denoiser:
 
 def load_file_or_shipped(name: PathLike) -> Denoiser:
     """Load a checkpoint file or a shipped model by name. If both exist, the file wins."""
-    is_shipped = str(name) in SHIPPED and not Path(name).is_file()
+    is_shipped = str(name) in (*SHIPPED, "labels") and not Path(name).is_file()
     return pretrained(str(name)) if is_shipped else load(name)

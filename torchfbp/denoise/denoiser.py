@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,7 +26,7 @@ TileIndex = tuple[slice, slice, slice]
 
 @dataclass(frozen=True)
 class Denoised(Container):
-    """`image` is bool. `confidence`, in [½, 1], is the model's belief in each pixel of it."""
+    """`image` is bool, or holds class numbers. `confidence` is the model's belief in each pixel."""
 
     image: Tensor
     confidence: Tensor
@@ -68,6 +69,10 @@ def reset_children(module: torch.nn.Module) -> None:
         getattr(child, "reset_parameters", partial(reset_children, child))()
 
 
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
 def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, TileIndex, TileIndex]]:
     """Yield overlapping tiles, each with the index of its core in the tile and in the images."""
     for top in range(0, images.shape[-2], size):
@@ -79,7 +84,10 @@ def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, TileIn
 
 
 class Denoiser(torch.nn.Module):
-    """`forward` maps noisy images [B, H, W] of 0 and 1 to a `GridResult`, for training."""
+    """The base of all denoisers: `denoise` cleans images of any size, and `forward` is for training.
+
+    Unless a subclass says otherwise, `forward` maps images [B, H, W] of 0 and 1 to a `GridResult`.
+    """
 
     grid: GridFBP
     halo: int  # how far one pixel's influence reaches
@@ -124,6 +132,17 @@ class Denoiser(torch.nn.Module):
         for piece, core, place in tiles(image, tile, self.halo):
             yield run(piece.to(device)).node_beliefs[:, 1][core], place
 
+    @contextmanager
+    def _evaluating(self, pixels: int, progress: bool) -> Iterator[Any]:
+        """Switch to evaluation mode for the block, and yield a progress bar over `pixels`."""
+        was_training = self.training
+        self.eval()
+        try:
+            with progress_bar("denoising", pixels, "pixel", progress) as bar:
+                yield bar
+        finally:
+            self.train(was_training)
+
     @torch.no_grad()
     def denoise(
         self,
@@ -146,20 +165,15 @@ class Denoiser(torch.nn.Module):
         images = self._checked_images(noisy)
         image = images.new_empty(len(images), *images.shape[-2:], dtype=torch.bool)
         confidence = torch.empty_like(image, dtype=torch.float32)
-        was_training = self.training
-        self.eval()
-        try:
-            with progress_bar("denoising", image.numel(), "pixel", progress) as bar:
-                for index, single in enumerate(images.split(1)):
-                    for white, place in self._white_belief_by_tile(single, tile):
-                        white = white.to(images.device)
-                        if strength != 1:
-                            bias = 2 * math.log(strength) * self._noise_direction(single[place])
-                            white = (white.logit() + bias).sigmoid()
-                        image[index, None][place] = white > 0.5
-                        confidence[index, None][place] = torch.maximum(white, 1 - white).float()
-                        bar.update(white.numel())
-        finally:
-            self.train(was_training)
+        with self._evaluating(image.numel(), progress) as bar:
+            for index, single in enumerate(images.split(1)):
+                for white, place in self._white_belief_by_tile(single, tile):
+                    white = white.to(images.device)
+                    if strength != 1:
+                        bias = 2 * math.log(strength) * self._noise_direction(single[place])
+                        white = (white.logit() + bias).sigmoid()
+                    image[index, None][place] = white > 0.5
+                    confidence[index, None][place] = torch.maximum(white, 1 - white).float()
+                    bar.update(white.numel())
         shape = image[:, None].shape if noisy.dim() == 4 else noisy.shape
         return Denoised(image.view(shape), confidence.view(shape))

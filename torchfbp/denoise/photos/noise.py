@@ -1,9 +1,15 @@
-"""The noise of photographs, as a transform."""
+"""Noise to add to clean photographs for training."""
 
+import io
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from PIL import Image
 from torch import Tensor
+from torch.nn.functional import conv2d, interpolate
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 from torchfbp.denoise.augment import Rate, as_range
 
@@ -50,12 +56,91 @@ class PhotoNoise:
         if spread := _draw(self.gaussian) / 255:
             noisy = noisy + spread * torch.randn_like(clean)
         if rate := _draw(self.impulse):
-            chance = torch.rand_like(clean)
-            noisy = noisy.where(chance >= rate, (chance < rate / 2).to(clean.dtype))
+            draws = torch.rand_like(clean)
+            noisy = noisy.where(draws >= rate, (draws < rate / 2).to(clean.dtype))
         missing = torch.rand_like(clean[:1]) < _draw(self.missing)
         return noisy.clamp(0, 1).masked_fill(missing, 0), missing
 
 
-def _draw(amount: Rate) -> float:
-    low, high = as_range(amount)
+def varied_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `PhotoNoise`, but each call draws a kind of noise too. The shipped model learned this."""
+    kind = uniform(0, 1)
+    sigma = uniform(0, 60) if chance(0.65) else log_uniform(2, 80)
+    missing = torch.zeros_like(clean[:1], dtype=torch.bool)
+    if kind < 0.54:
+        noisy = clean + sigma / 255 * torch.randn_like(clean)
+    elif kind < 0.66:
+        noisy, _ = PhotoNoise(gaussian=(0, 8 * chance(0.5)), poisson=log_uniform(8, 110))(clean)
+    elif kind < 0.72:
+        noisy = _correlated(clean, min(sigma, 35) / 255)
+    elif kind < 0.75:
+        noisy = clean
+    else:
+        noisy = clean + chance(0.4) * uniform(0, 35) / 255 * torch.randn_like(clean)
+        if kind < 0.91:
+            noisy = _with_impulses(noisy)
+        else:
+            missing = _holes(*clean.shape[1:])
+    if not chance(0.12):  # the rest stay unclipped, as in published benchmarks
+        noisy = (255 * noisy).round().clamp(0, 255) / 255
+    return noisy, missing
+
+
+def _correlated(clean: Tensor, sigma: float) -> Tensor:
+    """Noise as a camera leaves it: smeared by demosaicing or resizing, or compressed."""
+    noise = torch.randn_like(clean)
+    if len(clean) == 3:
+        noise = noise.lerp(torch.randn_like(clean[:1]), uniform(0, 1))
+    if chance(0.5):
+        noisy = (255 * (clean + sigma * noise)).round().clamp(0, 255).byte()
+        stream = io.BytesIO()
+        to_pil_image(noisy).save(stream, "JPEG", quality=int(uniform(60, 96)))
+        return pil_to_tensor(Image.open(stream)) / 255
+    tap = uniform(0.05, 0.45)
+    kernel = torch.tensor([tap, 1, tap])
+    noise = conv2d(noise[:, None], kernel.outer(kernel)[None, None], padding=1)[:, 0]
+    return clean + sigma * noise / kernel.square().sum()
+
+
+def _with_impulses(image: Tensor) -> Tensor:
+    """Salt and pepper or random values, in each channel alone or in whole pixels."""
+    like = image if chance(0.6) else image[:1]
+    rate = uniform(0, 0.5) if chance(0.7) else log_uniform(0.001, 0.1)
+    if chance(0.3):
+        rate, values = 0.7 * rate, torch.rand_like(like if chance(0.5) else image)
+    else:
+        values = (torch.rand_like(like) < (0.5 if chance(0.7) else uniform(0, 1))).float()
+    return image.where(torch.rand_like(like) >= rate, values)
+
+
+def _holes(height: int, width: int) -> Tensor:
+    """Scattered pixels, scratches along the contours of a random field, lines and boxes."""
+    missing = torch.rand(1, height, width) < chance(0.6) * uniform(0, 0.85)
+    if chance(0.5):
+        missing |= smooth_field(1, 5, (height, width)).abs() < uniform(0.01, 0.15)
+    if chance(0.3):
+        missing |= torch.rand((1, height, 1) if chance(0.5) else (1, 1, width)) < uniform(0, 0.2)
+    for _ in range(3 * chance(0.4)):
+        top, left, rows, columns = (int(uniform(0, n)) for n in (height, width, 24, 24))
+        missing[:, top : top + rows, left : left + columns] = True
+    return missing
+
+
+def smooth_field(count: int, cells: int, size: Sequence[int]) -> Tensor:
+    return interpolate(torch.randn(1, count, cells, cells), tuple(size), mode="bicubic")[0]
+
+
+def uniform(low: float, high: float) -> float:
     return low + (high - low) * torch.rand((), device="cpu").item()
+
+
+def log_uniform(low: float, high: float) -> float:
+    return math.exp(uniform(math.log(low), math.log(high)))
+
+
+def chance(probability: float) -> bool:
+    return uniform(0, 1) < probability
+
+
+def _draw(amount: Rate) -> float:
+    return uniform(*as_range(amount))

@@ -1,33 +1,77 @@
-"""A denoiser for photographs: each channel is a stack of Ising models, one for each level."""
+"""A denoiser for grey and colour photographs, with an interval for each pixel."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchfbp._core.checks import check_count
-from torchfbp.denoise.denoiser import Denoiser, unrolled_grid
+from torchfbp._core.checks import check_count, check_tensor, enforce_range
+from torchfbp._core.syncing import without_sync
+from torchfbp.denoise.denoiser import (
+    Denoised,
+    Denoiser,
+    as_levels,
+    check_strength,
+    round_up,
+    tiles,
+    unrolled_grid,
+)
+from torchfbp.denoise.photos.arguments import as_missing, as_photos
 from torchfbp.denoise.photos.filling import filled
+from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
+from torchfbp.denoise.photos.level_sets import GAIN, MAPS_PER_CHANNEL, PhotoBeliefs, level_beliefs
+from torchfbp.denoise.photos.value_range import ValueRange, exact_floats
 from torchfbp.denoise.scans.cells import pad_to_multiple
 from torchfbp.denoise.scans.unet import UNet
 
 _BLOCKS = 2, 3, 2
-_MAPS_PER_CHANNEL = 5  # centre, step, slope, shift and gate
-_GAIN = 4  # from pixel values to the backbone's, which then vary by about 1
-_TYPICAL_STEP = 0.04
-_MAX_COUPLING, _MAX_PULL = 2, 2
-GREEN = 1  # the backbone's outputs that serve a grey image
+_GREEN = 1  # the backbone's outputs that serve a grey image
+_NOISY_RANGE = -4, 5  # noise that was not clipped reaches beyond 0 and 1
+_WIDEST_INTERVAL = 0.25  # of the range; from this width on, the confidence is 0
+_RATIOS_PER_IMAGE = 2**20  # calibration subsamples larger images, to limit memory
 
 
-class PhotoBeliefs(NamedTuple):
-    mean: Tensor
-    spread: Tensor
-    beliefs: Tensor
-    centre: Tensor
-    step: Tensor
+@dataclass(frozen=True)
+class DenoisedPhoto(Denoised):
+    """What `PhotoDenoiser.denoise` returns. Every tensor has the input's shape.
+
+    Attributes:
+        image: the denoised image, in the input's dtype.
+        confidence: 1 where the interval has no width, down to 0 at a quarter of the range.
+        lower: the lower end of each value's interval, in the input's dtype.
+        upper: its upper end.
+        calibrated: whether the intervals were calibrated with the model's present weights.
+    """
+
+    _STATIC = ("calibrated",)
+
+    lower: Tensor
+    upper: Tensor
+    calibrated: bool
 
 
 class PhotoDenoiser(Denoiser):
+    """Removes Gaussian, Poisson and impulse noise of unknown level, and fills in missing pixels.
+
+    Each channel x is a stack of Ising models with spins s_k = sign(x − t_k), for L levels t_k:
+    p(s_k | y) ∝ exp(Σ h_ka s_ka + Σ J_ab s_ka s_kb). A U-Net that sees the noisy image y places each
+    pixel's levels, and gives the fields h and couplings J ≥ 0. `GridFBP` gives B_k = P(x > t_k).
+    The sum of the beliefs is the denoised value, and their spread gives its interval.
+
+    Args:
+        channels: the width of the U-Net.
+        levels: L, the Ising models per channel.
+        sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        colour: False denoises each channel as a grey image. `train` sets it from its data.
+
+    Example:
+        >>> noisy = torch.randint(256, (3, 40, 60), dtype=torch.uint8)
+        >>> result = torchfbp.denoise.pretrained("photo").denoise(noisy)
+        >>> assert (result.lower <= result.image).all() and (result.image <= result.upper).all()
+    """
+
     def __init__(
         self,
         channels: int = 64,
@@ -35,58 +79,208 @@ class PhotoDenoiser(Denoiser):
         sweeps: int = 8,
         lam: float = 0.5,
         learn_lam: bool = True,
+        colour: bool = True,
     ) -> None:
         super().__init__()
         check_count("levels", levels, 2)
         check_count("sweeps", sweeps, 0)
-        self.backbone = UNet(7, 0, channels, _BLOCKS, 3 * _MAPS_PER_CHANNEL + 2)
-        self.levels, self.sweeps = levels, sweeps
+        self.backbone = UNet(7, 0, channels, _BLOCKS, 2 + 3 * MAPS_PER_CHANNEL)
+        self.levels, self.sweeps, self.colour = levels, sweeps, colour
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
+        self.calibration = Calibration()
+        self.halo = round_up(self.backbone.reach + sweeps + 1, self.backbone.stride)
 
     def config(self) -> dict[str, Any]:
         sizes = {"channels": self.backbone.first.out_channels, "levels": self.levels}
-        return sizes | {"sweeps": self.sweeps, "lam": self.lam, "learn_lam": self.grid.learn_lam}
-
-    def _checked_images(self, noisy):
-        return noisy
+        lam = {"lam": self.lam, "learn_lam": self.grid.learn_lam}
+        return sizes | lam | {"sweeps": self.sweeps, "colour": self.colour}
 
     def forward(
         self, noisy: Tensor, missing: Tensor | None = None, channel: Tensor | None = None
     ) -> PhotoBeliefs:
-        images = filled(noisy, missing)
-        maps, couplings = self._maps(images, missing)
-        rows = torch.arange(len(images), device=images.device)
-        images, maps = images[rows, channel, None], maps[rows, channel, None]
-        return self._propagate(images, missing, maps, couplings)
+        """Beliefs for images [B, C, H, W] with C = 1 or 3, as uint8 or from 0 to 1.
 
-    def _maps(self, images: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each channel's maps [B, 3, 5, H, W], and the raw couplings [B, 2, H, W]."""
-        colours = images.expand(-1, 3, -1, -1)
-        is_clipped = (colours == 0) | (colours == 1)
-        flags = torch.cat([is_clipped & ~missing, missing], 1).to(images.dtype)
-        inputs = torch.cat([_GAIN * (colours - 0.5), flags], 1)
-        maps = self.backbone(pad_to_multiple(inputs, self.backbone.stride))
-        maps = maps[..., : images.shape[-2], : images.shape[-1]]
-        return maps[:, 2:].unflatten(1, (3, _MAPS_PER_CHANNEL)), maps[:, :2]
+        Pixels where `missing` [B, 1, H, W] are not read. With `channel` [B], only that channel of
+        each image is solved, and C is 1 in the result; that makes training on colour cheaper.
+        """
+        images = as_levels(as_photos("noisy", noisy)).to(self._dtype())
+        hidden = as_missing(missing, images)
+        images = images if missing is None else filled(images, hidden)
+        with without_sync():
+            self._checked_images(images)
+        out = self._beliefs(self._padded(images), self._padded(hidden), channel)
+        return out._make(part[..., : images.shape[-2], : images.shape[-1]] for part in out)
 
-    def _propagate(
-        self, images: Tensor, missing: Tensor, maps: Tensor, couplings: Tensor
+    def _dtype(self) -> torch.dtype:
+        return torch.promote_types(self._first_parameter().dtype, torch.float32)
+
+    def _checked_images(self, noisy: Tensor) -> Tensor:
+        if noisy.dtype != torch.uint8:
+            enforce_range("noisy", noisy, *_NOISY_RANGE, "uint8, or from about 0 to about 1")
+        return noisy
+
+    def _padded(self, values: Tensor) -> Tensor:
+        # Repeated noise would look like detail, so the image is mirrored unless it is too small.
+        mode = "reflect" if min(values.shape[-2:]) >= self.backbone.stride else "replicate"
+        floats = values if values.is_floating_point() else values.float()
+        return pad_to_multiple(floats, self.backbone.stride, mode).to(values.dtype)
+
+    def _beliefs(
+        self, images: Tensor, missing: Tensor, channel: Tensor | None = None
     ) -> PhotoBeliefs:
-        correction, step, slope, shift, gate = maps.to(images.dtype).unbind(2)
-        centre = images + correction / _GAIN
-        step = _TYPICAL_STEP * (2 * step).clamp(-8, 3).exp()
-        pull = _MAX_PULL * ((gate + 0.3) * -correction).tanh().masked_fill(missing, 0)
-        offsets = torch.arange(self.levels, dtype=images.dtype, device=images.device)
-        offsets = (offsets - (self.levels - 1) / 2)[:, None, None]
-        slope = 0.5 * slope.clamp(-3, 2).exp()
-        fields = (shift + pull)[:, :, None] - slope[:, :, None] * offsets
-        if self.sweeps:
-            couplings = _MAX_COUPLING * (2 * couplings.to(images.dtype) - 1).sigmoid()
-            each = couplings[:, None].expand(-1, images.shape[1] * self.levels, -1, -1, -1)
-            out = self.grid(fields.flatten(0, 2), each.flatten(0, 1))
-            beliefs = out.node_beliefs[:, 1].reshape(fields.shape)
-        else:
-            beliefs = (2 * fields).sigmoid()
-        mean = centre + step * (beliefs.sum(2) - self.levels / 2)
-        spread = step * (beliefs * (1 - beliefs)).sum(2)
-        return PhotoBeliefs(mean, spread, beliefs, centre, step)
+        count, channels = images.shape[:2]
+        rows = torch.arange(count, device=images.device)
+        if channels == 3 and not self.colour:
+            if channel is not None:
+                return self._beliefs(images[rows, channel, None], missing)
+            apart = self._beliefs(images.flatten(0, 1)[:, None], missing.repeat_interleave(3, 0))
+            return apart._make(part[:, 0].unflatten(0, (count, 3)) for part in apart)
+        colours = images.expand(-1, 3, -1, -1)
+        is_clipped = ((colours == 0) | (colours == 1)) & ~missing
+        flags = torch.cat([is_clipped, missing], 1).to(images.dtype)
+        inputs = torch.cat([GAIN * (colours - 0.5), flags], 1)
+        outputs = self.backbone(inputs.to(self.backbone.first.weight.dtype))
+        couplings, maps = outputs[:, :2], outputs[:, 2:].unflatten(1, (3, MAPS_PER_CHANNEL))
+        if channels == 1:
+            maps = maps[:, _GREEN, None]
+        elif channel is not None:
+            images, maps = images[rows, channel, None], maps[rows, channel, None]
+        grid = self.grid if self.sweeps else None
+        return level_beliefs(images, missing, maps, couplings, self.levels, grid)
+
+    def _estimates_by_tile(
+        self, image: Tensor, missing: Tensor, tile: int
+    ) -> Iterator[tuple[Tensor, Tensor, tuple[slice, ...]]]:
+        """Yield the mean and the spread of each tile of an image [C, H, W], and its place."""
+        height, width = image.shape[1:]
+        image, missing = image[None].to(self._dtype()), missing[None]
+        image = filled(image, missing) if missing.any() else image
+        if torch.equal(image[:, :1].expand_as(image), image):  # grey must not get a tint
+            image = image[:, :1]
+        # Tiles start on the backbone's coarsest grid, so they are pooled as the whole image is.
+        size, device = round_up(tile, self.backbone.stride), self._first_parameter().device
+        masks = tiles(self._padded(missing), size, self.halo)
+        for piece, core, place in tiles(self._padded(image), size, self.halo):
+            inputs = piece.to(device), next(masks)[0].to(device)
+            # A second opinion on the mirror image has errors of its own, which partly cancel.
+            first, second = self._beliefs(*inputs), self._beliefs(*map(_mirrored, inputs))
+            both = torch.cat(first[:2]) + _mirrored(torch.cat(second[:2]))
+            inside = both[:, *core][..., : height - place[1].start, : width - place[2].start]
+            mean, spread = inside.to(image.device) / 2
+            yield mean, spread, place
+
+    @torch.no_grad()
+    def denoise(
+        self,
+        noisy: Tensor,
+        tile: int | None = None,
+        *,
+        strength: float = 1.0,
+        progress: bool = False,
+        missing: Tensor | None = None,
+        coverage: float = 0.9,
+        alpha: bool = False,
+    ) -> DenoisedPhoto:
+        """Denoise [H, W], [C, H, W] or [B, C, H, W], with C = 1 or 3, in any real dtype.
+
+        uint8 runs from 0 to 255, and floats from 0 to 1. Other integers, and floats on another
+        scale, are stretched between each image's extremes, and scaled back.
+
+        Args:
+            tile: the side of a tile. It limits memory, and does not change the result.
+            strength: from 0.1 to 1: the share of the estimated noise that is removed. The
+                intervals stay those of the clean image.
+            progress: show a bar once the work has taken a few seconds.
+            missing: bool, in the shape of one channel: True for pixels to fill in. Their values
+                are not read, and may be NaN.
+            coverage: from 0.5 to 0.99: the share of the true values that the intervals should hold.
+            alpha: there is a last channel of opacity. It is kept, and wholly transparent pixels
+                are neither read nor changed.
+        """
+        tile = self.TILE if tile is None else tile
+        check_count("tile", tile)
+        check_photo_strength("strength", strength)
+        factor = self.calibration.factor(coverage)
+        images = as_photos("noisy", noisy, alpha)
+        holes = as_missing(missing, images)
+        outputs = [images.clone() for _ in range(3)]
+        confidence = torch.ones_like(images, dtype=torch.float32)
+        channels = images.shape[1] - alpha
+        with self._evaluating(holes.numel(), progress) as bar:
+            for index, (image, hole) in enumerate(zip(images, holes)):
+                is_clear = exact_floats(image[-1:]) == 0 if alpha else torch.zeros_like(hole)
+                image, unknown = image[:channels], hole | is_clear
+                if unknown.all():
+                    if hole.any():
+                        raise ValueError("every pixel is missing, so none can be filled in")
+                    continue
+                scale = ValueRange.of(image, unknown)
+                levels = scale.normalised(image)
+                for mean, spread, place in self._estimates_by_tile(levels, unknown, tile):
+                    reach = factor * (spread + MIN_SPREAD)
+                    shown = mean.where(
+                        unknown[place], levels[place].lerp(mean.to(levels), strength)
+                    )
+                    values = _rounded(scale, image.dtype, shown, mean, reach)
+                    for output, value in zip(outputs, values):
+                        kept = value.where(~is_clear[place], exact_floats(image[place]))
+                        output[index, :channels][place] = kept.to(image.dtype)
+                    sureness = (1 - 2 * reach / _WIDEST_INTERVAL).clamp(min=0)
+                    confidence[index, :channels][place] = sureness.masked_fill(is_clear[place], 1)
+                    bar.update(mean[0].numel())
+        image, lower, upper = (output.reshape(noisy.shape) for output in outputs)
+        is_calibrated = self.calibration.holds_for(self)
+        return DenoisedPhoto(image, confidence.reshape(noisy.shape), lower, upper, is_calibrated)
+
+    @torch.no_grad()
+    def calibrate(self, examples: Iterable[Sequence[Tensor]]) -> Self:
+        """Scale the intervals so that they reach their coverage on `examples`; `train` does so too.
+
+        Each example is (noisy, clean) or (noisy, clean, missing), as for `denoise`. Use images that
+        the model was not trained on, with the noise that it will meet.
+        """
+        ratios = []
+        for noisy, clean, *rest in examples:
+            if (check_tensor("clean", clean).shape, clean.dtype) != (noisy.shape, noisy.dtype):
+                raise ValueError("each clean image must have the shape and dtype of its noisy one")
+            images = as_photos("noisy", noisy)
+            holes = as_missing(rest[0] if rest else None, images)
+            for image, truth, hole in zip(images, as_photos("clean", clean), holes):
+                scale = ValueRange.of(image, hole)
+                every = 1 + image.numel() // _RATIOS_PER_IMAGE
+                estimates = self._estimates_by_tile(scale.normalised(image), hole, self.TILE)
+                for mean, spread, place in estimates:
+                    found = error_ratios(mean, spread, scale.normalised(truth[place]))
+                    ratios.append(found.flatten()[::every].float().cpu())
+        if not ratios or not all(part.isfinite().all() for part in ratios):
+            raise ValueError("calibration needs at least one example, with finite clean values")
+        self.calibration.measure(torch.cat(ratios), self)
+        return self
+
+
+def check_photo_strength(name: str, strength: float) -> None:
+    check_strength(name, strength)
+    if strength > 1:
+        raise ValueError(f"{name} must be at most 1 for a photo model: 1 removes all of the noise")
+
+
+def _mirrored(images: Tensor) -> Tensor:
+    """Reflect in the anti-diagonal, which is its own inverse and moves every direction."""
+    return images.mT.flip(-2, -1)
+
+
+def _rounded(
+    scale: ValueRange, dtype: torch.dtype, shown: Tensor, mean: Tensor, reach: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the image and the ends of its intervals, on the input's scale."""
+    shown, middle, lower, upper = (
+        scale.restored(levels, dtype) for levels in (shown, mean, mean - reach, mean + reach)
+    )
+    if dtype.is_floating_point:
+        return shown, lower, upper
+    # Rounded inwards, the interval holds the same integers as before.
+    return (
+        shown.round(),
+        lower.ceil().minimum(middle.round()),
+        upper.floor().maximum(middle.round()),
+    )

@@ -7,7 +7,14 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_count, check_tensor
 from torchfbp._core.syncing import without_sync
-from torchfbp.denoise.denoiser import Denoiser, TileIndex, limited_couplings, tiles, unrolled_grid
+from torchfbp.denoise.denoiser import (
+    Denoiser,
+    TileIndex,
+    limited_couplings,
+    round_up,
+    tiles,
+    unrolled_grid,
+)
 from torchfbp.denoise.scans.cells import CELL, cell_count, pad_to_multiple
 from torchfbp.denoise.scans.unet import UNet
 from torchfbp.nn import GridResult
@@ -28,7 +35,7 @@ class ScanDenoiser(Denoiser):
         self.backbone, self.sweeps = backbone, sweeps
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
         # Upsampling the survey reaches half a cell further.
-        self.halo = _round_up(backbone.reach + CELL // 2 + sweeps + 1, backbone.stride)
+        self.halo = round_up(backbone.reach + CELL // 2 + sweeps + 1, backbone.stride)
 
     def config(self) -> dict[str, Any]:
         sizes = {"channels": self.backbone.first.out_channels, "sweeps": self.sweeps}
@@ -69,7 +76,7 @@ class ScanDenoiser(Denoiser):
     def _white_belief_by_tile(self, image: Tensor, tile: int) -> Iterator[tuple[Tensor, TileIndex]]:
         device, survey = self.backbone.first.weight.device, self.survey(image)
         # Tiles start on the backbone's coarsest grid, so they are pooled as the whole image is.
-        size = _round_up(tile, self.backbone.stride)
+        size = round_up(tile, self.backbone.stride)
         cells = tiles(survey[0], size // CELL, self.halo // CELL)
         for (piece, core, place), (part, _, _) in zip(tiles(image, size, self.halo), cells):
             maps = self._unpadded_maps(piece.to(device), part[None].to(device))
@@ -78,7 +85,3 @@ class ScanDenoiser(Denoiser):
             bottom, right = (side.stop + self.sweeps for side in core[1:])
             white = self._propagate(maps[..., top:bottom, left:right]).node_beliefs[:, 1]
             yield white[:, core[1].start - top :, core[2].start - left :][:, :size, :size], place
-
-
-def _round_up(value: int, multiple: int) -> int:
-    return -(-value // multiple) * multiple

@@ -1,0 +1,1 @@
+"""The denoiser for maps of classes."""

@@ -1,0 +1,70 @@
+"""A grey value as a stack of Ising models, one for each level that it may exceed.
+
+For levels t_1 < … < t_L, spin k is +1 where x > t_k. The edge term J · |x_a − x_b| then splits into
+one Ising coupling per level, all with the same J, and the data term into one field per level. The
+levels are t_k = centre + step · (k − (L + 1) / 2), with a centre and a step for each pixel. Levels
+shared by all pixels would need to be many more, and would leave bands in smooth areas.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfbp.nn import GridFBP
+
+MAPS_PER_CHANNEL = 5
+GAIN = 4  # from pixel values to the backbone's, which then vary by about 1
+_TYPICAL_STEP = 0.04
+_MAX_COUPLING, _MAX_PULL = 2, 2
+_INITIAL_GATE = 0.3
+
+
+class PhotoBeliefs(NamedTuple):
+    """What `PhotoDenoiser.forward` returns, on the scale from 0 to 1.
+
+    Attributes:
+        mean: the denoised image, centre + step · (Σ_k B_k − L / 2), [B, C, H, W].
+        spread: step · Σ_k B_k (1 − B_k), [B, C, H, W]. It is half the mean distance between two
+            draws from the beliefs.
+        beliefs: B_k, the belief that the pixel exceeds level k, [B, C, L, H, W].
+        centre: the middle of each pixel's levels, [B, C, H, W].
+        step: the distance between each pixel's levels, [B, C, H, W].
+    """
+
+    mean: Tensor
+    spread: Tensor
+    beliefs: Tensor
+    centre: Tensor
+    step: Tensor
+
+
+def level_beliefs(
+    images: Tensor,
+    missing: Tensor,
+    maps: Tensor,
+    couplings: Tensor,
+    levels: int,
+    grid: GridFBP | None,
+) -> PhotoBeliefs:
+    """Solve the stack, given the backbone's `maps` [B, C, 5, H, W] and `couplings` [B, 2, H, W].
+
+    Without a `grid`, the couplings are left out.
+    """
+    correction, step, slope, shift, gate = maps.to(images.dtype).unbind(2)
+    centre = images + correction / GAIN
+    step = _TYPICAL_STEP * (2 * step).clamp(-8, 3).exp()
+    # The noisy value pulls the field its way: by a bounded amount, as it may be an impulse.
+    pull = _MAX_PULL * (-correction * (gate + _INITIAL_GATE)).tanh().masked_fill(missing, 0)
+    offsets = torch.arange(levels, dtype=images.dtype, device=images.device) - (levels - 1) / 2
+    slope = 0.5 * slope.clamp(-3, 2).exp()
+    fields = (shift + pull)[:, :, None] - slope[:, :, None] * offsets[:, None, None]
+    if grid is None:
+        beliefs = (2 * fields).sigmoid()
+    else:
+        couplings = _MAX_COUPLING * (2 * couplings.to(images.dtype) - 1).sigmoid()
+        of_each_level = couplings[:, None].expand(-1, images.shape[1] * levels, -1, -1, -1)
+        out = grid(fields.flatten(0, 2), of_each_level.flatten(0, 1))
+        beliefs = out.node_beliefs[:, 1].reshape(fields.shape)
+    mean = centre + step * (beliefs.sum(2) - levels / 2)
+    return PhotoBeliefs(mean, step * (beliefs * (1 - beliefs)).sum(2), beliefs, centre, step)
