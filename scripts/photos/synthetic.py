@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchfbp.denoise.photos.noise import chance, log_uniform, smooth_field, uniform, varied_noise
 
-GREY_SHARE = 0.6
+GREY_SHARE = 0.65
 # Orthonormal directions of no brightness: red against blue, and green against magenta.
 OPPONENTS = torch.tensor([[1, 0, -1], [-1, 2, -1]]) / torch.tensor([[2.0], [6.0]]).sqrt()
 

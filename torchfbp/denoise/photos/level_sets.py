@@ -11,13 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfbp.denoise.photos.backbone import Maps
 from torchfbp.nn import GridFBP
 
-MAPS_PER_CHANNEL = 5
-GAIN = 4  # from pixel values to the backbone's, which then vary by about 1
 _TYPICAL_STEP = 0.04
 _MAX_COUPLING, _MAX_PULL = 2, 2
-_INITIAL_GATE = 0.3
 
 
 class PhotoBeliefs(NamedTuple):
@@ -39,31 +37,19 @@ class PhotoBeliefs(NamedTuple):
     step: Tensor
 
 
-def level_beliefs(
-    images: Tensor,
-    missing: Tensor,
-    maps: Tensor,
-    couplings: Tensor,
-    levels: int,
-    grid: GridFBP | None,
-) -> PhotoBeliefs:
-    """Solve the stack, given the backbone's `maps` [B, C, 5, H, W] and `couplings` [B, 2, H, W].
-
-    Without a `grid`, the couplings are left out.
-    """
-    correction, step, slope, shift, gate = maps.to(images.dtype).unbind(2)
-    centre = images + correction / GAIN
-    step = _TYPICAL_STEP * (2 * step).clamp(-8, 3).exp()
-    # The noisy value pulls the field its way: by a bounded amount, as it may be an impulse.
-    pull = _MAX_PULL * (-correction * (gate + _INITIAL_GATE)).tanh().masked_fill(missing, 0)
-    offsets = torch.arange(levels, dtype=images.dtype, device=images.device) - (levels - 1) / 2
-    slope = 0.5 * slope.clamp(-3, 2).exp()
-    fields = (shift + pull)[:, :, None] - slope[:, :, None] * offsets[:, None, None]
+def level_beliefs(maps: Maps, levels: int, grid: GridFBP | None) -> PhotoBeliefs:
+    """Solve the stack. Without a `grid`, the couplings are left out."""
+    centre = maps.centre
+    step = _TYPICAL_STEP * (2 * maps.step).clamp(-8, 3).exp()
+    slope = 0.5 * maps.slope.clamp(-3, 2).exp()
+    middle = maps.shift + _MAX_PULL * maps.pull.tanh()  # bounded, as the value may be an impulse
+    offsets = torch.arange(levels, dtype=centre.dtype, device=centre.device) - (levels - 1) / 2
+    fields = middle[:, :, None] - slope[:, :, None] * offsets[:, None, None]
     if grid is None:
         beliefs = (2 * fields).sigmoid()
     else:
-        couplings = _MAX_COUPLING * (2 * couplings.to(images.dtype) - 1).sigmoid()
-        of_each_level = couplings[:, None].expand(-1, images.shape[1] * levels, -1, -1, -1)
+        couplings = _MAX_COUPLING * (2 * maps.couplings - 1).sigmoid()
+        of_each_level = couplings[:, None].expand(-1, centre.shape[1] * levels, -1, -1, -1)
         out = grid(fields.flatten(0, 2), of_each_level.flatten(0, 1))
         beliefs = out.node_beliefs[:, 1].reshape(fields.shape)
     mean = centre + step * (beliefs.sum(2) - levels / 2)

@@ -65,19 +65,19 @@ class PhotoNoise:
 def varied_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
     """Like `PhotoNoise`, but each call draws a kind of noise too. The shipped model learned this."""
     kind = uniform(0, 1)
-    sigma = uniform(0, 60) if chance(0.65) else log_uniform(2, 80)
+    sigma = uniform(0, 60) if chance(0.75) else log_uniform(2, 80)
     missing = torch.zeros_like(clean[:1], dtype=torch.bool)
-    if kind < 0.54:
+    if kind < 0.6:
         noisy = clean + sigma / 255 * torch.randn_like(clean)
-    elif kind < 0.66:
+    elif kind < 0.71:
         noisy, _ = PhotoNoise(gaussian=(0, 8 * chance(0.5)), poisson=log_uniform(8, 110))(clean)
-    elif kind < 0.72:
+    elif kind < 0.76:
         noisy = _correlated(clean, min(sigma, 35) / 255)
-    elif kind < 0.75:
+    elif kind < 0.79:
         noisy = clean
     else:
         noisy = clean + chance(0.4) * uniform(0, 35) / 255 * torch.randn_like(clean)
-        if kind < 0.91:
+        if kind < 0.93:
             noisy = _with_impulses(noisy)
         else:
             missing = _holes(*clean.shape[1:])

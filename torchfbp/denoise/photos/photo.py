@@ -19,15 +19,13 @@ from torchfbp.denoise.denoiser import (
     unrolled_grid,
 )
 from torchfbp.denoise.photos.arguments import as_missing, as_photos
+from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone
 from torchfbp.denoise.photos.filling import filled
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
-from torchfbp.denoise.photos.level_sets import GAIN, MAPS_PER_CHANNEL, PhotoBeliefs, level_beliefs
+from torchfbp.denoise.photos.level_sets import PhotoBeliefs, level_beliefs
 from torchfbp.denoise.photos.value_range import ValueRange, exact_floats
 from torchfbp.denoise.scans.cells import pad_to_multiple
-from torchfbp.denoise.scans.unet import UNet
 
-_BLOCKS = 2, 3, 2
-_GREEN = 1  # the backbone's outputs that serve a grey image
 _NOISY_RANGE = -4, 5  # noise that was not clipped reaches beyond 0 and 1
 _WIDEST_INTERVAL = 0.25  # of the range; from this width on, the confidence is 0
 _RATIOS_PER_IMAGE = 2**20  # calibration subsamples larger images, to limit memory
@@ -84,14 +82,14 @@ class PhotoDenoiser(Denoiser):
         super().__init__()
         check_count("levels", levels, 2)
         check_count("sweeps", sweeps, 0)
-        self.backbone = UNet(7, 0, channels, _BLOCKS, 2 + 3 * MAPS_PER_CHANNEL)
+        self.backbone = PhotoBackbone(channels)
         self.levels, self.sweeps, self.colour = levels, sweeps, colour
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
         self.calibration = Calibration()
         self.halo = round_up(self.backbone.reach + sweeps + 1, self.backbone.stride)
 
     def config(self) -> dict[str, Any]:
-        sizes = {"channels": self.backbone.first.out_channels, "levels": self.levels}
+        sizes = {"channels": self.backbone.unet.first.out_channels, "levels": self.levels}
         lam = {"lam": self.lam, "learn_lam": self.grid.learn_lam}
         return sizes | lam | {"sweeps": self.sweeps, "colour": self.colour}
 
@@ -128,25 +126,10 @@ class PhotoDenoiser(Denoiser):
     def _beliefs(
         self, images: Tensor, missing: Tensor, channel: Tensor | None = None
     ) -> PhotoBeliefs:
-        count, channels = images.shape[:2]
-        rows = torch.arange(count, device=images.device)
-        if channels == 3 and not self.colour:
-            if channel is not None:
-                return self._beliefs(images[rows, channel, None], missing)
-            apart = self._beliefs(images.flatten(0, 1)[:, None], missing.repeat_interleave(3, 0))
-            return apart._make(part[:, 0].unflatten(0, (count, 3)) for part in apart)
-        colours = images.expand(-1, 3, -1, -1)
-        is_clipped = ((colours == 0) | (colours == 1)) & ~missing
-        flags = torch.cat([is_clipped, missing], 1).to(images.dtype)
-        inputs = torch.cat([GAIN * (colours - 0.5), flags], 1)
-        outputs = self.backbone(inputs.to(self.backbone.first.weight.dtype))
-        couplings, maps = outputs[:, :2], outputs[:, 2:].unflatten(1, (3, MAPS_PER_CHANNEL))
-        if channels == 1:
-            maps = maps[:, _GREEN, None]
-        elif channel is not None:
-            images, maps = images[rows, channel, None], maps[rows, channel, None]
-        grid = self.grid if self.sweeps else None
-        return level_beliefs(images, missing, maps, couplings, self.levels, grid)
+        return self._propagate(self.backbone(images, missing, channel))
+
+    def _propagate(self, maps: Maps) -> PhotoBeliefs:
+        return level_beliefs(maps, self.levels, self.grid if self.sweeps else None)
 
     def _estimates_by_tile(
         self, image: Tensor, missing: Tensor, tile: int

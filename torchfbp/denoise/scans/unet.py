@@ -24,7 +24,7 @@ class UNet(nn.Module):
         self.first = nn.Conv2d(4 * inputs + hints, channels, 3, padding=1)
         self.down = nn.ModuleList(_level(channels, count) for count in blocks)
         self.up = nn.ModuleList(_level(channels, count) for count in blocks[:-1])
-        self.last = _Faint(channels, 4 * outputs, 1)
+        self.last = FaintConv2d(channels, 4 * outputs, 1)
         self.stride = 2 ** len(blocks)
         passes = [2 * count for count in blocks[:-1]] + [blocks[-1]]
         self.reach = 2 + self.stride + sum(n * 2**level for level, n in enumerate(passes, 1))
@@ -32,20 +32,22 @@ class UNet(nn.Module):
     def inner_kernels(self) -> list[Tensor]:
         return [layer.weight for layer in self.modules() if isinstance(layer, _Residual)]
 
-    def forward(self, pixels: Tensor, hints: Tensor | None = None) -> Tensor:
-        inputs = pixel_unshuffle(pixels, 2)
-        inputs = inputs if hints is None else torch.cat([inputs, hints], 1)
+    def forward(self, pixels: Tensor, hints: Tensor) -> Tensor:
+        inputs = torch.cat([pixel_unshuffle(pixels, 2), hints], 1)
         features = self.first(channels_last(inputs)).relu_()
+        return pixel_shuffle(self.last(self.through_levels(features)).contiguous(), 2)
+
+    def through_levels(self, features: Tensor) -> Tensor:
         finer = []
         for depth, level in enumerate(self.down):
             features = level(avg_pool2d(features, 2) if depth else features)
             finer.append(features)
         for level, skipped in zip(reversed(self.up), reversed(finer[:-1])):
             features = level(interpolate(features, scale_factor=2).add_(skipped))
-        return pixel_shuffle(self.last(features).contiguous(), 2)
+        return features
 
 
-class _Faint(nn.Conv2d):
+class FaintConv2d(nn.Conv2d):
     """A convolution with small initial weights: strong initial couplings would stall training."""
 
     _INIT_SCALE = 0.1

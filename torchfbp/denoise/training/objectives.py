@@ -11,7 +11,7 @@ from torchfbp.nn import belief_loss
 
 _LOSS_OFFSET = 0.001  # added under the balanced loss's square root, whose slope at 0 is infinite
 _FLOOR = 1 / 255  # a photograph's errors matter little below this
-_ERROR_WEIGHT, _SPREAD_WEIGHT = 10, 0.1
+_ERROR_WEIGHT, _SPREAD_WEIGHT = 0.2, 0.05
 _COVERAGE, _SPREADS_TO_COVER = 0.9, 3  # as for a logistic distribution
 
 
@@ -49,7 +49,7 @@ class PhotoObjective(Objective):
         channel = extras[1]
         out = self.model(noisy, *extras)
         errors = out.mean - clean[rows, channel, None]
-        rms = (errors.square().mean((1, 2, 3)) + _FLOOR**2).sqrt()
+        rms = (errors.square().mean((1, 2, 3)) + 2e-4).log()
         excess = (errors.detach().abs() + 0.1 * _FLOOR).log() - (
             _SPREADS_TO_COVER * out.spread + 0.1 * _FLOOR
         ).log()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfbp.denoise.denoiser import Denoiser
+from torchfbp.denoise.photos.backbone import PhotoBackbone
 from torchfbp.denoise.scans.unet import UNet
 
 _ADAM_BETAS = 0.9, 0.99  # torch's 0.999 would remember much of a run of a few thousand steps
@@ -55,7 +56,7 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 def make_optimiser(model: Denoiser, lr: float) -> torch.optim.Adam:
     backbone = getattr(model, "backbone", None)
-    if not isinstance(backbone, UNet):
+    if not isinstance(backbone, UNet | PhotoBackbone):
         return torch.optim.Adam(model.parameters(), lr, betas=_ADAM_BETAS)
     kernels = backbone.inner_kernels()
     others: list[Tensor] = [p for p in model.parameters() if all(p is not k for k in kernels)]

@@ -1,0 +1,128 @@
+"""The photo model's network, and the fixed filters that let it learn in few steps."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+
+from torchfbp._core.tensors import channels_last
+from torchfbp.denoise.scans.unet import FaintConv2d, UNet
+
+_BLOCKS = 2, 3, 2
+_GAIN = 10  # from differences between pixels to the network's values, which then vary by about 1
+_OUTPUTS_PER_CHANNEL = 6
+_FILTER_REACH = 12
+_IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
+
+
+class Maps(NamedTuple):
+    """The network's outputs: [B, C, H, W], and `couplings` [B, 2, H, W], all before their limits."""
+
+    centre: Tensor
+    pull: Tensor
+    step: Tensor
+    slope: Tensor
+    shift: Tensor
+    couplings: Tensor
+
+
+class PhotoBackbone(nn.Module):
+    """A U-Net on brightness and two colour differences, each split into fine and coarse detail.
+
+    H and W must be multiples of `stride`. An output depends on the inputs within `reach` pixels.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.unet = UNet(10, 3, channels, _BLOCKS, 2 + 3 * _OUTPUTS_PER_CHANNEL)
+        self.linear = FaintConv2d(
+            4 * 3, 4 * 3, 3, padding=1
+        )  # noise need not pass through the U-Net
+        self.stride, self.reach = self.unet.stride, self.unet.reach + _FILTER_REACH
+
+    def inner_kernels(self) -> list[Tensor]:
+        return self.unet.inner_kernels()
+
+    def forward(self, images: Tensor, missing: Tensor, channel: Tensor | None = None) -> Maps:
+        """For images [B, C, H, W] whose `missing` pixels hold a guess. `channel` [B] picks one."""
+        is_clipped = (((images == 0) | (images == 1)) & ~missing).to(images.dtype)
+        start = _without_impulses(images, is_clipped)
+        impulses, opponents = images - start, _opponents(start - 0.5)
+        coarse = _window_mean(avg_pool2d(opponents, 2))
+        fine = _GAIN * (opponents - interpolate(coarse, scale_factor=2, mode="bilinear"))
+        others = (part.expand_as(fine) for part in (2 * impulses, is_clipped))
+        pixels = pixel_unshuffle(torch.cat([fine, *others, missing.to(fine.dtype)], 1), 2)
+        inputs = channels_last(torch.cat([pixels, 2 * coarse], 1).to(self.linear.weight.dtype))
+        outputs = self.unet.last(self.unet.through_levels(self.unet.first(inputs)))
+        outputs, linear = (
+            pixel_shuffle(part.contiguous(), 2) for part in (outputs, self.linear(inputs[:, :12]))
+        )
+
+        maps = outputs[:, 2:].unflatten(1, (3, _OUTPUTS_PER_CHANNEL))
+        if images.shape[1] == 1:
+            maps, linear = maps[:, :1].to(images.dtype), linear[:, :1]
+        else:
+            chosen = (
+                torch.arange(3, device=images.device)[None] if channel is None else channel[:, None]
+            )
+            has_colour = _has_colour(opponents)
+            maps = _colours(maps, chosen, has_colour)
+            linear = _colours(linear[:, :, None], chosen, has_colour)[:, :, 0]
+            if channel is not None:
+                rows = torch.arange(len(images), device=images.device)
+                start, impulses = start[rows, channel, None], impulses[rows, channel, None]
+        correction, restored, gate, step, slope, shift = maps.unbind(2)
+        correction = correction + linear
+        centre = start + correction / _GAIN + restored * impulses
+        # The noisy value pulls the levels' fields its way, as far as the network trusts it.
+        pull = (-0.4 * correction * (gate + 0.3)).masked_fill(missing, 0)
+        return Maps(centre, pull, step, slope, shift, outputs[:, :2].to(images.dtype))
+
+
+def _window_mean(values: Tensor) -> Tensor:
+    """The mean over each 3×3 window, within the image."""
+    return _window_sum(values) / _window_sum(torch.ones_like(values[:1, :1]))
+
+
+def _window_sum(values: Tensor) -> Tensor:
+    padded = pad(values, (1, 1, 1, 1))
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def _without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:
+    """Replace black and white values that stand out from their neighbours. The network may undo it."""
+    weight = 1 - is_clipped
+    around = (_window_sum(images * weight) - images * weight + 0.01 * images) / (
+        _window_sum(weight) - weight + 0.01
+    )
+    deviation = (images - around).abs()
+    total, count = (_window_sum(avg_pool2d(part, 4)) for part in (deviation * weight, weight))
+    typical = interpolate(total / (count + 0.1), scale_factor=4) + 0.01
+    share = (deviation / typical - _IMPULSE_FROM) / (_IMPULSE_SURELY - _IMPULSE_FROM)
+    return images.lerp(around, is_clipped * share.clamp(0, 1))
+
+
+def _opponents(images: Tensor) -> Tensor:
+    """Brightness, red against blue, and green against magenta, [B, 3, H, W]."""
+    if images.shape[1] == 1:
+        return pad(images, (0, 0, 0, 0, 0, 2))
+    red, green, blue = images.unbind(1)
+    return torch.stack(
+        [(red + green + blue) / 3, (red - blue) / 2, (2 * green - red - blue) / 4], 1
+    )
+
+
+def _has_colour(opponents: Tensor) -> Tensor:
+    """1 near any coloured pixel, else 0, [B, 1, H, W]. Grey areas must not get a tint."""
+    amount = _window_sum(avg_pool2d(opponents[:, 1:].abs().sum(1, keepdim=True), 8))
+    return interpolate((amount > 1e-6).to(opponents.dtype), scale_factor=8)
+
+
+def _colours(maps: Tensor, chosen: Tensor, has_colour: Tensor) -> Tensor:
+    """Undo `_opponents` on maps [B, 3, M, H, W], for the `chosen` channels [B, C] or [1, C]."""
+    brightness, red_blue, green_magenta = maps[:, :, None].unbind(1)
+    side = (1 - chosen).to(has_colour.dtype)[..., None, None, None]
+    colour = torch.addcmul(side * red_blue, 4 / 3 - 2 * side.abs(), green_magenta)
+    return torch.addcmul(brightness, has_colour[:, None], colour)
