@@ -106,8 +106,10 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
 
 
 def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
-    """Plot losses, validation error, λ and any F-measure by step, from `denoise.train`'s result."""
-    panels = 4 if metrics and "val_f_measure" in metrics[0] else 3
+    """Plot losses, validation error, λ and any F-measure or PSNR by step, from `denoise.train`."""
+    known = {"val_f_measure": (100, "validation F-measure"), "val_psnr": (1, "validation PSNR, dB")}
+    scores = [name for name in known if metrics and name in metrics[0]]
+    panels = 3 + len(scores)
     figure = Figure(figsize=(10 * panels / 3, 3), layout="constrained")
     loss, error, lam, *others = figure.subplots(1, panels)
     steps = [row["step"] for row in metrics]
@@ -119,7 +121,8 @@ def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
     loss.set(xlabel="step", ylabel="loss")
     error.set(xlabel="step", ylabel="validation error, %")
     lam.set(xlabel="step", ylabel="λ", ylim=(-0.05, 1.05))
-    for ax in others:
-        ax.plot(steps, [100 * row["val_f_measure"] for row in metrics], ".-", color="C3")
-        ax.set(xlabel="step", ylabel="validation F-measure")
+    for ax, name in zip(others, scores):
+        scale, label = known[name]
+        ax.plot(steps, [scale * row[name] for row in metrics], ".-", color="C3")
+        ax.set(xlabel="step", ylabel=label)
     return figure

@@ -1,9 +1,13 @@
-"""Turn scans and scanned PDFs into clean black and white. torchrun processes share the files."""
+"""Clean scans into black and white, or denoise photographs and label maps. Supports torchrun."""
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torchfbp.cli.messages import add_device, describe, say, say_once
+from torchfbp.cli.messages import add_device, add_ignore, describe, say, say_once
+
+if TYPE_CHECKING:
+    from torchfbp.denoise.pipeline.files import PageMethod
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,15 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--strength",
         type=float,
         default=1.0,
-        help="from 0.1 to 10: above 1 removes more, below 1 keeps more (default: 1)",
+        help="from 0.1 to 10: above 1 removes more, below 1 keeps more; at most 1 for photo (default: 1)",
     )
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--model",
         type=Path,
         metavar="CHECKPOINT",
-        help="a file, or a shipped model: page, specks or flips "
-        "(default: page for grey and colour, and mostly specks for black and white)",
+        help="a file; page, specks or flips; photo; or labels, fitted to each map "
+        "(default: page for grey and colour, mostly specks for black and white)",
     )
     source.add_argument(
         "--fit", action="store_true", help="learn J, h and λ from each noisy image itself"
@@ -37,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--confidence",
         action="store_true",
-        help="also write NAME.confidence.png: black where unsure, white where certain",
+        help="also write NAME.confidence.png: black where unsure, white where certain; "
+        "for photo also NAME.lower.png and NAME.upper.png, the ends of 90%% intervals",
     )
     add(
         "--removed",
@@ -47,19 +52,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--threshold",
         type=float,
-        help="split a grey image at this level, 0-255, and use the flips model: for pictures",
+        help="split a grey image at this level, 0-255, and use the flips model",
     )
+    add(
+        "--missing",
+        type=Path,
+        metavar="MASK",
+        help="for photo: fill in the pixels where this image is white; or a folder of such masks",
+    )
+    add_ignore(parser, "auto")
     add_device(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def _method(args: argparse.Namespace, progress: bool) -> tuple[str, "PageMethod"]:
+    """Return the kind of work, and the object that does it. Raises for flags of another kind."""
     from torchfbp._core.tensors import choose_device
+    from torchfbp.denoise import LabelDenoiser, PhotoDenoiser
     from torchfbp.denoise.checkpoint import load_file_or_shipped
     from torchfbp.denoise.denoiser import check_strength
-    from torchfbp.denoise.pipeline.files import denoise_file
-    from torchfbp.denoise.pipeline.outputs import plan_outputs
+    from torchfbp.denoise.photos.photo import check_photo_strength
+    from torchfbp.denoise.pipeline.label_pages import LabelPages
+    from torchfbp.denoise.pipeline.photo_pages import PhotoPages
     from torchfbp.denoise.pipeline.routing import Cleaner
-    from torchfbp.denoise.pipeline.sharing import shared_indices, under_torchrun
+    from torchfbp.denoise.pipeline.scan_pages import ScanPages
+    from torchfbp.denoise.pipeline.sharing import under_torchrun
     from torchfbp.denoise.training.processes import local_device
 
     if args.threshold is not None and not 0 <= args.threshold <= 255:
@@ -67,15 +83,46 @@ def run(args: argparse.Namespace) -> int:
     check_strength("--strength", args.strength)
     device = choose_device(args.device)
     device = local_device(device) if under_torchrun() else device
+    fits_labels = str(args.model) == "labels" and not args.model.is_file()
+    model = load_file_or_shipped(args.model) if args.model and not fits_labels else None
+    is_photo, is_labels = (
+        isinstance(model, PhotoDenoiser),
+        fits_labels or isinstance(model, LabelDenoiser),
+    )
+    if args.missing and not is_photo:
+        raise ValueError("--missing is for a photo model; add --model photo")
+    if args.ignore != "auto" and not is_labels:
+        raise ValueError("--ignore is for a label model; add --model labels")
+    if args.threshold is not None and (is_photo or is_labels):
+        raise ValueError("this model keeps the image's levels; leave out --threshold")
+    extras = [name for name in ("confidence", "removed") if getattr(args, name)]
+    if isinstance(model, PhotoDenoiser):
+        check_photo_strength("--strength", args.strength)
+        extras += ["lower", "upper"] * args.confidence
+        return "photo", PhotoPages(model.to(device), extras, args.strength, progress, args.missing)
+    if is_labels:
+        ignore = None if args.ignore == "none" else args.ignore
+        trained = model if isinstance(model, LabelDenoiser) else None
+        return "labels", LabelPages(trained, extras, args.strength, progress, ignore, device)
+    options = args.fit, args.threshold, args.strength, progress, args.keep_size
+    return "scans", ScanPages(Cleaner(device, model, *options), extras)
+
+
+def run(args: argparse.Namespace) -> int:
+    from torchfbp.denoise.pipeline.files import denoise_file
+    from torchfbp.denoise.pipeline.outputs import plan_outputs
+    from torchfbp.denoise.pipeline.sharing import shared_indices, under_torchrun
+    from torchfbp.io.images import list_images
+
+    progress = not under_torchrun()
+    kind, method = _method(args, progress)
+    masks = [args.missing] if args.missing else []
+    masks = list_images(args.missing) if masks and args.missing.is_dir() else masks
     notices: list[str] = []
-    jobs = plan_outputs(args.noisy, args.out, args.format and f".{args.format}", notices)
+    extension = args.format and f".{args.format}"
+    jobs = plan_outputs(args.noisy, args.out, extension, notices, kind, masks)
     for notice in notices:
         say_once(notice)
-    model = load_file_or_shipped(args.model) if args.model else None
-    cleaner = Cleaner(
-        device, model, args.fit, args.threshold, args.strength, not under_torchrun(), args.keep_size
-    )
-    extras = [name for name in ("confidence", "removed") if getattr(args, name)]
     work = (str(job) if isinstance(job, Exception) else job.description() for job in jobs)
     taken, failed, warned = 0, 0, 0
     with shared_indices(len(jobs), work) as numbers:
@@ -84,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
             try:
                 if isinstance(job, Exception):
                     raise job
-                *notices, outcome = denoise_file(job, cleaner, extras, args.skip_existing)
+                *notices, outcome = denoise_file(job, method, args.skip_existing, progress)
             except (ValueError, OSError) as error:
                 say(f"error: {describe(error)}")
                 failed += 1

@@ -51,3 +51,27 @@ def status_of(command: Callable[[], int]) -> int:
 
 def add_device(parser: argparse.ArgumentParser, default: str = "CUDA if there is one") -> None:
     parser.add_argument("--device", help=f"cpu, cuda, cuda:1, ... (default: {default})")
+
+
+def add_ignore(parser: argparse.ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "--ignore",
+        type=_ignore_label,
+        default=default,
+        metavar="LABEL",
+        help="for labels: a number or R,G,B that is no class and is kept, or none "
+        "(default: 255, 65535 or a negative number, where it looks like one)",
+    )
+
+
+def _ignore_label(text: str) -> int | str:
+    if text in ("auto", "none"):
+        return text
+    try:
+        parts = [int(part) for part in text.split(",")]
+        if len(parts) == 1:
+            return parts[0]
+        red, green, blue = bytes(parts)
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number, a colour such as 0,0,0, or none") from None
+    return red << 16 | green << 8 | blue

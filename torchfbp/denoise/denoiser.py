@@ -84,7 +84,7 @@ def tiles(images: Tensor, size: int, halo: int) -> Iterator[tuple[Tensor, TileIn
 
 
 class Denoiser(torch.nn.Module):
-    """The base of all denoisers: `denoise` cleans images of any size, and `forward` is for training.
+    """The base of all denoisers. `denoise` cleans images of any size; `forward` is for training.
 
     Unless a subclass says otherwise, `forward` maps images [B, H, W] of 0 and 1 to a `GridResult`.
     """

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchfbp.io.atomic import PathLike, atomic_write
 from torchfbp.io.images import FORMATS
-from torchfbp.io.scan import Dpi
+from torchfbp.io.picture import Dpi
 
-_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95}}
+SAVE_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95}}
 # Pillow chooses among PBM, PGM and PPM by the image's mode, whatever the name.
 _MODE_OF_SUFFIX = {".pgm": "L", ".ppm": "RGB"}
 
@@ -61,7 +61,7 @@ def page_writer(path: PathLike, pages: int) -> Iterator[AddPage]:
 
         def add(page: Tensor | Image.Image, dpi: Dpi) -> None:
             image = _as_image(page, path)
-            options = _OPTIONS.get(kind, {}) | ({"dpi": dpi} if dpi else {})
+            options = SAVE_OPTIONS.get(kind, {}) | ({"dpi": dpi} if dpi else {})
             if kind == "TIFF":
                 options["compression"] = "group4" if image.mode == "1" else "tiff_lzw"
             image.save(stream, kind, **options)

@@ -9,6 +9,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchfbp.io.atomic import PathLike
+from torchfbp.io.picture import Picture
 from torchfbp.io.pillow_formats import PillowReader
 from torchfbp.io.scan import Page, PageReader, Scan, errors_with_path
 
@@ -41,6 +42,10 @@ class ImageFile:
     def read(self, index: int) -> Scan:
         with errors_with_path(self.path):
             return self._reader.read(index)
+
+    def read_picture(self, index: int) -> Picture:
+        with errors_with_path(self.path):
+            return self._reader.read_picture(index)
 
 
 @contextmanager
@@ -124,6 +129,13 @@ def read_scan(path: PathLike) -> Scan:
         if len(pages) > 1:
             raise ValueError(f"{path}: has {len(pages)} pages where one is needed; see read_pages")
         return next(iter(pages))
+
+
+def read_picture(path: PathLike) -> Picture:
+    with open_pages(path) as pages:
+        if len(pages) > 1:
+            raise ValueError(f"{path}: has {len(pages)} pages where one is needed")
+        return pages.read_picture(0)
 
 
 def read_image(path: PathLike, threshold: float | None = None) -> Tensor:

@@ -80,7 +80,8 @@ def _refuse_labels(counts: np.ndarray) -> None:
     if levels[-2] <= (_MAX_LABEL if mostly_dark else _MAX_LABELS):
         raise ValueError(
             f"it is a mask of {len(levels)} labels ({', '.join(map(str, levels))}), not a picture "
-            "in black and white; a threshold says which labels are white: 0 for all but label 0"
+            "in black and white; a threshold says which labels are white: 0 for all but label 0. "
+            "`torchfbp denoise --model labels` keeps them all"
         )
 
 

@@ -19,8 +19,9 @@ from PIL import Image
 from pypdfium2 import raw
 
 from torchfbp.io.atomic import PathLike
+from torchfbp.io.picture import Dpi, Picture
 from torchfbp.io.samples import from_pillow
-from torchfbp.io.scan import Dpi, Scan, upright
+from torchfbp.io.scan import Scan, upright
 
 _POINTS_PER_INCH = 72
 _DRAWING_DPI = 300  # for content that has no resolution of its own
@@ -163,6 +164,11 @@ class PdfReader:
         orientation = _ORIENTATION_OF_ROTATION[rotation]
         scan = upright(self._path, from_pillow(image), (across, down), orientation)
         return replace(scan, left_out=left_out)
+
+    def read_picture(self, index: int) -> Picture:
+        scan = self.read(index)
+        samples = scan.levels[..., None] if scan.colours is None else scan.colours
+        return Picture(self._path, samples, dpi=scan.dpi, is_lossy=True, left_out=scan.left_out)
 
     def _draw(self, page: pdfium.PdfPage, width: int, height: int, flags: int) -> Image.Image:
         bitmap = pdfium.PdfBitmap.new_native(width, height, raw.FPDFBitmap_BGRx)

@@ -14,11 +14,9 @@ from torch import Tensor
 
 from torchfbp.io.atomic import PathLike
 from torchfbp.io.levels import split, two_levels
+from torchfbp.io.picture import Dpi, Picture, turned_upright, upright_dpi
 from torchfbp.io.samples import Pixels, as_bytes
 
-Dpi = tuple[float, float] | None
-
-_TRANSPOSED = 5, 6, 7, 8  # the EXIF orientations that swap the sides
 # The decoders raise all of these on damaged files.
 _BAD_FILE = (OSError, ValueError, SyntaxError, EOFError, TypeError, LookupError, ArithmeticError)
 
@@ -78,6 +76,8 @@ class PageReader(Protocol):
 
     def read(self, index: int) -> Scan: ...
 
+    def read_picture(self, index: int) -> Picture: ...
+
     def close(self) -> None: ...
 
 
@@ -96,20 +96,8 @@ def known_dpi(across: float, down: float) -> Dpi:
     return (float(across), float(down)) if across > 1 and down > 1 else None
 
 
-def upright_dpi(dpi: Dpi, orientation: int) -> Dpi:
-    return (dpi[1], dpi[0]) if dpi and orientation in _TRANSPOSED else dpi
-
-
 def upright(path: PathLike, pixels: Pixels, dpi: Dpi, orientation: int) -> Scan:
     """Build an upright scan from (levels, colours) stored in an EXIF orientation, from 1 to 8."""
-    is_transposed = orientation in _TRANSPOSED
-    down = -1 if orientation in (3, 4, 7, 8) else 1
-    across = -1 if orientation in (2, 3, 6, 7) else 1
-
-    def orient(values: np.ndarray) -> np.ndarray:
-        values = values.swapaxes(0, 1) if is_transposed else values
-        return np.ascontiguousarray(values[::down, ::across])
-
     levels, colours = pixels
-    dpi = upright_dpi(dpi, orientation)
-    return Scan(path, orient(levels), None if colours is None else orient(colours), dpi)
+    colours = None if colours is None else turned_upright(colours, orientation)
+    return Scan(path, turned_upright(levels, orientation), colours, upright_dpi(dpi, orientation))

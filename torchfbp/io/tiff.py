@@ -6,16 +6,25 @@ those wrongly. Pillow decodes the rest, since its libtiff handles fax and old-st
 
 import os
 import struct
-from typing import BinaryIO
+from dataclasses import replace
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 from PIL import Image
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffPage
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
 from torchfbp.io.atomic import PathLike
+from torchfbp.io.picture import (
+    GEO_TAGS,
+    IMAGE_DESCRIPTION,
+    Dpi,
+    Picture,
+    picture_from_pillow,
+    upright_dpi,
+)
 from torchfbp.io.samples import Pixels, from_pillow, from_samples
-from torchfbp.io.scan import Dpi, Scan, known_dpi, upright, upright_dpi
+from torchfbp.io.scan import Scan, known_dpi, upright
 
 _REDUCED_OR_MASK = 0b101
 _BYTES_OF_TYPE = {3: 2, 4: 4, 5: 8, 16: 8}  # the field types that describe a page's pixels
@@ -25,6 +34,8 @@ _UNSIGNED = 1
 _CHANNELS = {PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.PALETTE: 1}
 _CHANNELS |= {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}
 _MAX_SAMPLES = 5  # CMYK and alpha
+_LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG
+_KEPT_TAGS = (271, 272, 315, 33432, *GEO_TAGS, 42112, 42113)  # camera, author, and GDAL's two
 
 
 class TiffReader:
@@ -67,6 +78,34 @@ class TiffReader:
         image.load()  # which turns it upright
         return Scan(self._path, *from_pillow(image), upright_dpi(dpi, orientation))
 
+    def read_picture(self, index: int) -> Picture:
+        frame, page = self._pages[index]
+        orientation = page.tags.valueof("Orientation", 1)
+        has_further = page.samplesperpixel > _CHANNELS.get(page.photometric, 3)  # type: ignore[call-overload]
+        if has_further and not any(page.extrasamples):
+            raise ValueError("it has a further channel that is not alpha; save that one apart")
+        image = self._in_pillow(frame) if _suits_pillow(page) else None
+        if image is None:
+            picture = _stored_picture(self._path, page).upright(orientation)
+        else:
+            image.load()  # which turns it upright
+            white = 2**page.bitspersample - 1 if image.mode == "L" else None
+            picture = picture_from_pillow(self._path, image, white)
+        left_out = picture.left_out
+        if page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample > 1:
+            left_out += ("its values are inverted, as it stores white as zero",)
+        if "ExifTag" in page.tags:
+            left_out += ("its EXIF data are lost",)
+        no_data = page.tags.valueof("GDAL_NODATA")
+        return replace(
+            picture,
+            dpi=upright_dpi(_resolution(page), orientation),
+            tiff_tags=_kept_tags(page, picture),
+            no_data=None if no_data is None else float(no_data),
+            is_lossy=page.compression in _LOSSY,
+            left_out=left_out,
+        )
+
     def _in_pillow(self, frame: int) -> Image.Image | None:
         """Open the frame in Pillow, or return None if Pillow does not support the file or page."""
         try:
@@ -93,7 +132,8 @@ def _is_one_picture(page: TiffPage) -> bool:
     return page.samplesperpixel <= _CHANNELS.get(page.photometric, 3) + 1  # type: ignore[call-overload]
 
 
-def _decode(page: TiffPage) -> Pixels:
+def _stored_samples(page: TiffPage) -> tuple[PHOTOMETRIC, np.ndarray, np.ndarray, int]:
+    """Return the kind of colours, their samples, any further samples, and the largest value."""
     kind = PHOTOMETRIC(page.photometric)
     if kind == PHOTOMETRIC.YCBCR and page.compression == tifffile.COMPRESSION.JPEG:
         kind = PHOTOMETRIC.RGB  # its decoder converts it
@@ -105,8 +145,50 @@ def _decode(page: TiffPage) -> Pixels:
     samples = np.moveaxis(planes, 0, 2).reshape(*planes.shape[1:3], -1)
     bits = int(np.max(page.bitspersample))
     full = 1 if samples.dtype.kind == "f" else 2 ** (bits - (samples.dtype.kind == "i")) - 1
-    top = full if samples.dtype.kind in "ub" and bits <= 16 else None
     colours, extra = np.split(samples, [_CHANNELS[kind]], 2)
+    return kind, colours, extra, full
+
+
+def _stored_picture(path: PathLike, page: TiffPage) -> Picture:
+    kind, samples, extra, full = _stored_samples(page)
+    samples = samples.astype(np.uint8) if samples.dtype == bool else samples
+    alpha, palette, left_out = extra[..., 0] if extra.size else None, None, []
+    profile = page.tags.valueof("InterColorProfile")
+
+    def in_own_dtype(values: np.ndarray) -> np.ndarray:
+        return (values if full == 1 else values.round().clip(0, full)).astype(samples.dtype)
+
+    if alpha is not None and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
+        samples = in_own_dtype(samples * (full / np.where(extra > 0, extra, full)))
+    if kind == PHOTOMETRIC.MINISWHITE:
+        samples = full - samples
+    elif kind == PHOTOMETRIC.PALETTE:
+        palette = (np.asarray(page.colormap).T // 256).astype(np.uint8)
+    elif kind == PHOTOMETRIC.SEPARATED:
+        transmitted = 1 - samples / full
+        samples, profile = in_own_dtype(full * transmitted[..., :3] * transmitted[..., 3:]), None
+        left_out.append("its CMYK colours are turned into RGB")
+    is_packed = samples.dtype.kind == "u" and palette is None and full < np.iinfo(samples.dtype).max
+    white = full if is_packed else None
+    return Picture(path, samples, alpha, white, palette, profile=profile, left_out=tuple(left_out))
+
+
+def _kept_tags(page: TiffPage, picture: Picture) -> dict[int, tuple[Any, ...]]:
+    """The tags that still hold for other values in the same pixels."""
+    # A description may give the layout of a stack, as ImageJ's and OME's do.
+    has_same_layout = (
+        picture.palette is not None or picture.samples.shape[2] == page.samplesperpixel
+    )
+    has_same_layout = has_same_layout and page.shape[:2] == picture.samples.shape[:2]
+    codes = _KEPT_TAGS + (IMAGE_DESCRIPTION,) * has_same_layout
+    tags = [page.tags[code] for code in codes if code in page.tags]
+    values = (tag.value.encode() if isinstance(tag.value, str) else tag.value for tag in tags)
+    return {tag.code: (tag.code, tag.dtype, tag.count, value) for tag, value in zip(tags, values)}
+
+
+def _decode(page: TiffPage) -> Pixels:
+    kind, colours, extra, full = _stored_samples(page)
+    top = full if colours.dtype.kind in "ub" and full <= 65535 else None
     alpha = page.extrasamples[0] if page.extrasamples and extra.size else EXTRASAMPLE.UNSPECIFIED
     opacity = None if alpha == EXTRASAMPLE.UNSPECIFIED else extra[..., 0] / np.float32(full)
     if kind == PHOTOMETRIC.PALETTE:

@@ -12,12 +12,14 @@ from torchfbp.denoise.scans.unet import FaintConv2d, UNet
 _BLOCKS = 2, 3, 2
 _GAIN = 10  # from differences between pixels to the network's values, which then vary by about 1
 _OUTPUTS_PER_CHANNEL = 6
+_VIEWS = (False, ()), (True, (-2, -1))  # transposed or not, and the flipped dimensions
 _FILTER_REACH = 12
+_PULL_SCALE, _INITIAL_GATE = 0.4, 0.3
 _IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
 
 
 class Maps(NamedTuple):
-    """The network's outputs: [B, C, H, W], and `couplings` [B, 2, H, W], all before their limits."""
+    """The network's raw outputs: [B, C, H, W], and `couplings` [B, 2, H, W]."""
 
     centre: Tensor
     pull: Tensor
@@ -36,9 +38,8 @@ class PhotoBackbone(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.unet = UNet(10, 3, channels, _BLOCKS, 2 + 3 * _OUTPUTS_PER_CHANNEL)
-        self.linear = FaintConv2d(
-            4 * 3, 4 * 3, 3, padding=1
-        )  # noise need not pass through the U-Net
+        # A shortcut, so that the U-Net need not carry the noise to its output.
+        self.linear = FaintConv2d(4 * 3, 4 * 3, 3, padding=1)
         self.stride, self.reach = self.unet.stride, self.unet.reach + _FILTER_REACH
 
     def inner_kernels(self) -> list[Tensor]:
@@ -76,8 +77,25 @@ class PhotoBackbone(nn.Module):
         correction = correction + linear
         centre = start + correction / _GAIN + restored * impulses
         # The noisy value pulls the levels' fields its way, as far as the network trusts it.
-        pull = (-0.4 * correction * (gate + 0.3)).masked_fill(missing, 0)
+        pull = (-_PULL_SCALE * correction * (gate + _INITIAL_GATE)).masked_fill(missing, 0)
         return Maps(centre, pull, step, slope, shift, outputs[:, :2].to(images.dtype))
+
+
+def mean_over_views(backbone: PhotoBackbone, images: Tensor, missing: Tensor) -> Maps:
+    """Average the maps of an image and of its reflections, whose errors partly cancel."""
+    total = None
+    for is_transposed, flipped in _VIEWS:
+        inputs = ((part.mT if is_transposed else part).flip(flipped) for part in (images, missing))
+        *others, couplings = (part.flip(flipped) for part in backbone(*inputs))
+        # An edge is stored at its left or upper pixel, which a reflection makes the other one.
+        edges = [
+            edge.roll(-1, dim) if dim in flipped else edge
+            for edge, dim in zip(couplings.unbind(1), (-1, -2))
+        ]
+        maps = [*others, torch.stack(edges[::-1] if is_transposed else edges, 1)]
+        maps = [part.mT for part in maps] if is_transposed else maps
+        total = maps if total is None else [a + b for a, b in zip(total, maps)]
+    return Maps(*(part / len(_VIEWS) for part in total or ()))
 
 
 def _window_mean(values: Tensor) -> Tensor:
@@ -92,7 +110,7 @@ def _window_sum(values: Tensor) -> Tensor:
 
 
 def _without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:
-    """Replace black and white values that stand out from their neighbours. The network may undo it."""
+    """Replace black and white values that stand out. The network can put them back."""
     weight = 1 - is_clipped
     around = (_window_sum(images * weight) - images * weight + 0.01 * images) / (
         _window_sum(weight) - weight + 0.01

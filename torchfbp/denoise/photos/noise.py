@@ -63,7 +63,7 @@ class PhotoNoise:
 
 
 def varied_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
-    """Like `PhotoNoise`, but each call draws a kind of noise too. The shipped model learned this."""
+    """Like `PhotoNoise`, but each call also draws the kind. The shipped model learned this."""
     kind = uniform(0, 1)
     sigma = uniform(0, 60) if chance(0.75) else log_uniform(2, 80)
     missing = torch.zeros_like(clean[:1], dtype=torch.bool)

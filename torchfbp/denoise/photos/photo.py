@@ -19,7 +19,7 @@ from torchfbp.denoise.denoiser import (
     unrolled_grid,
 )
 from torchfbp.denoise.photos.arguments import as_missing, as_photos
-from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone
+from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone, mean_over_views
 from torchfbp.denoise.photos.filling import filled
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
 from torchfbp.denoise.photos.level_sets import PhotoBeliefs, level_beliefs
@@ -54,9 +54,9 @@ class PhotoDenoiser(Denoiser):
     """Removes Gaussian, Poisson and impulse noise of unknown level, and fills in missing pixels.
 
     Each channel x is a stack of Ising models with spins s_k = sign(x − t_k), for L levels t_k:
-    p(s_k | y) ∝ exp(Σ h_ka s_ka + Σ J_ab s_ka s_kb). A U-Net that sees the noisy image y places each
-    pixel's levels, and gives the fields h and couplings J ≥ 0. `GridFBP` gives B_k = P(x > t_k).
-    The sum of the beliefs is the denoised value, and their spread gives its interval.
+    p(s_k | y) ∝ exp(Σ h_ka s_ka + Σ J_ab s_ka s_kb). A U-Net that sees the noisy image y places
+    each pixel's levels, and gives the fields h and couplings J ≥ 0. `GridFBP` gives the beliefs
+    B_k ≈ P(x > t_k). Their sum is the denoised value, and their spread gives its interval.
 
     Args:
         channels: the width of the U-Net.
@@ -106,7 +106,17 @@ class PhotoDenoiser(Denoiser):
         images = images if missing is None else filled(images, hidden)
         with without_sync():
             self._checked_images(images)
-        out = self._beliefs(self._padded(images), self._padded(hidden), channel)
+        padded = self._padded(images), self._padded(hidden)
+        if self.colour or images.shape[1] == 1:
+            out = self._propagate(self.backbone(*padded, channel))
+        else:
+            apart = [
+                self._propagate(self.backbone(one, padded[1])) for one in padded[0].split(1, 1)
+            ]
+            out = PhotoBeliefs(*(torch.cat(parts, 1) for parts in zip(*apart)))
+            if channel is not None:
+                rows = torch.arange(len(images), device=images.device)
+                out = out._make(part[rows, channel, None] for part in out)
         return out._make(part[..., : images.shape[-2], : images.shape[-1]] for part in out)
 
     def _dtype(self) -> torch.dtype:
@@ -123,11 +133,6 @@ class PhotoDenoiser(Denoiser):
         floats = values if values.is_floating_point() else values.float()
         return pad_to_multiple(floats, self.backbone.stride, mode).to(values.dtype)
 
-    def _beliefs(
-        self, images: Tensor, missing: Tensor, channel: Tensor | None = None
-    ) -> PhotoBeliefs:
-        return self._propagate(self.backbone(images, missing, channel))
-
     def _propagate(self, maps: Maps) -> PhotoBeliefs:
         return level_beliefs(maps, self.levels, self.grid if self.sweeps else None)
 
@@ -138,18 +143,22 @@ class PhotoDenoiser(Denoiser):
         height, width = image.shape[1:]
         image, missing = image[None].to(self._dtype()), missing[None]
         image = filled(image, missing) if missing.any() else image
-        if torch.equal(image[:, :1].expand_as(image), image):  # grey must not get a tint
-            image = image[:, :1]
         # Tiles start on the backbone's coarsest grid, so they are pooled as the whole image is.
         size, device = round_up(tile, self.backbone.stride), self._first_parameter().device
         masks = tiles(self._padded(missing), size, self.halo)
         for piece, core, place in tiles(self._padded(image), size, self.halo):
-            inputs = piece.to(device), next(masks)[0].to(device)
-            # A second opinion on the mirror image has errors of its own, which partly cancel.
-            first, second = self._beliefs(*inputs), self._beliefs(*map(_mirrored, inputs))
-            both = torch.cat(first[:2]) + _mirrored(torch.cat(second[:2]))
-            inside = both[:, *core][..., : height - place[1].start, : width - place[2].start]
-            mean, spread = inside.to(image.device) / 2
+            piece, mask = piece.to(device), next(masks)[0].to(device)
+            # Messages travel one pixel per sweep, so FBP can skip most of the halo.
+            top, left = (max(side.start - self.sweeps, 0) for side in core[1:])
+            bottom, right = (side.stop + self.sweeps for side in core[1:])
+            estimates = []
+            for part in piece.split(3 if self.colour else 1, 1):
+                maps = mean_over_views(self.backbone, part, mask)
+                out = self._propagate(maps._make(m[..., top:bottom, left:right] for m in maps))
+                estimates.append(torch.cat([out.mean, out.spread]))
+            inside = torch.cat(estimates, 1)[..., core[1].start - top :, core[2].start - left :]
+            rows, columns = min(size, height - place[1].start), min(size, width - place[2].start)
+            mean, spread = inside[..., :rows, :columns].to(image.device)
             yield mean, spread, place
 
     @torch.no_grad()

@@ -12,7 +12,7 @@ _WINDOW = 8
 
 
 class ValueRange(NamedTuple):
-    """The model sees (value − `black`) / `span`. Its results are kept from `lowest` to `highest`."""
+    """The model sees (value − `black`) / `span`. Results stay from `lowest` to `highest`."""
 
     black: float
     span: float

@@ -9,12 +9,14 @@ from torch.nn.functional import avg_pool2d
 from torchfbp.denoise.checkpoint import pretrained
 from torchfbp.denoise.denoiser import Denoised, Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.pipeline.advice import other_model_advice
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.scans.page import PageDenoiser, looks_like_a_negative
 from torchfbp.denoise.scans.preparation import Preparation
 from torchfbp.denoise.scans.rules.dots import regular_dots
 from torchfbp.denoise.scans.specks import noise_counts
-from torchfbp.io.scan import Dpi, Scan
+from torchfbp.io.picture import Dpi
+from torchfbp.io.scan import Scan
 
 # On a GPU, compiling takes some seconds, which pays off only on very large images.
 _COMPILE_FROM_PIXELS = 100_000_000
@@ -140,7 +142,9 @@ class Cleaner:
                     notices.append("a picture with evenly spread flips; used the flips model")
                 return self._pretrained(name), white
             notices.append("grey or colour; the page model turned it into ink and paper")
-            return self._pretrained("page"), scan.grey()
+            grey = scan.grey()
+            notices += other_model_advice(grey.numpy())
+            return self._pretrained("page"), grey
         page = scan.split(self.threshold)
         if page.threshold is not None:
             notices.append(f"not black and white; split at threshold {page.threshold:.4g} of 255")

@@ -90,13 +90,17 @@ class PairedImages(Dataset[tuple[Tensor, Tensor]]):
         return pair[0].as_subclass(Tensor)[0].float(), pair[1].as_subclass(Tensor)[0].float()
 
 
-def matched_pairs(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
-    """Pair the (noisy, clean) files by name. All are read now, so that a bad one fails early."""
+def pairs_by_name(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
     noisy, clean = _by_stem(noisy_folder), _by_stem(clean_folder)
     for stem in sorted(noisy.keys() ^ clean.keys()):
         unmatched, other = (noisy, clean_folder) if stem in noisy else (clean, noisy_folder)
         raise ValueError(f"{unmatched[stem]}: no image of that name in {other}")
-    pairs = [(noisy[stem], clean[stem]) for stem in clean]
+    return [(noisy[stem], clean[stem]) for stem in clean]
+
+
+def matched_pairs(noisy_folder: PathLike, clean_folder: PathLike) -> list[tuple[Path, Path]]:
+    """Pair the (noisy, clean) files by name. All are read now, so that a bad one fails early."""
+    pairs = pairs_by_name(noisy_folder, clean_folder)
     for first, second in pairs:
         shapes = read_scan(first).levels.shape, read_image(second).shape
         if shapes[0] != shapes[1]:

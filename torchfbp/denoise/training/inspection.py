@@ -13,7 +13,8 @@ from torchfbp.io.scan import Scan
 
 NOISY_ADVICE = (
     "with noisy images alone, `torchfbp denoise NOISY -o OUT` needs no training, and with --fit it "
-    "learns J, h and λ from each black-and-white image itself"
+    "learns J, h and λ from each black-and-white image itself; `train --noisy DIR` takes them "
+    "alone with --model photo or --model labels"
 )
 _MAX_CLASSES = 200
 _MAX_CLASS_NUMBER = 63  # a real picture would not be this dark throughout
@@ -23,9 +24,9 @@ _MIN_CORRELATION = 0.04  # between a pair's pixels; flips at a rate of 45 % leav
 # The message for each finding. A run is refused if every file has one of those in _USELESS.
 _FINDINGS = {
     "split": "{} are grey or colour, and are split into black and white at a threshold; the model "
-    "will return two levels",
+    "will return two levels, where --model photo keeps them all",
     "labels": "warning: {} look like maps of several labels, which are merged into black and white "
-    "by their brightness; save the class that you want as a two-level mask",
+    "by their brightness; use --model labels, or save one class as a two-level mask",
     "blank": "{} are of one colour throughout",
     "same": "{} are identical to their noisy images, so a model would only copy; " + NOISY_ADVICE,
     "unrelated": "warning: {} do not resemble the noisy images of the same names; check the pairs",
@@ -112,6 +113,6 @@ def _is_label_map(scan: Scan) -> bool:
     if is_numbered and np.mean(values <= _MAX_CLASS_NUMBER) > 0.5:
         raise ValueError(
             f"{scan.path}: is a map of {len(classes)} labels, which training would merge into "
-            "black and white; save the class that you want as a two-level mask"
+            "black and white; use --model labels, or save one class as a two-level mask"
         )
     return bool(np.isin(values, classes).mean() >= _FLAT_FRACTION)

@@ -20,6 +20,7 @@ from torchfbp._core.tensors import choose_device
 from torchfbp.denoise import checkpoint
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
+from torchfbp.denoise.labels.label_denoiser import LabelDenoiser
 from torchfbp.denoise.training.datasets import SeededDraws
 from torchfbp.denoise.training.objectives import objective_for
 from torchfbp.denoise.training.optimiser import make_optimiser
@@ -30,7 +31,7 @@ from torchfbp.io.atomic import PathLike, write_text
 
 _VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # costs as much as a few training steps
 _WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them
-_ISING_LR, _NETWORK_LR = 0.05, 0.003  # three parameters of order 1 need larger steps than a network
+_ISING_LR, _NETWORK_LR = 0.05, 0.003  # a few parameters of order 1 need larger steps than a network
 Metrics = list[dict[str, float]]
 
 
@@ -39,9 +40,10 @@ class TrainSettings:
     """The settings that determine the final weights of a run.
 
     `batch_size` counts all processes together. `lr` is Adam's peak rate, with cosine decay; by
-    default 0.05 for an `IsingDenoiser` and 0.003 otherwise. `loss` is a kind of `belief_loss`, or
-    "balanced": the mean square root of each image's cross-entropy, so that a few errors on a clean
-    page still count beside the many on a noisy one.
+    default 0.05 for an `IsingDenoiser` or a `LabelDenoiser`, and 0.003 otherwise. `loss` is a kind
+    of `belief_loss`, or "balanced": the mean square root of each image's cross-entropy, so that a
+    few errors on a clean page still count beside the many on a noisy one. A `PhotoDenoiser` has a
+    loss of its own.
     `validation` is the fraction of the images held out; with 0, or only one image, the validation
     metrics come from fresh crops and noise of the training images.
     """
@@ -86,7 +88,8 @@ def train(
     settings; only `steps` may differ. `amp` means mixed precision on CUDA. `notes` are plain
     values to store with the run, which must also match on resuming. Under `torchrun` the
     processes split each batch. A `validation_set` replaces the held-out images. Anything in an item
-    after its pair, such as the survey of `PagePairs`, is passed on to the model.
+    after its pair, such as the survey of `PagePairs`, is passed on to the model. Each validation
+    also calibrates the intervals of a `PhotoDenoiser`.
 
     Raises `FloatingPointError` when the loss or the weights stop being finite.
     """
@@ -105,12 +108,14 @@ def train(
 
 
 def summary(row: dict[str, float]) -> str:
+    if "val_psnr" in row:
+        return f"validation PSNR {row['val_psnr']:.2f} dB"
     f_measure = f", F-measure {100 * row['val_f_measure']:.1f}" if "val_f_measure" in row else ""
     return f"validation error {row['val_error']:.2%}{f_measure}"
 
 
 def default_lr(model: Denoiser) -> float:
-    return _ISING_LR if isinstance(model, IsingDenoiser) else _NETWORK_LR
+    return _ISING_LR if isinstance(model, IsingDenoiser | LabelDenoiser) else _NETWORK_LR
 
 
 def held_out_count(images: int, settings: TrainSettings) -> int:
@@ -248,7 +253,7 @@ class _Run:
         if not math.isfinite(loss):
             raise self._not_finite_error(f"the validation loss is not finite ({loss})")
         row = {"step": self.step, "train_loss": train_loss, "val_loss": loss}
-        self.metrics.append(row | self.objective.metrics(list(scores)))
+        self.metrics.append(row | self.objective.conclude_validation(list(scores)))
         if self.processes.rank == 0:
             self._write()
 

@@ -1,0 +1,107 @@
+"""Denoising the pages of a file as photographs, in their own depth, colour and alpha."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbp.denoise.photos.files import photo_and_void
+from torchfbp.denoise.photos.photo import PhotoDenoiser
+from torchfbp.denoise.photos.value_range import ValueRange
+from torchfbp.io.image_writer import image_format
+from torchfbp.io.images import ImageFile, list_images, read_image
+from torchfbp.io.picture import Picture
+from torchfbp.io.picture_writer import AddPicture, check_format, picture_writer
+
+_REMOVED_GAIN = 2  # the removed noise is shown at twice its contrast
+
+
+@dataclass
+class PhotoPages:
+    model: PhotoDenoiser
+    extras: list[str]
+    strength: float
+    progress: bool
+    masks: Path | None  # one mask of missing pixels for all files, or a folder with one for each
+
+    writer = staticmethod(picture_writer)
+
+    def denoise_page(
+        self,
+        pages: ImageFile,
+        index: int,
+        target: Path,
+        add: dict[str, AddPicture],
+        notices: list[str],
+    ) -> dict[str, float]:
+        picture = pages.read_picture(index).in_colours()
+        notices += [
+            f"warning: {what}" for what in (*picture.left_out, *check_format(picture, target))
+        ]
+        if picture.dpi is None and image_format(target) == "PDF":
+            notices.append("it states no resolution, so the PDF's page is sized for 300 dpi")
+        noisy, is_void = photo_and_void(picture)
+        missing = self._missing(Path(pages.path), is_void, notices)
+        is_kept = is_void & ~missing
+        if picture.alpha is not None:  # filling in must not change what cannot be seen
+            is_kept |= torch.from_numpy(picture.alpha == 0)
+        if (is_void | missing).all():
+            raise ValueError(f"{pages.path}: every pixel is transparent or missing")
+        result = self.model.denoise(
+            noisy, strength=self.strength, progress=self.progress, missing=is_void | missing
+        )
+        if "confidence" in add and not result.calibrated:
+            notices.append(
+                "warning: this model's intervals were not calibrated on clean images, so they need "
+                "not hold 90% of the true values"
+            )
+        for name in {"image", "lower", "upper"} & add.keys():
+            values = np.moveaxis(getattr(result, name).numpy(), 0, 2)
+            values = np.where(is_kept[0, ..., None].numpy(), picture.samples, values)
+            add[name](replace(picture, samples=values))
+        if "confidence" in add:
+            least = result.confidence.amin(0, keepdim=True).masked_fill(is_kept, 1)
+            add["confidence"](as_picture(least, picture))
+        scale = ValueRange.of(noisy, is_void | missing)
+        removed = scale.normalised(noisy) - scale.normalised(result.image)
+        removed.masked_fill_(is_void | missing, 0)
+        if "removed" in add:
+            add["removed"](as_picture(0.5 + _REMOVED_GAIN * removed, picture))
+        count = len(noisy) * int(torch.count_nonzero(~(is_void | missing)))
+        return {"values": count, "squares": (scale.span * removed.norm().item()) ** 2}
+
+    def _missing(self, source: Path, is_void: Tensor, notices: list[str]) -> Tensor:
+        if self.masks is None:
+            return torch.zeros_like(is_void)
+        path = self.masks
+        if path.is_dir():
+            found = [mask for mask in list_images(path) if mask.stem == source.stem]
+            if len(found) != 1:
+                raise ValueError(
+                    f"{source}: needs one mask of its name in {path}, not {len(found)}"
+                )
+            path = found[0]
+        missing = read_image(path)[None]
+        if missing.shape != is_void.shape:
+            sizes = " and ".join(f"{m.shape[2]}×{m.shape[1]}" for m in (is_void, missing))
+            raise ValueError(f"{source} and its mask {path} differ in size: {sizes}")
+        share = missing.count_nonzero().item() / missing.numel()
+        notice = f"filled in {share:.1%} of the pixels, where {path} is white"
+        notices.append(
+            notice if 0 < share <= 0.5 else f"warning: {notice}; is that the right way round?"
+        )
+        return missing
+
+    def summary(self, totals: Counter[str]) -> str:
+        change = math.sqrt(totals["squares"] / totals["values"])
+        return f"changed the values by {change:.{3 if change < 1000 else 6}g} (root mean square)"
+
+
+def as_picture(levels: Tensor, like: Picture) -> Picture:
+    """An 8-bit picture of `levels` [C, H, W], from 0 to 1."""
+    samples = levels.clamp(0, 1).mul_(255).round_().byte().movedim(0, 2).numpy()
+    return Picture(like.path, samples, dpi=like.dpi)

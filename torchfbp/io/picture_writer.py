@@ -1,0 +1,186 @@
+"""Writing a `Picture` with its depth, alpha and palette, or refusing a format that cannot."""
+
+import io
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import Image, PngImagePlugin
+
+from torchfbp.io.atomic import PathLike, atomic_write
+from torchfbp.io.image_writer import SAVE_OPTIONS, image_format, page_writer
+from torchfbp.io.picture import GEO_TAGS, IMAGE_DESCRIPTION, Picture
+
+AddPicture = Callable[[Picture], None]
+
+LOSSY_FORMATS = "JPEG", "PDF"
+_FORMATS_WITH = {
+    "values that are signed, floating-point or of over 16 bits": ("TIFF",),
+    "16 bits": ("TIFF", "PNG", "PPM"),
+    "alpha": ("TIFF", "PNG", "WEBP"),
+    "palette": ("TIFF", "PNG", "GIF", "BMP"),
+    "transparent colours": ("PNG", "GIF"),
+    "full colour": ("TIFF", "PNG", "PPM", "BMP", "WEBP", "JPEG", "PDF"),
+}
+_WITH_PROFILE, _WITH_EXIF = ("TIFF", "PNG", "JPEG", "WEBP"), ("PNG", "JPEG", "WEBP")
+_PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk
+_BIGTIFF_FROM_BYTES = 2**31
+
+
+def check_format(picture: Picture, path: PathLike) -> list[str]:
+    """Raise if the format of `path` cannot hold the pixels. Return what else it would lose."""
+    kind, samples, palette = image_format(path), picture.samples, picture.palette
+    needs = (
+        samples.dtype not in (np.uint8, np.uint16) or (palette is not None and len(palette) > 256),
+        samples.dtype == np.uint16,
+        picture.alpha is not None,
+        palette is not None,
+        picture.transparent is not None or (palette is not None and palette.shape[1] == 4),
+        samples.shape[2] == 3,
+    )
+    needed = [pair for pair, is_needed in zip(_FORMATS_WITH.items(), needs) if is_needed]
+    for what, formats in needed:
+        if kind not in formats:
+            better = ".png" if all("PNG" in others for _, others in needed) else ".tif"
+            raise ValueError(
+                f"{path}: cannot hold the {what} of {picture.path}; end it in {better}"
+            )
+    suffix = Path(path).suffix.lower()
+    if (suffix == ".pgm" and samples.shape[2] == 3) or (suffix == ".pbm" and picture.white != 1):
+        raise ValueError(f"{path}: cannot hold the colours of {picture.path}; end it in .pnm")
+    is_placed = any(code in GEO_TAGS for code in picture.tiff_tags)
+    lost = {
+        "its colour profile is lost": picture.profile and kind not in _WITH_PROFILE,
+        "its EXIF data are lost": picture.exif and kind not in _WITH_EXIF,
+        "its place on the map is lost; a .tif keeps it": is_placed and kind != "TIFF",
+    }
+    return [what for what, is_lost in lost.items() if is_lost]
+
+
+@contextmanager
+def picture_writer(path: PathLike, pages: int) -> Iterator[AddPicture]:
+    """Yield a function that adds a page. The file appears when the block ends without an error."""
+    kind = image_format(path)
+    if kind == "PDF":
+        with page_writer(path, pages) as add_page:
+            yield lambda picture: add_page(_as_pillow(picture), picture.dpi)
+        return
+    with atomic_write(path) as file:
+        if kind == "TIFF":
+            with _tiff_writer(file, pages) as add:
+                yield add
+        else:
+            yield lambda picture: _write_single(file, picture, kind, Path(path).suffix.lower())
+
+
+def _all_samples(picture: Picture) -> np.ndarray:
+    if picture.alpha is None:
+        return picture.samples
+    return np.concatenate([picture.samples, picture.alpha[..., None]], 2)
+
+
+def _as_pillow(picture: Picture) -> Image.Image:
+    samples = _all_samples(picture)
+    if picture.white == 1 and picture.alpha is None:
+        return Image.fromarray(samples[..., 0] > 0)
+    image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+    if picture.palette is not None:
+        # An index past the end of the palette must still fit in the file's bits.
+        colours = np.zeros((max(len(picture.palette), int(samples.max()) + 1), 3), np.uint8)
+        colours[: len(picture.palette)] = picture.palette[:, :3]
+        image.putpalette(colours.tobytes())
+    return image
+
+
+def _write_single(file: BinaryIO, picture: Picture, kind: str, suffix: str) -> None:
+    if kind == "PPM" and not (picture.white == 1 and suffix in (".pbm", ".pnm")):
+        _write_pnm(file, picture, in_colour=suffix == ".ppm")
+    elif picture.samples.dtype == np.uint16 and _all_samples(picture).shape[2] > 1:
+        _write_deep_png(file, picture)
+    else:
+        _as_pillow(picture).save(file, kind, **_options(picture, kind))
+
+
+def _options(picture: Picture, kind: str) -> dict[str, Any]:
+    given = {"dpi": picture.dpi, "icc_profile": picture.profile, "exif": picture.exif}
+    given["transparency"] = picture.transparent
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if picture.palette is not None and picture.palette.shape[1] == 4:
+        opacity = picture.palette[:, 3]
+        options["transparency"] = opacity.tobytes() if kind == "PNG" else int(opacity.argmin())
+    if picture.gamma:
+        options["pnginfo"] = PngImagePlugin.PngInfo()
+        options["pnginfo"].add(b"gAMA", struct.pack(">I", round(1e5 * picture.gamma)))
+    # These keep a GIF's indices, a WebP's transparent pixels, and a JPEG's fine colour.
+    exact = {"GIF": {"optimize": False}, "WEBP": {"exact": True}, "JPEG": {"subsampling": 0}}
+    return options | SAVE_OPTIONS.get(kind, {}) | exact.get(kind, {})
+
+
+def _write_deep_png(file: BinaryIO, picture: Picture) -> None:
+    """Pillow cannot write these pixels, nor imagecodecs the other chunks, so each does its part."""
+    from imagecodecs import png_encode
+
+    sample = io.BytesIO()
+    Image.new("L", (1, 1)).save(
+        sample, "PNG", **_options(replace(picture, transparent=None), "PNG")
+    )
+    chunks = sample.getvalue()[_PNG_HEADER_BYTES : sample.getvalue().rindex(b"IDAT") - 4]
+    encoded = bytes(png_encode(np.ascontiguousarray(_all_samples(picture))))
+    file.write(encoded[:_PNG_HEADER_BYTES] + chunks + encoded[_PNG_HEADER_BYTES:])
+
+
+def _write_pnm(file: BinaryIO, picture: Picture, in_colour: bool) -> None:
+    """Pillow writes neither 16-bit colour nor a largest value of the file's own."""
+    samples = picture.samples
+    samples = samples.repeat(3 // samples.shape[2], 2) if in_colour else samples
+    height, width, channels = samples.shape
+    white = picture.white or np.iinfo(samples.dtype).max
+    file.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{white}\n".encode())
+    file.write(samples.astype(samples.dtype.newbyteorder(">")).tobytes())
+
+
+@contextmanager
+def _tiff_writer(file: BinaryIO, pages: int) -> Iterator[AddPicture]:
+    import tifffile
+
+    writer = None
+
+    def add(picture: Picture) -> None:
+        nonlocal writer
+        samples = _all_samples(picture)
+        # The first page's size must decide between TIFF and BigTIFF.
+        is_big = pages * samples.nbytes > _BIGTIFF_FROM_BYTES
+        writer = writer or tifffile.TiffWriter(file, bigtiff=is_big, ome=False, shaped=False)
+        options: dict[str, Any] = {"photometric": "rgb" if samples.shape[2] > 2 else "minisblack"}
+        if picture.palette is not None:
+            colours = np.zeros((3, 2 ** (8 * samples.itemsize)), np.uint16)
+            colours[:, : len(picture.palette)] = 257 * picture.palette.T[:3].astype(np.uint16)
+            options = {"photometric": "palette", "colormap": colours}
+        if picture.alpha is not None:
+            options |= {"extrasamples": ["unassalpha"], "planarconfig": "contig"}
+        elif picture.white == 1:
+            samples = samples > 0
+        if picture.dpi:
+            options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
+        tags = dict(picture.tiff_tags)
+        description = tags.pop(IMAGE_DESCRIPTION, None)
+        writer.write(
+            samples[..., 0] if samples.shape[2] == 1 else samples,
+            compression="zlib",
+            description=description and description[-1],
+            iccprofile=picture.profile,
+            extratags=[(*tag, False) for tag in tags.values()],
+            software=False,
+            metadata=None,
+            **options,
+        )
+
+    try:
+        yield add
+    finally:
+        if writer is not None:
+            writer.close()
