@@ -14,7 +14,7 @@ from torchfbp import denoise, io
 from torchfbp.io.images import list_images
 
 CROP, BATCH_SIZE, LR = 96, 6, 0.004
-HOLD_OUT_EVERY = 20
+HOLD_OUT_EVERY, CALIBRATION_CROP = 20, 128
 
 
 def parser():
@@ -22,7 +22,8 @@ def parser():
     parser.add_argument("data", type=Path, help="a folder of clean grey photographs")
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--work", type=Path, default="results/photo-training")
-    parser.add_argument("--steps", type=int, default=27_000)
+    parser.add_argument("--steps", type=int, default=23_000)
+    parser.add_argument("--calibration", type=int, default=400, help="how many crops")
     parser.add_argument("--channels", type=int, default=64)
     parser.add_argument("--sweeps", type=int, default=8, help="0 trains the backbone alone")
     parser.add_argument("--lam", type=float, help="hold λ here instead of learning it")
@@ -56,7 +57,17 @@ def main():
     args = parser().parse_args()
     photographs = [io.read_grey(path) for path in list_images(args.data)]
     used = [image for number, image in enumerate(photographs) if number % HOLD_OUT_EVERY]
-    train(used, photographs[::HOLD_OUT_EVERY], args)
+    held_out = photographs[::HOLD_OUT_EVERY]
+    model = train(used, held_out, args)
+    # The weights are stored in float16, so the intervals are calibrated with them rounded.
+    model.backbone.half().float()
+    torch.manual_seed(1)
+    crops = SyntheticPhotos(held_out, CALIBRATION_CROP)
+    model.calibrate(crops[draw % len(crops)][:3] for draw in range(args.calibration))
+    model.backbone.half()
+    denoise.save(model, args.out)
+    factor = model.calibration.factor(0.9)
+    print(f"λ = {model.lam:.2f}; 90 % of the errors are within {factor:.2f} spreads")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""Clean a real page; then learn J and λ on a noisy photograph, and compare BP, TRW and FBP."""
+"""Clean a real page and a photograph; then learn J and λ on flipped pixels, for BP, TRW and FBP."""
 
 import argparse
 from pathlib import Path
 
 from torchfbp.cli.messages import add_device
 
-_NOISE = 0.1
+_NOISE, _SIGMA = 0.1, 25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfbp import plot
     from torchfbp._core.tensors import choose_device
     from torchfbp.denoise import FlipNoise, IsingDenoiser, pretrained
-    from torchfbp.io import write_image
+    from torchfbp.io.image_writer import page_writer, write_image
 
     device = choose_device(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
@@ -33,6 +33,19 @@ def run(args: argparse.Namespace) -> int:
     scan = torch.tensor(np.asarray(doubled), device="cpu")
     cleaned = pretrained("page").to(device).denoise(scan).image
     write_image(args.out / "page.png", torch.cat([scan, 255 * cleaned.byte()], 1))
+
+    original = torch.tensor(skimage.data.astronaut()[20:276, 100:356], device="cpu").movedim(2, 0)
+    grain = torch.randn(original.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    grainy = (original + _SIGMA * grain).round().clamp(0, 255).byte()
+    restored = pretrained("photo").to(device).denoise(grainy)
+    sureness = (255 * restored.confidence.amin(0).expand(3, -1, -1)).byte()
+    panels = torch.cat([original, grainy, restored.image, sureness], 2).movedim(0, 2)
+    with page_writer(args.out / "photo.png", 1) as add:
+        add(Image.fromarray(panels.numpy()), None)
+    before, after = (
+        -10 * (image / 255 - original / 255).square().mean().log10()
+        for image in (grainy, restored.image)
+    )
 
     grey = Image.fromarray(skimage.data.camera()).resize((256, 256), Image.Resampling.BILINEAR)
     clean = torch.tensor(np.asarray(grey) > 127, device=device)
@@ -61,4 +74,8 @@ def run(args: argparse.Namespace) -> int:
     write_image(args.out / "noisy.png", noisy)
     print(f"\nwrote {args.out / 'demo.png'} and {args.out / 'noisy.png'}")
     print(f"wrote {args.out / 'page.png'}: a photographed page, before and after the page model")
+    print(
+        f"wrote {args.out / 'photo.png'}: a photograph; with noise of σ = {_SIGMA} "
+        f"({before:.1f} dB); after the photo model ({after:.1f} dB); and its confidence"
+    )
     return 0

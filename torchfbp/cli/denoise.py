@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--strength",
         type=float,
         default=1.0,
-        help="from 0.1 to 10: above 1 removes more, below 1 keeps more; at most 1 for photo (default: 1)",
+        help="from 0.1 to 10, or to 1 for photo: above 1 removes more, below 1 keeps more "
+        "(default: 1)",
     )
     source = parser.add_mutually_exclusive_group()
     source.add_argument(

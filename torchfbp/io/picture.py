@@ -85,7 +85,7 @@ def picture_from_pillow(path: PathLike, image: Image.Image, white: int | None = 
         left_out.append(f"its {image.mode} colours are turned into RGB")
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
         info.pop("icc_profile", None)
-    samples, transparent, palette = np.atleast_3d(image), info.get("transparency"), None
+    samples, transparent, palette = np.atleast_3d(np.asarray(image)), info.get("transparency"), None
     if image.mode == "1":
         samples, white = (samples != 0).astype(np.uint8), 1
         transparent = None if transparent is None else int(transparent > 0)

@@ -27,6 +27,9 @@ _FORMATS_WITH = {
     "full colour": ("TIFF", "PNG", "PPM", "BMP", "WEBP", "JPEG", "PDF"),
 }
 _WITH_PROFILE, _WITH_EXIF = ("TIFF", "PNG", "JPEG", "WEBP"), ("PNG", "JPEG", "WEBP")
+# These keep a GIF's indices, a WebP's transparent pixels, and a JPEG's fine colour.
+_EXACT_OPTIONS: dict[str, dict[str, Any]] = {"GIF": {"optimize": False}, "WEBP": {"exact": True}}
+_EXACT_OPTIONS["JPEG"] = {"subsampling": 0}
 _PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk
 _BIGTIFF_FROM_BYTES = 2**31
 
@@ -106,8 +109,8 @@ def _write_single(file: BinaryIO, picture: Picture, kind: str, suffix: str) -> N
 
 
 def _options(picture: Picture, kind: str) -> dict[str, Any]:
-    given = {"dpi": picture.dpi, "icc_profile": picture.profile, "exif": picture.exif}
-    given["transparency"] = picture.transparent
+    given: dict[str, Any] = {"dpi": picture.dpi, "transparency": picture.transparent}
+    given |= {"icc_profile": picture.profile, "exif": picture.exif}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if picture.palette is not None and picture.palette.shape[1] == 4:
         opacity = picture.palette[:, 3]
@@ -115,9 +118,7 @@ def _options(picture: Picture, kind: str) -> dict[str, Any]:
     if picture.gamma:
         options["pnginfo"] = PngImagePlugin.PngInfo()
         options["pnginfo"].add(b"gAMA", struct.pack(">I", round(1e5 * picture.gamma)))
-    # These keep a GIF's indices, a WebP's transparent pixels, and a JPEG's fine colour.
-    exact = {"GIF": {"optimize": False}, "WEBP": {"exact": True}, "JPEG": {"subsampling": 0}}
-    return options | SAVE_OPTIONS.get(kind, {}) | exact.get(kind, {})
+    return options | SAVE_OPTIONS.get(kind, {}) | _EXACT_OPTIONS.get(kind, {})
 
 
 def _write_deep_png(file: BinaryIO, picture: Picture) -> None:
@@ -166,12 +167,12 @@ def _tiff_writer(file: BinaryIO, pages: int) -> Iterator[AddPicture]:
             samples = samples > 0
         if picture.dpi:
             options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
-        tags = dict(picture.tiff_tags)
+        tags: dict[int, Any] = dict(picture.tiff_tags)
         description = tags.pop(IMAGE_DESCRIPTION, None)
         writer.write(
             samples[..., 0] if samples.shape[2] == 1 else samples,
             compression="zlib",
-            description=description and description[-1],
+            description=description[-1] if description else None,
             iccprofile=picture.profile,
             extratags=[(*tag, False) for tag in tags.values()],
             software=False,

@@ -116,8 +116,8 @@ class PhotoDenoiser(Denoiser):
             out = PhotoBeliefs(*(torch.cat(parts, 1) for parts in zip(*apart)))
             if channel is not None:
                 rows = torch.arange(len(images), device=images.device)
-                out = out._make(part[rows, channel, None] for part in out)
-        return out._make(part[..., : images.shape[-2], : images.shape[-1]] for part in out)
+                out = PhotoBeliefs(*(part[rows, channel, None] for part in out))
+        return PhotoBeliefs(*(part[..., : images.shape[-2], : images.shape[-1]] for part in out))
 
     def _dtype(self) -> torch.dtype:
         return torch.promote_types(self._first_parameter().dtype, torch.float32)
@@ -154,7 +154,7 @@ class PhotoDenoiser(Denoiser):
             estimates = []
             for part in piece.split(3 if self.colour else 1, 1):
                 maps = mean_over_views(self.backbone, part, mask)
-                out = self._propagate(maps._make(m[..., top:bottom, left:right] for m in maps))
+                out = self._propagate(Maps(*(m[..., top:bottom, left:right] for m in maps)))
                 estimates.append(torch.cat([out.mean, out.spread]))
             inside = torch.cat(estimates, 1)[..., core[1].start - top :, core[2].start - left :]
             rows, columns = min(size, height - place[1].start), min(size, width - place[2].start)

@@ -1,0 +1,180 @@
+"""PSNR and time of the photo model, of other checkpoints, and of classical denoisers.
+
+    python scripts/photos/compare_photos.py PHOTOS [--checkpoint NAME=FILE ...]
+
+PHOTOS holds train/ and test/. Noisy images are rounded and clipped to 8 bits, as in a file. Each
+classical method gets its best setting for each noise, found on four training photographs; the photo
+models are told nothing. BM3D needs the bench extra, and takes minutes, so the classical methods'
+scores are kept in --cache.
+"""
+
+import argparse
+import json
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+import torch
+from scipy.ndimage import median_filter
+from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
+
+from torchfbp import denoise, io
+from torchfbp.denoise import PhotoNoise
+from torchfbp.io.atomic import write_text
+from torchfbp.io.images import list_images
+from torchfbp.io.markdown import markdown
+
+NOISES = {f"σ = {sigma}": PhotoNoise(gaussian=sigma) for sigma in (15, 25, 50)}
+NOISES["20 % impulses"] = PhotoNoise(impulse=0.2)
+FURTHER_NOISES = {
+    "none": PhotoNoise(),
+    "σ = 5": PhotoNoise(gaussian=5),
+    "Poisson, 30 photons": PhotoNoise(poisson=255 / 30**0.5),
+    "σ = 25 and 10 % impulses": PhotoNoise(gaussian=25, impulse=0.1),
+    "half missing": PhotoNoise(missing=0.5),
+}
+COLOUR_PHOTOGRAPHS = "astronaut", "chelsea", "coffee", "rocket"
+TIMED_IMAGES = 4
+
+
+def bm3d(noisy, sigma):
+    from bm3d import bm3d
+
+    return bm3d(noisy, sigma)
+
+
+def non_local_means(noisy, sigma, h):
+    return denoise_nl_means(noisy, patch_size=5, patch_distance=7, sigma=sigma, h=h * sigma)
+
+
+# Each takes the noisy image, the standard deviation of its noise, and one of the settings to try.
+CLASSICAL = {
+    "median": (lambda noisy, _, size: median_filter(noisy, size), (3, 5, 7)),
+    "total variation": (
+        lambda noisy, sigma, weight: denoise_tv_chambolle(noisy, weight * sigma),
+        (0.4, 0.5, 0.65, 0.8, 1, 1.3),
+    ),
+    "non-local means": (non_local_means, (0.4, 0.5, 0.6, 0.8, 1)),
+    "BM3D": (lambda noisy, sigma, scale: bm3d(noisy, scale * sigma), (0.9, 1, 1.15)),
+}
+
+
+def examples(photographs, noise):
+    """(noisy, clean, missing) with 8-bit images [C, H, W], the same in every run."""
+    torch.manual_seed(0)
+    drawn = [noise(clean / 255) for clean in photographs]
+    return [((255 * y).round().byte(), x, lost) for (y, lost), x in zip(drawn, photographs)]
+
+
+def psnr(image, clean):
+    error = (image.double() - clean.double()).square().mean().item()
+    return 10 * np.log10(255**2 / error) if error else np.inf
+
+
+def run_classical(name, noisy, sigma, setting):
+    result = CLASSICAL[name][0](noisy[0].numpy() / 255, sigma, setting)
+    return torch.from_numpy(result).clamp(0, 1).mul(255).round()
+
+
+def classical_scores(name, tuning, test):
+    scores = {}
+    for title, noise in NOISES.items():
+        few = examples(tuning, noise)
+        sigma = np.mean([(y / 255 - x / 255).std().item() for y, x, _ in few])
+
+        def score(setting, pairs, sigma=sigma):
+            return np.mean([psnr(run_classical(name, y, sigma, setting), x) for y, x, _ in pairs])
+
+        best = max(CLASSICAL[name][1], key=lambda setting, few=few: score(setting, few))
+        scores[title] = f"{score(best, examples(test, noise)):.2f}"
+    return scores
+
+
+def seconds_per_megapixel(run, photographs):
+    noisy = [y for y, _, _ in examples(photographs[:TIMED_IMAGES], NOISES["σ = 25"])]
+    run(noisy[0][:, :64, :64])
+    start = time.perf_counter()
+    for image in noisy:
+        run(image)
+    return f"{(time.perf_counter() - start) * 1e6 / sum(image[0].numel() for image in noisy):.2f}"
+
+
+def measure(model, photographs, noise):
+    """Means over the images of: PSNR before and after, and the intervals' coverage and width."""
+    rows = []
+    for noisy, clean, missing in examples(photographs, noise):
+        out = model.denoise(noisy, missing=missing)
+        covered = ((out.lower <= clean) & (clean <= out.upper)).float().mean().item()
+        width = (out.upper - out.lower).float().mean().item()
+        rows.append([psnr(noisy, clean), psnr(out.image, clean), 100 * covered, width])
+    return np.mean(rows, 0)
+
+
+def unclipped_psnr(model, photographs, sigma):
+    """As in published tables: floats, with noise that reaches beyond black and white."""
+    torch.manual_seed(0)
+    noisy = [(clean + sigma * torch.randn(clean.shape)) / 255 for clean in photographs]
+    results = (255 * model.denoise(image).image.clamp(0, 1) for image in noisy)
+    return np.mean([psnr(result, clean) for result, clean in zip(results, photographs)])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("photos", type=Path)
+    parser.add_argument("--checkpoint", action="append", default=[], metavar="NAME=FILE")
+    parser.add_argument("--cache", type=Path, default="results/classical-photo-scores.json")
+    parser.add_argument("--only", nargs="+", choices=CLASSICAL, help="of the classical methods")
+    parser.add_argument("--images", type=int, help="use only the first test images")
+    parser.add_argument("--device", default="cpu")
+    args = parser.parse_args()
+    tuning = [io.read_grey(path)[None] for path in list_images(args.photos / "train")[::100]]
+    test = [io.read_grey(path)[None] for path in list_images(args.photos / "test")[: args.images]]
+
+    cache = json.loads(args.cache.read_text()) if args.cache.exists() else {}
+    rows = []
+    for name in args.only or [name for name in CLASSICAL if name != "BM3D" or find_spec("bm3d")]:
+        key = f"{name}, {len(test)} images of {args.photos.resolve()}"
+        if key not in cache:
+            cache[key] = classical_scores(name, tuning, test)
+            write_text(args.cache, json.dumps(cache))
+        setting = CLASSICAL[name][1][1]
+        seconds = seconds_per_megapixel(
+            lambda y, n=name, s=setting: run_classical(n, y, 0.1, s), test
+        )
+        rows.append({"method": name, **cache[key], "s per megapixel": seconds})
+
+    shipped = denoise.pretrained("photo").to(args.device)
+    files = [text.rpartition("=")[::2] for text in args.checkpoint]
+    models = {name: denoise.load(file).to(args.device) for name, file in files}
+    for name, model in (models | {"the checkpoint that ships": shipped}).items():
+        found = {title: measure(model, test, noise) for title, noise in NOISES.items()}
+        row = {"method": name} | {title: f"{values[1]:.2f}" for title, values in found.items()}
+        row["s per megapixel"] = seconds_per_megapixel(model.denoise, test)
+        row["λ"] = f"{model.lam:.2f}" if model.sweeps else ""
+        rows.append(
+            row | {"interval at σ = 25": "{2:.1f} %, {3:.1f} wide".format(*found["σ = 25"])}
+        )
+    print(markdown(rows), end="\n\n")
+
+    found |= {title: measure(shipped, test, noise) for title, noise in FURTHER_NOISES.items()}
+    colour = [
+        torch.tensor(getattr(skimage.data, name)()).movedim(2, 0) for name in COLOUR_PHOTOGRAPHS
+    ]
+    colour = colour[: args.images]
+    for title in ("σ = 25", "20 % impulses"):
+        found[f"colour, {title}"] = measure(shipped, colour, NOISES[title])
+    columns = "dB before", "dB after", "covered, %", "mean width"
+    rows = [
+        {"noise": title} | {column: f"{value:.1f}" for column, value in zip(columns, values)}
+        for title, values in found.items()
+    ]
+    print(markdown(rows), end="\n\n")
+    unclipped = " / ".join(f"{unclipped_psnr(shipped, test, s):.2f}" for s in (15, 25, 50))
+    print(f"With unclipped noise of σ = 15 / 25 / 50: {unclipped} dB")
+    print(f"Colour takes {seconds_per_megapixel(shipped.denoise, colour)} s per megapixel")
+
+
+if __name__ == "__main__":
+    main()
