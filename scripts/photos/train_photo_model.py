@@ -22,7 +22,7 @@ def parser():
     parser.add_argument("data", type=Path, help="a folder of clean grey photographs")
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--work", type=Path, default="results/photo-training")
-    parser.add_argument("--steps", type=int, default=23_000)
+    parser.add_argument("--steps", type=int, default=22_500)
     parser.add_argument("--calibration", type=int, default=400, help="how many crops")
     parser.add_argument("--channels", type=int, default=64)
     parser.add_argument("--sweeps", type=int, default=8, help="0 trains the backbone alone")

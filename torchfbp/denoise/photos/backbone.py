@@ -15,6 +15,7 @@ _OUTPUTS_PER_CHANNEL = 6
 _VIEWS = (False, ()), (True, (-2, -1))  # transposed or not, and the flipped dimensions
 _FILTER_REACH = 12
 _PULL_SCALE, _INITIAL_GATE = 0.4, 0.3
+_MAX_CLUMPING, _MAX_DENSITY, _FADE = 0.2, 0.55, 0.1
 _IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
 
 
@@ -119,7 +120,26 @@ def _without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:
     total, count = (_window_sum(avg_pool2d(part, 4)) for part in (deviation * weight, weight))
     typical = interpolate(total / (count + 0.1), scale_factor=4) + 0.01
     share = (deviation / typical - _IMPULSE_FROM) / (_IMPULSE_SURELY - _IMPULSE_FROM)
-    return images.lerp(around, is_clipped * share.clamp(0, 1))
+    scattered = _scattered(is_clipped * images) + _scattered(is_clipped * (1 - images))
+    return images.lerp(around, scattered * share.clamp(0, 1))
+
+
+def _scattered(marks: Tensor) -> Tensor:
+    """Keep the `marks` that lie as if by chance, unlike those of type or of a white background."""
+    area, count, pairs = (
+        _window_sum(avg_pool2d(part, 4))
+        for part in (torch.ones_like(marks), marks, marks * _neighbour_mean(marks))
+    )
+    density = count / area
+    clumping = pairs / (count + 1e-3) - density
+    excess = torch.maximum(clumping - _MAX_CLUMPING, density - _MAX_DENSITY)
+    return marks * interpolate((-excess / _FADE).clamp(0, 1), scale_factor=4)
+
+
+def _neighbour_mean(values: Tensor) -> Tensor:
+    padded = pad(values, (1, 1, 1, 1))
+    across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
+    return (across + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]) / 4
 
 
 def _opponents(images: Tensor) -> Tensor:
