@@ -42,6 +42,8 @@ nav:
   - pytorch.md
   - devices.md
   - denoising.md
+  - photos.md
+  - labels.md
   - flips.md
   - training.md
   - formats.md
