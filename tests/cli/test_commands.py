@@ -16,6 +16,8 @@ def test_demo_and_fit_commands(tmp_path, capsys):
     rows = {line.split()[0]: line.split()[1] for line in capsys.readouterr().out.splitlines()[3:7]}
     assert float(rows["FBP"][:-1]) < float(rows["noisy"][:-1]) / 4 and {"BP", "TRW"} < rows.keys()
     assert Image.open(tmp_path / "demo.png").width > 1000
+    clean, noisy, denoised, _ = io.read_grey(tmp_path / "photo.png").float().chunk(4, 1)
+    assert (denoised - clean).std() < 0.6 * (noisy - clean).std()
     before, after = io.read_grey(tmp_path / "page.png").chunk(2, 1)
     assert before[:, :60].median() < 127 and 0.05 < (after[:, :60] == 0).float().mean() < 0.3
     io.write_image(tmp_path / "part.png", io.read_image(tmp_path / "noisy.png")[:96, :96])

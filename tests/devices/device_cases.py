@@ -36,6 +36,7 @@ from torch_geometric.data import Batch, Data
 import torchfbp
 from torchfbp import FBP, GridFBP, denoise
 from torchfbp.cli import check_cases, main
+from torchfbp.denoise.training import loop as training_loop
 from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 
 ANSWERS, BEHAVIOURS = {}, {}
@@ -265,6 +266,41 @@ def small_light_type_in_colour(device, _):
     page = torch.from_numpy(0.1 + 0.8 * cover(12, 60, 120)).float() * torch.rand(1, 3, 1, 1).sqrt()
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         return (denoise.pretrained("page").to(device).denoise(page.to(device)).confidence,)
+
+
+@case(ANSWERS)
+def photograph(device, _):
+    network, clean = denoise.pretrained("photo").to(device), torch.rand(3, 12, 20)
+    noisy, missing = denoise.PhotoNoise(gaussian=9, missing=0.1)(clean)
+    example = [values.to(device) for values in (noisy, clean, missing)]
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        from_host = network.denoise(noisy[0])
+        assert from_host.image.is_cpu
+        out = network.calibrate([example]).denoise(example[0], missing=example[2])
+    return out.image, out.confidence, from_host.upper.to(device)
+
+
+@case(ANSWERS)
+def label_map(device, _):
+    noisy, generator = torch.randint(4, (12, 20)), torch.Generator().manual_seed(0)
+    network = denoise.LabelDenoiser(3, ignore=3, sweeps=2).to(device)
+    network.fit(noisy, 1, generator).fit(noisy.to(device), 1, generator)
+    assert network.denoise(noisy).image.is_cpu
+    return network.denoise(noisy.to(device)).confidence, network.confusion, network.compatibility
+
+
+@case(BEHAVIOURS, "photo", "photo alone", "labels", "labels alone")
+def picture_training(kind, device, folder):
+    images = {"noisy" if "alone" in kind else "clean": [torch.randint(3, (3, 8, 8)).byte()]}
+    if "photo" in kind:
+        network, dataset = denoise.PhotoDenoiser(4, 2, 1), denoise.Photos(**images, crop=8)
+    else:
+        maps = {name: list(stack[0]) for name, stack in images.items()}
+        network, dataset = denoise.LabelDenoiser(3, sweeps=1), denoise.LabelMaps(**maps, crop=8)
+    with mock.patch.multiple(training_loop, _VALIDATION_DRAWS=2, plot=mock.Mock()):
+        settings = denoise.TrainSettings(2, 2)
+        denoise.train(network, dataset, folder / "m.pt", settings, device=device, progress=False)
+    assert all(p.device.type == device.type and p.isfinite().all() for p in network.parameters())
 
 
 @case(ANSWERS)
@@ -527,6 +563,24 @@ def denoiser_step(kind, _, device):
     return lambda: network(pixels), noisy.to(device), list(network.parameters())
 
 
+def label_step(_, __, device):
+    network, noisy = denoise.LabelDenoiser(3, sweeps=2).to(device), torch.randint(3, (2, 8, 8))
+    noisy = noisy.to(device)
+    return lambda: network(noisy), noisy, list(network.parameters())
+
+
+def photo_step(_, __, device):
+    network, noisy = denoise.PhotoDenoiser(4, 2, 2).to(device), torch.rand(2, 3, 8, 8).to(device)
+    solved, missing = [], noisy[:, :1] < 0.1
+    network.grid.register_forward_hook(lambda _, __, out: solved.append(out))
+
+    def forward():
+        network(noisy, missing)
+        return solved.pop()
+
+    return forward, torch.randint(2, (12, 8, 8)).to(device), list(network.parameters())
+
+
 STEPS = {
     f"{make.__name__}-{kind}-{mode}": partial(make, kind, mode)
     for make, kinds, modes in (
@@ -536,6 +590,8 @@ STEPS = {
         (factor_step, ("mixed",), FIXED),
         (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
         (denoiser_step, ("ColourPageDenoiser",), [""]),
+        (label_step, ("three",), [""]),
+        (photo_step, ("colour",), [""]),
     )
     for kind in kinds
     for mode in modes

@@ -137,6 +137,31 @@ def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kin
     assert type(torchfbp.denoise.load("m.pt")).__name__ == f"{kind}Denoiser"
 
 
+def test_the_photo_training_script_writes_a_calibrated_checkpoint(run, tmp_path):
+    for name in "ab":
+        torchfbp.io.write_image(tmp_path / "clean" / f"{name}.png", torch.rand(130, 130))
+    flags = "--steps=1", "--channels=4", "--sweeps=0", "--calibration=2"
+    run("scripts/photos/train_photo_model.py", "clean", "-o", "m.pt", *flags)
+    assert torchfbp.denoise.load("m.pt").denoise(torch.rand(8, 8)).calibrated
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_photo_benchmark_ranks_the_shipped_model_first(run):
+    flags = str(DATA / "photos"), "--images=1", "--only", "median"
+    printed = run("scripts/photos/compare_photos.py", *flags)
+    median, shipped = numbers(r"\| (?:median|the checkpoint that ships) \| ([\d.]+)", printed)
+    assert shipped > median + 3
+
+
+@needs_data
+def test_the_label_benchmark_beats_the_majority_filter(run, tmp_path):
+    clean = torchfbp.io.read_grey(min((DATA / "labels/train").iterdir()))
+    torchfbp.io.write_image(tmp_path / "maps/a.png", clean[120:250, 150:330])
+    printed = run("scripts/photos/compare_labels.py", "maps", "--rates=0.1")
+    assert float(printed.splitlines()[-1].split("|")[4]) < 0.75
+
+
 def test_the_character_error_counts_edits():
     distance = runpy.run_path(str(ROOT / "scripts/denoise/compare_ocr.py"))["edit_distance"]
     pairs = ("kitten", "sitting"), ("39.08", "3908"), ("", "abc"), ("same", "same")

@@ -25,3 +25,11 @@ def test_a_stored_version_3_checkpoint_gives_its_old_answers():
     recorded = torch.load(STORED / "v3-answers.pt", weights_only=True)
     result = denoise.load(STORED / "v3-page.pt").denoise(recorded["input"])
     close(result.confidence, recorded["confidence"], 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["photo", "labels"])
+def test_stored_photo_and_label_checkpoints_give_their_old_answers(kind):
+    recorded = torch.load(STORED / "v3-picture-answers.pt", weights_only=True)
+    result = denoise.load(STORED / f"v3-{kind}.pt").denoise(recorded[f"{kind} input"])
+    close(result.image, recorded[f"{kind} image"], 1e-4)
+    close(result.confidence, recorded[f"{kind} confidence"], 1e-4)

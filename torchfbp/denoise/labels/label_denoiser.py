@@ -112,9 +112,9 @@ class LabelDenoiser(Denoiser):
 
     def forward(self, noisy: Tensor) -> GridResult:
         """Beliefs [B, K, H, W] over `classes`, for maps [B, H, W] of class numbers."""
-        return self._beliefs(self.states_without_sync(noisy))
+        return self._beliefs(self._states_without_sync(noisy))
 
-    def states_without_sync(self, maps: Tensor) -> Tensor:
+    def _states_without_sync(self, maps: Tensor) -> Tensor:
         with without_sync():
             return self._checked_images(maps)
 
@@ -143,14 +143,14 @@ class LabelDenoiser(Denoiser):
         by_label = pad(self.confusion_logits.log_softmax(1).T, (0, 0, 1, 0))
         return torch.nn.functional.embedding(seen + 1, by_label).movedim(-1, 1)
 
-    def hidden_pixel_loss(self, seen: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    def _hidden_pixel_loss(self, seen: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """Return −log P(seen label | other pixels) over `hidden`, and the predicted states."""
         logits = self._beliefs(seen.masked_fill(hidden, -1)).logits
         losses = -(logits + self._log_likelihood(seen)).logsumexp(1)
         counted = hidden & (seen >= 0)
         return (losses * counted).sum() / counted.sum().clamp(min=1), logits.argmax(1)
 
-    def shrinkage(self) -> Tensor:
+    def _shrinkage(self) -> Tensor:
         return _SHRINKAGE * torch.stack([p.square().sum() for p in self._corrections()]).sum()
 
     def _corrections(self) -> list[Tensor]:
@@ -188,8 +188,8 @@ class LabelDenoiser(Denoiser):
             for _ in tqdm(range(steps), disable=not progress, desc="fitting", leave=False, delay=2):
                 crops, hidden = _hidden_crops(seen, generator)
                 self.zero_grad()
-                loss, _ = self.hidden_pixel_loss(crops.to(device), hidden.to(device))
-                (loss + self.shrinkage()).backward()
+                loss, _ = self._hidden_pixel_loss(crops.to(device), hidden.to(device))
+                (loss + self._shrinkage()).backward()
                 optimiser.step()
                 schedule.step()
             self.zero_grad()

@@ -227,8 +227,8 @@ class _Run:
         return mean
 
     def _on_device(self, batch: Sequence[Tensor]) -> list[Tensor]:
-        if self.processes.device.type != "cpu":  # a failed assertion on a GPU is fatal
-            self.model._checked_images(batch[0])
+        if self.processes.device.type != "cpu":
+            self.objective.check(*batch[:2])
         return [values.to(self.processes.device) for values in batch]
 
     def _not_finite_error(self, reason: str) -> FloatingPointError:

@@ -41,6 +41,10 @@ class Objective(torch.nn.Module):
         counts = ink_counts(out.logits[:, 1] > out.logits[:, 0], target)
         return self._belief_loss(out, target), (counts / target.numel(),)
 
+    def check(self, noisy: Tensor, clean: Tensor) -> None:
+        """Raise on the host for a bad batch, since a failed assertion on a GPU is fatal."""
+        self.model._checked_images(noisy)
+
     def _belief_loss(self, out: GridResult, target: Tensor) -> Tensor:
         if self.kind != "balanced":
             return belief_loss(out, target, kind=self.kind)
@@ -123,23 +127,27 @@ class LabelObjective(Objective):
 
     model: LabelDenoiser
 
+    def check(self, noisy: Tensor, clean: Tensor) -> None:
+        self.model.states(noisy)
+        self.model.states(clean if clean.numel() else noisy)
+
     def forward(self, noisy: Tensor, clean: Tensor, *extras: Tensor) -> tuple[Tensor, Scores]:
         model, count = self.model, len(self.model.classes)
-        seen = model.states_without_sync(noisy)
+        seen = model._states_without_sync(noisy)
         if clean.numel():
-            true, out = model.states_without_sync(clean), model(noisy)
+            true, out = model._states_without_sync(clean), model(noisy)
             loss = self._belief_loss(out, true.masked_fill(true < 0, -100))
             target, counted, predicted = true, true >= 0, out.logits.argmax(1)
             weight = (counted & (seen >= 0)).float()
         else:
             hidden = extras[0]
-            loss, predicted = model.hidden_pixel_loss(seen, hidden)
+            loss, predicted = model._hidden_pixel_loss(seen, hidden)
             target, counted = seen, hidden & (seen >= 0)
             true, weight = flat_surroundings(seen, count)
         pairs = pair_counts(true, seen, weight, count)
         surprise = -(pairs * model.confusion_logits.log_softmax(1)).sum() / (pairs.sum() + 1)
         wrong = (counted & (predicted != target)).sum()
-        return loss + surprise + model.shrinkage(), (torch.stack([wrong, counted.sum()]),)
+        return loss + surprise + model._shrinkage(), (torch.stack([wrong, counted.sum()]),)
 
     def conclude_validation(self, scores: list[Scores]) -> dict[str, float]:
         wrong, counted = torch.stack([batch[0] for batch in scores]).sum(0).tolist()
