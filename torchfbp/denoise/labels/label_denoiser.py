@@ -22,7 +22,7 @@ _MAX_CLASSES_WITH_TABLE = 32  # a table costs K² per message, and has too many 
 _VOTE_SCALE, _BIAS_SCALE, _TABLE_SCALE = 0.2, 0.3, 0.5
 _INITIAL_COUPLING, _INITIAL_NOISE = 1.5, 0.1
 _PRIOR_PIXELS = 300  # a class with fewer flat pixels takes mostly the whole map's noise
-_MIN_NOISE = 1e-6
+_MIN_NOISE, _MAX_NOISE = 1e-6, 0.9
 _SHRINKAGE = 2e-5  # keeps what the crops never show, such as a rare class, at its initial value
 _CROP, _CROPS, _LR, _ADAM_BETAS = 48, 6, 0.08, (0.8, 0.95)
 _VALUES_PER_TILE = 2**22
@@ -205,6 +205,7 @@ class LabelDenoiser(Denoiser):
                 counts += pair_counts(around[core], piece[core], weight[core], len(counts))
         total = counts.sum()
         noise = (total - counts.trace() + _MIN_NOISE * total + 1e-3) / (total + 1e-2)
+        noise = noise.clamp(max=_MAX_NOISE)
         self.confusion_logits.copy_((counts + _PRIOR_PIXELS * self._even_confusion(noise)).log())
 
     @torch.no_grad()

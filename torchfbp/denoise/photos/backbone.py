@@ -57,13 +57,14 @@ class PhotoBackbone(nn.Module):
         pixels = pixel_unshuffle(torch.cat([fine, *others, missing.to(fine.dtype)], 1), 2)
         inputs = channels_last(torch.cat([pixels, 2 * coarse], 1).to(self.linear.weight.dtype))
         outputs = self.unet.last(self.unet.through_levels(self.unet.first(inputs)))
-        outputs, linear = (
-            pixel_shuffle(part.contiguous(), 2) for part in (outputs, self.linear(inputs[:, :12]))
-        )
+        channels = images.shape[1]  # a grey image needs only the maps of the brightness
+        outputs = outputs[:, : 4 * (2 + channels * _OUTPUTS_PER_CHANNEL)]
+        linear = self.linear(channels_last(inputs[:, :12]))[:, : 4 * channels]
+        outputs, linear = (pixel_shuffle(part.contiguous(), 2) for part in (outputs, linear))
 
-        maps = outputs[:, 2:].unflatten(1, (3, _OUTPUTS_PER_CHANNEL))
-        if images.shape[1] == 1:
-            maps, linear = maps[:, :1].to(images.dtype), linear[:, :1]
+        maps = outputs[:, 2:].unflatten(1, (channels, _OUTPUTS_PER_CHANNEL))
+        if channels == 1:
+            maps = maps.to(images.dtype)
         else:
             chosen = (
                 torch.arange(3, device=images.device)[None] if channel is None else channel[:, None]
@@ -87,7 +88,8 @@ def mean_over_views(backbone: PhotoBackbone, images: Tensor, missing: Tensor) ->
     total = None
     for is_transposed, flipped in _VIEWS:
         inputs = ((part.mT if is_transposed else part).flip(flipped) for part in (images, missing))
-        *others, couplings = (part.flip(flipped) for part in backbone(*inputs))
+        outputs = backbone(*(part.contiguous() for part in inputs))
+        *others, couplings = (part.flip(flipped) if flipped else part for part in outputs)
         # An edge is stored at its left or upper pixel, which a reflection makes the other one.
         edges = [
             edge.roll(-1, dim) if dim in flipped else edge

@@ -70,6 +70,8 @@ class PhotoDenoiser(Denoiser):
         >>> assert (result.lower <= result.image).all() and (result.image <= result.upper).all()
     """
 
+    TILE = 768  # the halo is wide, and smaller tiles would spend half of the time on it
+
     def __init__(
         self,
         channels: int = 64,

@@ -99,10 +99,11 @@ class PhotoObjective(Objective):
             blocks = pixel_unshuffle(values, 2).unflatten(1, (-1, 4))
             return blocks.gather(2, position[:, :, None].expand_as(blocks[:, :, :1]))[:, :, 0]
 
+        mean = self.model(pick(noisy, first), pick(missing.float(), first) > 0).mean
+        # This comes second, since autocast would reuse weights that it had cast without gradients.
         with torch.no_grad():
             whole = self.model(noisy, missing).mean
         target = pick(noisy, second) + _GAP_WEIGHT * (pick(whole, first) - pick(whole, second))
-        mean = self.model(pick(noisy, first), pick(missing.float(), first) > 0).mean
         weight = pick(is_usable.float(), second)
         total = (weight * (mean - target).square()).sum((1, 2, 3))
         squared_errors = total / weight.sum((1, 2, 3)).clamp(min=1)
