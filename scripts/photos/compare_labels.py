@@ -39,11 +39,11 @@ def errors_at(rate, maps, count, trained):
             for passes in range(1, PASSES + 1):
                 filtered = majority(filtered, count, window)
                 filters[f"{window}×{window}, {passes}×"] += (filtered != clean).sum().item()
-        start = time.perf_counter()
+        start = time.process_time()
         model = denoise.LabelDenoiser(noisy.unique())
         model.fit(noisy, generator=torch.Generator().manual_seed(0))
         wrong["fitted"] += (model.denoise(noisy).image != clean).sum().item()
-        seconds += time.perf_counter() - start
+        seconds += time.process_time() - start
         if trained:
             wrong["trained"] += (trained.denoise(noisy).image != clean).sum().item()
     best, pixels = min(filters, key=filters.get), sum(clean.numel() for clean in maps)
@@ -54,7 +54,7 @@ def errors_at(rate, maps, count, trained):
             name: f"{100 * errors / pixels:.2f}",
             f"{name} / filter": f"{errors / filters[best]:.2f}",
         }
-    return row | {"s per map": f"{seconds / len(maps):.1f}"}
+    return row | {"CPU s per map": f"{seconds / len(maps):.1f}"}
 
 
 def main():

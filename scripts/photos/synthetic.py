@@ -32,10 +32,16 @@ class SyntheticPhotos:
             contrast = log_uniform(0.25, 1.4)
             clean = (contrast * clean + uniform(0, 1) * (1 - contrast)).clamp(0, 1)
         if not chance(GREY_SHARE):
-            clean = coloured(clean, self.window(int(torch.randint(len(self), ()))))
+            other = self.window(int(torch.randint(len(self), ())))
+            clean = stained(clean, other) if chance(0.08) else coloured(clean, other)
         if chance(0.05):
             clean = lettered(clean)
-        noisy, missing = varied_noise(clean)
+        if chance(0.03):  # so few photons that the brightest count, not white, sets the scale
+            photons = torch.poisson(clean * log_uniform(1, 10))
+            noisy, missing = photons / photons.max().clamp(min=1), torch.zeros_like(clean[:1]) > 0
+            clean = clean * noisy.mean() / clean.mean().clamp(min=1e-6)
+        else:
+            noisy, missing = varied_noise(clean)
         return noisy.expand(3, -1, -1), clean.expand(3, -1, -1), missing, torch.randint(3, ())
 
     def window(self, index):
@@ -73,6 +79,12 @@ def coloured(grey, other):
     # Shading scales a surface's colour with its brightness.
     chroma = chroma * (2 * grey + 0.1 if chance(0.6) else 1)
     return (grey + torch.einsum("oc,ohw->chw", OPPONENTS, chroma)).clamp(0, 1)
+
+
+def stained(first, second):
+    """Channels that show different things, as in fluorescence, with the third one nearly empty."""
+    gains = torch.tensor([uniform(0.3, 1), uniform(0.3, 1), uniform(0, 0.2)])
+    return (gains[:, None, None] * torch.cat([first, second, first]))[torch.randperm(3)]
 
 
 def lettered(image):

@@ -219,3 +219,34 @@ def test_the_noises_have_their_stated_amounts():
     assert PhotoNoise(missing=0.3)(grey)[1].float().mean() == pytest.approx(0.3, abs=0.005)
     with pytest.raises(ValueError, match="impulse"):
         PhotoNoise(impulse=20)
+
+
+def test_channels_of_unlike_brightness_are_each_improved(shipped):
+    first, second = photograph().float(), photograph(True)[:1].float()
+    clean = torch.cat([100 * first, 2 * second, 0 * second]) + 3000
+    noisy = clean + torch.tensor([800, 20, 5])[:, None, None] * torch.randn(clean.shape)
+    found = shipped.denoise(noisy.to(torch.uint16)).image.float()
+    assert all(psnr(*pair) > psnr(before, pair[1]) for *pair, before in zip(found, clean, noisy))
+
+
+def test_hot_pixels_go_and_a_scale_bar_and_a_fill_value_stay(shipped):
+    clean = 2.0 * photograph() + 100
+    noisy = clean + 30 * torch.randn(clean.shape)
+    expected = psnr(shipped.denoise(noisy).image[:, 8:], clean[:, 8:])
+    noisy[:, 20, 20], noisy[:, 40, 9], noisy[:, 5, 10:40], noisy[:, :3] = 4e4, 5e4, 65535, -9999
+    found = shipped.denoise(noisy).image
+    assert psnr(found[:, 8:], clean[:, 8:]) > expected - 0.2
+    assert (found[:, 5, 10:40] == 65535).all() and (found[:, :3] == -9999).all()
+
+
+def test_even_a_bad_network_changes_no_area_by_much_more_than_its_fine_detail():
+    model, image = PhotoDenoiser(8), torch.full((1, 32, 64), 0.3)
+    image[..., 40:] += 0.1 * torch.randn(32, 24)
+    torch.nn.init.normal_(model.backbone.unet.last.bias, std=3)
+    change = model.denoise(image).image - image
+    assert change[..., :30].abs().max() < 1e-6 and 0.05 < change[..., 44:].std() < 0.17
+
+
+def test_few_photons_keep_their_mean(shipped):
+    counts = torch.poisson(photograph(side=96) * (4 / 255))
+    assert 0.9 < shipped.denoise(counts).image.mean() / counts.mean() < 1.1

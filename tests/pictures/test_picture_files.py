@@ -118,6 +118,25 @@ def test_confidence_writes_the_intervals_and_missing_fills_in(capsys):
     assert np.array_equal(imagecodecs.imread("mask.png"), mask)
 
 
+def test_an_imagej_files_pixel_size_is_kept(capsys):
+    options = {"imagej": True, "resolution": (15.5, 8), "metadata": {"unit": "um"}}
+    tifffile.imwrite("in.tif", next(pair()), **options)
+    assert run_denoise("in.tif", "-o", "out.tif", "--model=photo") == 0
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages[0].resolution == (15.5, 8) and file.imagej_metadata["unit"] == "um"
+    assert run_denoise("in.tif", "-o", "out.png", "--model=photo") == 0
+    assert "pixel size is lost" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("colour", [0, 255])
+def test_a_mask_may_be_strokes_on_a_transparent_layer(capsys, colour):
+    layer = np.zeros((32, 40, 4), np.uint8)
+    layer[8] = colour, colour, colour, 255
+    write("in.png", next(pair())), write("mask.png", layer)
+    assert run_denoise("in.png", "-o", "out.png", "--model=photo", "--missing=mask.png") == 0
+    assert "filled in 3.1%" in capsys.readouterr().err
+
+
 def test_an_uncalibrated_model_says_so(capsys):
     write("in.png", next(pair()))
     denoise.save(denoise.PhotoDenoiser(8), "m.pt")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from launching import under_torchrun
 from made_pictures import grainy, mislabelled, photograph, psnr, regions
@@ -166,3 +167,21 @@ def test_swapped_folders_are_noticed(folders):
     findings = Photos("noisy-photos", "photos").findings
     assert any("swapped" in finding for finding in findings)
     assert not any("warning" in finding for finding in Photos("photos", "noisy-photos").findings)
+
+
+def test_each_page_of_a_stack_is_an_image_and_a_hot_pixel_does_not_set_its_scale(tmp_path):
+    stack = (4 * grainy(photograph(side=16).expand(5, -1, -1)).int()).numpy().astype(np.uint16)
+    stack[:, 3, 3] = 65535
+    tifffile.imwrite(tmp_path / "stack.tif", stack, photometric="minisblack")
+    photos = Photos(noisy=tmp_path, crop=16)
+    noisy, _, missing, *_ = photos[4]
+    assert len(photos) == 5 and missing.sum() == 1 and noisy.max() == 1 and noisy.std() > 0.1
+    assert any("far beyond" in finding for finding in photos.findings)
+
+
+def test_maps_that_number_their_classes_differently_are_refused():
+    mask = regions(2, 16)
+    with pytest.raises(ValueError, match="some masks hold 1 and others 255"):
+        LabelMaps([mask, 255 * mask])
+    with pytest.raises(ValueError, match="only the noisy maps hold the label 1"):
+        LabelMaps([255 * mask], [mask])

@@ -21,14 +21,16 @@ if TYPE_CHECKING:
     from torchfbp.denoise.training.datasets import CleanImages, PairedImages
     from torchfbp.denoise.training.loop import TrainSettings, train
     from torchfbp.denoise.training.page_datasets import PagePairs
-    from torchfbp.denoise.training.picture_datasets import LabelMaps, Photos
+    from torchfbp.denoise.training.pictures.label_crops import LabelMaps
+    from torchfbp.denoise.training.pictures.photo_crops import Photos
 
 _LATE = {
     "augment": ("Binarize", "FlipNoise"),
     "training.datasets": ("CleanImages", "PairedImages"),
     "training.page_datasets": ("PagePairs",),
     "photos.noise": ("PhotoNoise",),
-    "training.picture_datasets": ("LabelMaps", "Photos"),
+    "training.pictures.label_crops": ("LabelMaps",),
+    "training.pictures.photo_crops": ("Photos",),
     "training.loop": ("TrainSettings", "train"),
 }
 

@@ -28,6 +28,7 @@ class Picture:
         profile: the ICC colour profile.
         exif: the EXIF block, without an orientation.
         tiff_tags: further tags, such as a GeoTIFF's, in the form of tifffile's `extratags`.
+        tiff_options: a TIFF's exact resolution and colour map, as arguments of tifffile's `write`.
         no_data: the value that a GeoTIFF uses for pixels without data.
         is_lossy: the file's compression has changed the values.
         left_out: what the file holds besides all this, as sentences for the user.
@@ -44,6 +45,7 @@ class Picture:
     gamma: float | None = None
     exif: bytes | None = None
     tiff_tags: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    tiff_options: dict[str, Any] = field(default_factory=dict)
     no_data: float | None = None
     is_lossy: bool = False
     left_out: tuple[str, ...] = ()
@@ -73,9 +75,11 @@ class Picture:
             samples = np.round(samples * (255 / white)).astype(np.uint8)
             alpha = None if alpha is None else np.round(alpha * (255 / white)).astype(np.uint8)
         white = white if samples.dtype != np.uint8 else None
-        return replace(
-            self, samples=samples, alpha=alpha, white=white, palette=None, transparent=None
-        )
+        tags = dict(self.tiff_tags)
+        if samples.shape != self.samples.shape:  # it may state the old shape
+            tags.pop(IMAGE_DESCRIPTION, None)
+        changed = replace(self, samples=samples, alpha=alpha, white=white, tiff_tags=tags)
+        return replace(changed, palette=None, transparent=None)
 
 
 def picture_from_pillow(path: PathLike, image: Image.Image, white: int | None = None) -> Picture:

@@ -56,7 +56,12 @@ def check_format(picture: Picture, path: PathLike) -> list[str]:
     if (suffix == ".pgm" and samples.shape[2] == 3) or (suffix == ".pbm" and picture.white != 1):
         raise ValueError(f"{path}: cannot hold the colours of {picture.path}; end it in .pnm")
     is_placed = any(code in GEO_TAGS for code in picture.tiff_tags)
+    has_scale = picture.dpi is None and picture.tiff_options.get("resolution", [(1, 1)])[0] != (
+        1,
+        1,
+    )
     lost = {
+        "its pixel size is lost; a .tif keeps it": has_scale and kind != "TIFF",
         "its colour profile is lost": picture.profile and kind not in _WITH_PROFILE,
         "its EXIF data are lost": picture.exif and kind not in _WITH_EXIF,
         "its place on the map is lost; a .tif keeps it": is_placed and kind != "TIFF",
@@ -167,6 +172,10 @@ def _tiff_writer(file: BinaryIO, pages: int) -> Iterator[AddPicture]:
             samples = samples > 0
         if picture.dpi:
             options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
+        exact = picture.tiff_options
+        options |= {name: exact[name] for name in ("resolution", "resolutionunit") if name in exact}
+        if picture.palette is not None and np.shape(exact.get("colormap", ())) == colours.shape:
+            options["colormap"] = exact["colormap"]
         tags: dict[int, Any] = dict(picture.tiff_tags)
         description = tags.pop(IMAGE_DESCRIPTION, None)
         writer.write(

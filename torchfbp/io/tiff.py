@@ -35,7 +35,16 @@ _CHANNELS = {PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.P
 _CHANNELS |= {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}
 _MAX_SAMPLES = 5  # CMYK and alpha
 _LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG
-_KEPT_TAGS = (271, 272, 315, 33432, *GEO_TAGS, 42112, 42113)  # camera, author, and GDAL's two
+_KEPT_TAGS = (
+    271,
+    272,
+    306,
+    315,
+    33432,
+    *GEO_TAGS,
+    42112,
+    42113,
+)  # camera, date, author, and GDAL's two
 
 
 class TiffReader:
@@ -96,11 +105,14 @@ class TiffReader:
             left_out += ("its values are inverted, as it stores white as zero",)
         if "ExifTag" in page.tags:
             left_out += ("its EXIF data are lost",)
+        if "IJMetadata" in page.tags:
+            left_out += ("its ImageJ colour tables, slice labels and overlays are lost",)
         no_data = page.tags.valueof("GDAL_NODATA")
         return replace(
             picture,
             dpi=upright_dpi(_resolution(page), orientation),
             tiff_tags=_kept_tags(page, picture),
+            tiff_options=_exact_options(page, orientation),
             no_data=None if no_data is None else float(no_data),
             is_lossy=page.compression in _LOSSY,
             left_out=left_out,
@@ -171,6 +183,16 @@ def _stored_picture(path: PathLike, page: TiffPage) -> Picture:
     is_packed = samples.dtype.kind == "u" and palette is None and full < np.iinfo(samples.dtype).max
     white = full if is_packed else None
     return Picture(path, samples, alpha, white, palette, profile=profile, left_out=tuple(left_out))
+
+
+def _exact_options(page: TiffPage, orientation: int) -> dict[str, Any]:
+    """A resolution may have no unit, or one that the description names, as in ImageJ."""
+    options: dict[str, Any] = {} if page.colormap is None else {"colormap": page.colormap}
+    across, down = (page.tags.valueof(name) for name in ("XResolution", "YResolution"))
+    if all(isinstance(ratio, tuple) and len(ratio) == 2 and all(ratio) for ratio in (across, down)):
+        options["resolution"] = upright_dpi((across, down), orientation)
+        options["resolutionunit"] = page.tags.valueof("ResolutionUnit", 2)
+    return options
 
 
 def _kept_tags(page: TiffPage, picture: Picture) -> dict[int, tuple[Any, ...]]:

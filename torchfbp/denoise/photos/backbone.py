@@ -1,4 +1,4 @@
-"""The photo model's network, and the fixed filters that let it learn in few steps."""
+"""The photo model's network."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 from torchfbp._core.tensors import channels_last
+from torchfbp.denoise.photos.filters import window_mean, window_sum, without_impulses
 from torchfbp.denoise.scans.unet import FaintConv2d, UNet
 
 _BLOCKS = 2, 3, 2
@@ -15,8 +16,6 @@ _OUTPUTS_PER_CHANNEL = 6
 _VIEWS = (False, ()), (True, (-2, -1))  # transposed or not, and the flipped dimensions
 _FILTER_REACH = 12
 _PULL_SCALE, _INITIAL_GATE = 0.4, 0.3
-_MAX_CLUMPING, _MAX_DENSITY, _FADE = 0.2, 0.55, 0.1
-_IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
 
 
 class Maps(NamedTuple):
@@ -49,9 +48,9 @@ class PhotoBackbone(nn.Module):
     def forward(self, images: Tensor, missing: Tensor, channel: Tensor | None = None) -> Maps:
         """For images [B, C, H, W] whose `missing` pixels hold a guess. `channel` [B] picks one."""
         is_clipped = (((images == 0) | (images == 1)) & ~missing).to(images.dtype)
-        start = _without_impulses(images, is_clipped)
+        start = without_impulses(images, is_clipped)
         impulses, opponents = images - start, _opponents(start - 0.5)
-        coarse = _window_mean(avg_pool2d(opponents, 2))
+        coarse = window_mean(avg_pool2d(opponents, 2))
         fine = _GAIN * (opponents - interpolate(coarse, scale_factor=2, mode="bilinear"))
         others = (part.expand_as(fine) for part in (2 * impulses, is_clipped))
         pixels = pixel_unshuffle(torch.cat([fine, *others, missing.to(fine.dtype)], 1), 2)
@@ -101,49 +100,6 @@ def mean_over_views(backbone: PhotoBackbone, images: Tensor, missing: Tensor) ->
     return Maps(*(part / len(_VIEWS) for part in total or ()))
 
 
-def _window_mean(values: Tensor) -> Tensor:
-    """The mean over each 3×3 window, within the image."""
-    return _window_sum(values) / _window_sum(torch.ones_like(values[:1, :1]))
-
-
-def _window_sum(values: Tensor) -> Tensor:
-    padded = pad(values, (1, 1, 1, 1))
-    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
-
-
-def _without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:
-    """Replace black and white values that stand out. The network can put them back."""
-    weight = 1 - is_clipped
-    around = (_window_sum(images * weight) - images * weight + 0.01 * images) / (
-        _window_sum(weight) - weight + 0.01
-    )
-    deviation = (images - around).abs()
-    total, count = (_window_sum(avg_pool2d(part, 4)) for part in (deviation * weight, weight))
-    typical = interpolate(total / (count + 0.1), scale_factor=4) + 0.01
-    share = (deviation / typical - _IMPULSE_FROM) / (_IMPULSE_SURELY - _IMPULSE_FROM)
-    scattered = _scattered(is_clipped * images) + _scattered(is_clipped * (1 - images))
-    return images.lerp(around, scattered * share.clamp(0, 1))
-
-
-def _scattered(marks: Tensor) -> Tensor:
-    """Keep the `marks` that lie as if by chance, unlike those of type or of a white background."""
-    area, count, pairs = (
-        _window_sum(avg_pool2d(part, 4))
-        for part in (torch.ones_like(marks), marks, marks * _neighbour_mean(marks))
-    )
-    density = count / area
-    clumping = pairs / (count + 1e-3) - density
-    excess = torch.maximum(clumping - _MAX_CLUMPING, density - _MAX_DENSITY)
-    return marks * interpolate((-excess / _FADE).clamp(0, 1), scale_factor=4)
-
-
-def _neighbour_mean(values: Tensor) -> Tensor:
-    padded = pad(values, (1, 1, 1, 1))
-    across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
-    return (across + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]) / 4
-
-
 def _opponents(images: Tensor) -> Tensor:
     """Brightness, red against blue, and green against magenta, [B, 3, H, W]."""
     if images.shape[1] == 1:
@@ -156,7 +112,7 @@ def _opponents(images: Tensor) -> Tensor:
 
 def _has_colour(opponents: Tensor) -> Tensor:
     """1 near any coloured pixel, else 0, [B, 1, H, W]. Grey areas must not get a tint."""
-    amount = _window_sum(avg_pool2d(opponents[:, 1:].abs().sum(1, keepdim=True), 8))
+    amount = window_sum(avg_pool2d(opponents[:, 1:].abs().sum(1, keepdim=True), 8))
     return interpolate((amount > 1e-6).to(opponents.dtype), scale_factor=8)
 
 

@@ -68,7 +68,9 @@ def varied_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
     sigma = uniform(0, 60) if chance(0.75) else log_uniform(2, 80)
     missing = torch.zeros_like(clean[:1], dtype=torch.bool)
     if kind < 0.6:
-        noisy = clean + sigma / 255 * torch.randn_like(clean)
+        is_uneven = len(clean) == 3 and chance(0.25)  # white balance amplifies some channels
+        shares = 0.3 + 0.7 * torch.rand(3, 1, 1) if is_uneven else 1
+        noisy = clean + shares * sigma / 255 * torch.randn_like(clean)
     elif kind < 0.71:
         noisy, _ = PhotoNoise(gaussian=(0, 8 * chance(0.5)), poisson=log_uniform(8, 110))(clean)
     elif kind < 0.76:

@@ -21,8 +21,10 @@ from torchfbp.denoise.denoiser import (
 from torchfbp.denoise.photos.arguments import as_missing, as_photos
 from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone, mean_over_views
 from torchfbp.denoise.photos.filling import filled
+from torchfbp.denoise.photos.filters import LIMIT_REACH, limited_change
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
 from torchfbp.denoise.photos.level_sets import PhotoBeliefs, level_beliefs
+from torchfbp.denoise.photos.parts import parts_of
 from torchfbp.denoise.photos.value_range import ValueRange, exact_floats
 from torchfbp.denoise.scans.cells import pad_to_multiple
 
@@ -151,14 +153,13 @@ class PhotoDenoiser(Denoiser):
         for piece, core, place in tiles(self._padded(image), size, self.halo):
             piece, mask = piece.to(device), next(masks)[0].to(device)
             # Messages travel one pixel per sweep, so FBP can skip most of the halo.
-            top, left = (max(side.start - self.sweeps, 0) for side in core[1:])
-            bottom, right = (side.stop + self.sweeps for side in core[1:])
-            estimates = []
-            for part in piece.split(3 if self.colour else 1, 1):
-                maps = mean_over_views(self.backbone, part, mask)
-                out = self._propagate(Maps(*(m[..., top:bottom, left:right] for m in maps)))
-                estimates.append(torch.cat([out.mean, out.spread]))
-            inside = torch.cat(estimates, 1)[..., core[1].start - top :, core[2].start - left :]
+            margin = self.sweeps + LIMIT_REACH
+            top, left = (max(side.start - margin, 0) for side in core[1:])
+            window = ..., slice(top, core[1].stop + margin), slice(left, core[2].stop + margin)
+            maps = mean_over_views(self.backbone, piece, mask)
+            out = self._propagate(Maps(*(part[window] for part in maps)))
+            both = torch.cat([limited_change(piece[window], out.mean, mask[window]), out.spread])
+            inside = both[..., core[1].start - top :, core[2].start - left :]
             rows, columns = min(size, height - place[1].start), min(size, width - place[2].start)
             mean, spread = inside[..., :rows, :columns].to(image.device)
             yield mean, spread, place
@@ -178,7 +179,9 @@ class PhotoDenoiser(Denoiser):
         """Denoise [H, W], [C, H, W] or [B, C, H, W], with C = 1 or 3, in any real dtype.
 
         uint8 runs from 0 to 255, and floats from 0 to 1. Other integers, and floats on another
-        scale, are stretched between each image's extremes, and scaled back.
+        scale, are stretched between each image's extremes, and scaled back; there, scattered
+        pixels far beyond the rest are filled in. Channels that are very unlike in noise or range
+        are denoised apart. No area is changed by much more than its own fine detail.
 
         Args:
             tile: the side of a tile. It limits memory, and does not change the result.
@@ -203,25 +206,25 @@ class PhotoDenoiser(Denoiser):
         with self._evaluating(holes.numel(), progress) as bar:
             for index, (image, hole) in enumerate(zip(images, holes)):
                 is_clear = exact_floats(image[-1:]) == 0 if alpha else torch.zeros_like(hole)
-                image, unknown = image[:channels], hole | is_clear
-                if unknown.all():
+                if (hole | is_clear).all():
                     if hole.any():
                         raise ValueError("every pixel is missing, so none can be filled in")
                     continue
-                scale = ValueRange.of(image, unknown)
-                levels = scale.normalised(image)
-                for mean, spread, place in self._estimates_by_tile(levels, unknown, tile):
-                    reach = factor * (spread + MIN_SPREAD)
-                    shown = mean.where(
-                        unknown[place], levels[place].lerp(mean.to(levels), strength)
-                    )
-                    values = _rounded(scale, image.dtype, shown, mean, reach)
-                    for output, value in zip(outputs, values):
-                        kept = value.where(~is_clear[place], exact_floats(image[place]))
-                        output[index, :channels][place] = kept.to(image.dtype)
-                    sureness = (1 - 2 * reach / _WIDEST_INTERVAL).clamp(min=0)
-                    confidence[index, :channels][place] = sureness.masked_fill(is_clear[place], 1)
-                    bar.update(mean[0].numel())
+                for part in parts_of(image[:channels], hole | is_clear, self.colour):
+                    values, is_kept = image[part.channels], is_clear | part.kept
+                    levels, unknown = part.scale.normalised(values), hole | is_clear | part.outliers
+                    for mean, spread, place in self._estimates_by_tile(levels, unknown, tile):
+                        reach = factor * (spread + MIN_SPREAD)
+                        blended = levels[place].lerp(mean.to(levels), strength)
+                        shown = mean.where(unknown[place], blended)
+                        found = _rounded(part.scale, image.dtype, shown, mean, reach)
+                        for output, new in zip(outputs, found):
+                            new = new.where(~is_kept[place], exact_floats(values[place]))
+                            output[index, part.channels][place] = new.to(image.dtype)
+                        sureness = (1 - 2 * reach / _WIDEST_INTERVAL).clamp(min=0)
+                        sureness = sureness.masked_fill(is_kept[place], 1)
+                        confidence[index, part.channels][place] = sureness
+                        bar.update(mean.numel() // channels)
         image, lower, upper = (output.reshape(noisy.shape) for output in outputs)
         is_calibrated = self.calibration.holds_for(self)
         return DenoisedPhoto(image, confidence.reshape(noisy.shape), lower, upper, is_calibrated)
@@ -240,12 +243,12 @@ class PhotoDenoiser(Denoiser):
             images = as_photos("noisy", noisy)
             holes = as_missing(rest[0] if rest else None, images)
             for image, truth, hole in zip(images, as_photos("clean", clean), holes):
-                scale = ValueRange.of(image, hole)
                 every = 1 + image.numel() // _RATIOS_PER_IMAGE
-                estimates = self._estimates_by_tile(scale.normalised(image), hole, self.TILE)
-                for mean, spread, place in estimates:
-                    found = error_ratios(mean, spread, scale.normalised(truth[place]))
-                    ratios.append(found.flatten()[::every].float().cpu())
+                for channels, scale, outliers, _ in parts_of(image, hole, self.colour):
+                    levels, unknown = scale.normalised(image[channels]), hole | outliers
+                    for mean, spread, place in self._estimates_by_tile(levels, unknown, self.TILE):
+                        found = error_ratios(mean, spread, scale.normalised(truth[channels][place]))
+                        ratios.append(found.flatten()[::every].float().cpu())
         if not ratios or not all(part.isfinite().all() for part in ratios):
             raise ValueError("calibration needs at least one example, with finite clean values")
         self.calibration.measure(torch.cat(ratios), self)
@@ -256,11 +259,6 @@ def check_photo_strength(name: str, strength: float) -> None:
     check_strength(name, strength)
     if strength > 1:
         raise ValueError(f"{name} must be at most 1 for a photo model: 1 removes all of the noise")
-
-
-def _mirrored(images: Tensor) -> Tensor:
-    """Reflect in the anti-diagonal, which is its own inverse and moves every direction."""
-    return images.mT.flip(-2, -1)
 
 
 def _rounded(

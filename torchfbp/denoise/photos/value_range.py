@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 _MARGIN = 0.15  # by which the local means of a noisy image from 0 to 1 may lie outside that range
-_MIN_SPAN = 1 / 8  # floats that vary less are not using the range from 0 to 1
+_MIN_SPAN = 1 / 8  # values that vary less are not using their type's range
 _WINDOW = 8
 
 
@@ -23,10 +23,11 @@ class ValueRange(NamedTuple):
     def of(cls, image: Tensor, unknown: Tensor | None = None) -> Self:
         """For an image [C, H, W]. Pixels where `unknown` [1, H, W] are not read.
 
-        Bytes run from 0 to 255, and floats from 0 to 1 if they look so. Anything else is stretched
-        between its extremes, as a camera or a microscope may use any part of 16 bits.
+        Bytes run from 0 to 255 unless all are dark, and floats from 0 to 1 if they look so.
+        Anything else is stretched between its extremes, as a camera may use any part of 16 bits.
         """
-        if image.dtype == torch.uint8:
+        visible = image if unknown is None or image.dtype != torch.uint8 else image * ~unknown
+        if image.dtype == torch.uint8 and visible.max() >= 255 * _MIN_SPAN:
             return cls(0, 255, 0, 255)
         values = exact_floats(image)
         known = values if unknown is None else values[:, ~unknown[0]]
@@ -41,6 +42,10 @@ class ValueRange(NamedTuple):
             if means.min() >= -_MARGIN and means.max() <= 1 + _MARGIN:
                 return cls(0, 1, min(low, 0), max(high, 1))
         return cls(low, (high - low) or 1, low, high)
+
+    @property
+    def is_stretched(self) -> bool:
+        return (self.black, self.span) not in ((0, 1), (0, 255))
 
     def normalised(self, values: Tensor) -> Tensor:
         return (exact_floats(values) - self.black) / self.span

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfbp.denoise.photos.files import photo_and_void
+from torchfbp.denoise.photos.parts import Part, parts_of
 from torchfbp.denoise.photos.photo import PhotoDenoiser
-from torchfbp.denoise.photos.value_range import ValueRange
 from torchfbp.io.image_writer import image_format
-from torchfbp.io.images import ImageFile, list_images, read_image
+from torchfbp.io.images import ImageFile, list_images, read_image, read_picture
 from torchfbp.io.picture import Picture
 from torchfbp.io.picture_writer import AddPicture, check_format, picture_writer
 
@@ -66,13 +66,27 @@ class PhotoPages:
         if "confidence" in add:
             least = result.confidence.amin(0, keepdim=True).masked_fill(is_kept, 1)
             add["confidence"](as_picture(least, picture))
-        scale = ValueRange.of(noisy, is_void | missing)
-        removed = scale.normalised(noisy) - scale.normalised(result.image)
-        removed.masked_fill_(is_void | missing, 0)
+        parts = parts_of(noisy, is_void | missing, self.model.colour)
+        notices += self._findings(parts)
+        removed, squares = torch.empty(noisy.shape), 0.0
+        for channels, scale, outliers, _ in parts:
+            change = scale.normalised(noisy[channels]) - scale.normalised(result.image[channels])
+            removed[channels] = change.masked_fill_(is_void | missing, 0)
+            squares += (scale.span * change.masked_fill_(outliers, 0).norm().item()) ** 2
         if "removed" in add:
             add["removed"](as_picture(0.5 + _REMOVED_GAIN * removed, picture))
         count = len(noisy) * int(torch.count_nonzero(~(is_void | missing)))
-        return {"values": count, "squares": (scale.span * removed.norm().item()) ** 2}
+        return {"values": count, "squares": squares}
+
+    def _findings(self, parts: list[Part]) -> list[str]:
+        findings = []
+        if len(parts) > 1 and self.model.colour:
+            findings.append("its channels are unlike in noise or range, so each was denoised alone")
+        if count := sum(int((part.outliers & ~part.kept).count_nonzero()) for part in parts):
+            findings.append(f"filled in {count:,} scattered pixels far beyond the others' range")
+        if count := sum(int(part.kept.count_nonzero()) for part in parts):
+            findings.append(f"kept {count:,} pixels in areas far beyond the others' range")
+        return findings
 
     def _missing(self, source: Path, is_void: Tensor, notices: list[str]) -> Tensor:
         if self.masks is None:
@@ -85,12 +99,18 @@ class PhotoPages:
                     f"{source}: needs one mask of its name in {path}, not {len(found)}"
                 )
             path = found[0]
-        missing = read_image(path)[None]
+        alpha = read_picture(path).in_colours().alpha
+        if alpha is None or alpha.all():
+            missing, marked = read_image(path)[None], "white"
+        else:  # strokes of any colour, on a transparent layer
+            missing, marked = torch.from_numpy(alpha > 0)[None], "painted"
         if missing.shape != is_void.shape:
             sizes = " and ".join(f"{m.shape[2]}×{m.shape[1]}" for m in (is_void, missing))
             raise ValueError(f"{source} and its mask {path} differ in size: {sizes}")
         share = missing.count_nonzero().item() / missing.numel()
-        notice = f"filled in {share:.1%} of the pixels, where {path} is white"
+        if share == 1:
+            raise ValueError(f"{path}: marks every pixel as missing")
+        notice = f"filled in {share:.1%} of the pixels, where {path} is {marked}"
         notices.append(
             notice if 0 < share <= 0.5 else f"warning: {notice}; is that the right way round?"
         )

@@ -16,7 +16,7 @@ from torchfbp.denoise.training.datasets import CleanImages, PairedImages
 from torchfbp.denoise.training.inspection import NOISY_ADVICE, Inspection
 from torchfbp.denoise.training.loop import TrainSettings, default_lr, held_out_count
 from torchfbp.denoise.training.page_datasets import PagePairs
-from torchfbp.denoise.training.picture_recipe import DATA_SETTINGS, PHOTO_NOISES, plan_pictures
+from torchfbp.denoise.training.pictures.planning import DATA_SETTINGS, PHOTO_NOISES, plan_pictures
 from torchfbp.io.images import list_images, read_scan, skipped_files_warning
 
 _CROPS = {"page": 96, "specks": 128}  # a speck model measures the noise within its crop

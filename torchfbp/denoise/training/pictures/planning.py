@@ -9,7 +9,9 @@ from torchfbp.denoise.labels.files import NO_LABEL
 from torchfbp.denoise.labels.label_denoiser import LabelDenoiser
 from torchfbp.denoise.photos.noise import PhotoNoise
 from torchfbp.denoise.photos.photo import PhotoDenoiser
-from torchfbp.denoise.training.picture_datasets import BLANK, SAME, LabelMaps, Photos
+from torchfbp.denoise.training.pictures.crops import BLANK, SAME
+from torchfbp.denoise.training.pictures.label_crops import LabelMaps
+from torchfbp.denoise.training.pictures.photo_crops import Photos
 
 PHOTO_NOISES = "gaussian", "poisson", "impulse", "missing"
 DATA_SETTINGS: dict[str, dict[str, Any]] = {
@@ -60,7 +62,9 @@ def plan_pictures(
         reasons = [f"images {finding}" for finding in (BLANK, SAME) if finding in dataset.findings]
         raise ValueError(f"there is nothing to learn: the {', or '.join(reasons)}")
     for finding, names in dataset.findings.items():
-        which = f"{len(names)} of {len(dataset)} images ({names[0]}{', …' * (len(names) > 1)})"
+        which = (
+            f"{len(names)} of {len(dataset)} images ({next(iter(names))}{', …' * (len(names) > 1)})"
+        )
         what = finding.removeprefix("warning: ")
         say(f"{finding.removesuffix(what)}{which} {what}")
     if clean is None:

@@ -1,0 +1,77 @@
+"""Fixed filters round the photo network: for impulses before it, and as a safeguard after it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+_MAX_CLUMPING, _MAX_DENSITY, _FADE = 0.2, 0.55, 0.1
+_IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
+_MAX_CHANGE = 1.5  # times the fine detail; correcting for clipped noise takes up to 1.2
+_DETAIL_PASSES, _WINDOW_PASSES = 2, 5
+LIMIT_REACH = _DETAIL_PASSES + _WINDOW_PASSES
+
+
+def window_mean(values: Tensor) -> Tensor:
+    """The mean over each 3×3 window, within the image."""
+    return window_sum(values) / window_sum(torch.ones_like(values[:1, :1]))
+
+
+def window_sum(values: Tensor) -> Tensor:
+    padded = pad(values, (1, 1, 1, 1))
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:
+    """Replace black and white values that stand out. The network can put them back."""
+    weight = 1 - is_clipped
+    around = (window_sum(images * weight) - images * weight + 0.01 * images) / (
+        window_sum(weight) - weight + 0.01
+    )
+    deviation = (images - around).abs()
+    total, count = (window_sum(avg_pool2d(part, 4)) for part in (deviation * weight, weight))
+    typical = interpolate(total / (count + 0.1), scale_factor=4) + 0.01
+    share = (deviation / typical - _IMPULSE_FROM) / (_IMPULSE_SURELY - _IMPULSE_FROM)
+    scattered = _scattered(is_clipped * images) + _scattered(is_clipped * (1 - images))
+    return images.lerp(around, scattered * share.clamp(0, 1))
+
+
+def _scattered(marks: Tensor) -> Tensor:
+    """Keep the `marks` that lie as if by chance, unlike those of type or of a white background."""
+    area, count, pairs = (
+        window_sum(avg_pool2d(part, 4))
+        for part in (torch.ones_like(marks), marks, marks * _neighbour_mean(marks))
+    )
+    density = count / area
+    clumping = pairs / (count + 1e-3) - density
+    excess = torch.maximum(clumping - _MAX_CLUMPING, density - _MAX_DENSITY)
+    return marks * interpolate((-excess / _FADE).clamp(0, 1), scale_factor=4)
+
+
+def _neighbour_mean(values: Tensor) -> Tensor:
+    padded = pad(values, (1, 1, 1, 1))
+    across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
+    return (across + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]) / 4
+
+
+def limited_change(noisy: Tensor, denoised: Tensor, missing: Tensor) -> Tensor:
+    """Scale the change down wherever it is larger than the noisy image's fine detail.
+
+    Noise is part of that detail, so a larger change is the network's own error. Thus a clean flat
+    area stays as it is, and one channel cannot leak into another.
+    """
+    change = denoised - noisy
+    detail = noisy - _smoothed(noisy, _DETAIL_PASSES)
+    allowed, made = (
+        _smoothed(part.square().masked_fill_(missing, 0), _WINDOW_PASSES)
+        for part in (detail, change)
+    )
+    share = (_MAX_CHANGE * (allowed / made.clamp(min=1e-20)).sqrt()).clamp(max=1)
+    return noisy + change * share.masked_fill(missing, 1)
+
+
+def _smoothed(values: Tensor, passes: int) -> Tensor:
+    count = window_sum(torch.ones_like(values[:1, :1]))
+    for _ in range(passes):
+        values = window_sum(values) / count
+    return values
