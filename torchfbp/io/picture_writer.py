@@ -181,9 +181,9 @@ def _tiff_writer(file: BinaryIO, pages: int) -> Iterator[AddPicture]:
         writer.write(
             samples[..., 0] if samples.shape[2] == 1 else samples,
             compression="zlib",
-            description=description[-1] if description else None,
+            description=description[3] if description else None,
             iccprofile=picture.profile,
-            extratags=[(*tag, False) for tag in tags.values()],
+            extratags=list(tags.values()),
             software=False,
             metadata=None,
             **options,

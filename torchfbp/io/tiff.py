@@ -205,7 +205,9 @@ def _kept_tags(page: TiffPage, picture: Picture) -> dict[int, tuple[Any, ...]]:
     codes = _KEPT_TAGS + (IMAGE_DESCRIPTION,) * has_same_layout
     tags = [page.tags[code] for code in codes if code in page.tags]
     values = (tag.value.encode() if isinstance(tag.value, str) else tag.value for tag in tags)
-    return {tag.code: (tag.code, tag.dtype, tag.count, value) for tag, value in zip(tags, values)}
+    return {
+        tag.code: (tag.code, tag.dtype, tag.count, value, False) for tag, value in zip(tags, values)
+    }
 
 
 def _decode(page: TiffPage) -> Pixels:
