@@ -14,7 +14,10 @@ from torchfbp import denoise, io
 from torchfbp.io.images import list_images
 
 CROP, BATCH_SIZE, LR = 96, 6, 0.004
-HOLD_OUT_EVERY, CALIBRATION_CROP = 20, 128
+HOLD_OUT_EVERY = 20
+CALIBRATION_NOISES = 2 * [denoise.PhotoNoise(gaussian=(5, 55))] + [
+    denoise.PhotoNoise(poisson=(10, 80))
+]
 
 
 def parser():
@@ -23,7 +26,7 @@ def parser():
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--work", type=Path, default="results/photo-training")
     parser.add_argument("--steps", type=int, default=22_500)
-    parser.add_argument("--calibration", type=int, default=400, help="how many crops")
+    parser.add_argument("--calibration", type=int, default=240, help="how many noisy images")
     parser.add_argument("--channels", type=int, default=64)
     parser.add_argument("--sweeps", type=int, default=8, help="0 trains the backbone alone")
     parser.add_argument("--lam", type=float, help="hold λ here instead of learning it")
@@ -53,6 +56,15 @@ def train(used, held_out, args):
     return model
 
 
+def calibration_examples(photographs, count):
+    """Whole photographs, unchanged apart from their noise, as 8-bit files would hold them."""
+    torch.manual_seed(1)
+    for draw in range(count):
+        clean = photographs[draw % len(photographs)][None]
+        noisy, _ = CALIBRATION_NOISES[draw % len(CALIBRATION_NOISES)](clean / 255)
+        yield (255 * noisy).round().byte(), clean
+
+
 def main():
     args = parser().parse_args()
     photographs = [io.read_grey(path) for path in list_images(args.data)]
@@ -61,9 +73,7 @@ def main():
     model = train(used, held_out, args)
     # The weights are stored in float16, so the intervals are calibrated with them rounded.
     model.backbone.half().float()
-    torch.manual_seed(1)
-    crops = SyntheticPhotos(held_out, CALIBRATION_CROP)
-    model.calibrate(crops[draw % len(crops)][:3] for draw in range(args.calibration))
+    model.calibrate(calibration_examples(held_out, args.calibration))
     model.backbone.half()
     denoise.save(model, args.out)
     factor = model.calibration.factor(0.9)

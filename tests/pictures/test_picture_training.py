@@ -61,7 +61,7 @@ def test_a_photo_model_learns(tmp_path, source):
     fresh = grainy(clean)
     out = model.denoise(fresh)
     assert psnr(out.image, clean) > psnr(fresh, clean) + 2
-    assert out.calibrated == (source != "noisy") and not model.colour
+    assert out.calibrated == (source != "noisy") and not model.colour and model.max_change == 1.5
     if out.calibrated:
         assert 0.85 < ((out.lower <= clean) & (clean <= out.upper)).float().mean() < 0.95
 
@@ -185,3 +185,12 @@ def test_maps_that_number_their_classes_differently_are_refused():
         LabelMaps([mask, 255 * mask])
     with pytest.raises(ValueError, match="only the noisy maps hold the label 1"):
         LabelMaps([255 * mask], [mask])
+
+
+def test_coarse_noise_raises_the_limit_on_changes(tmp_path):
+    def blotchy(clean):
+        blotches = torch.nn.functional.interpolate(torch.randn(1, 1, 3, 3), 16, mode="bicubic")
+        return clean + 0.1 * blotches[0], torch.zeros_like(clean, dtype=torch.bool)
+
+    photos = Photos([torch.full((16, 16), 128, dtype=torch.uint8)], noise=blotchy, crop=16)
+    assert trained(PhotoDenoiser(4, 2, 0), photos, tmp_path, steps=1).max_change > 3

@@ -6,7 +6,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 _MAX_CLUMPING, _MAX_DENSITY, _FADE = 0.2, 0.55, 0.1
 _IMPULSE_FROM, _IMPULSE_SURELY = 3, 5  # in units of the local mean deviation
-_MAX_CHANGE = 1.5  # times the fine detail; correcting for clipped noise takes up to 1.2
+MAX_CHANGE = 1.5  # times the fine detail; correcting for clipped noise takes up to 1.2
 _DETAIL_PASSES, _WINDOW_PASSES = 2, 5
 LIMIT_REACH = _DETAIL_PASSES + _WINDOW_PASSES
 
@@ -54,8 +54,8 @@ def _neighbour_mean(values: Tensor) -> Tensor:
     return (across + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]) / 4
 
 
-def limited_change(noisy: Tensor, denoised: Tensor, missing: Tensor) -> Tensor:
-    """Scale the change down wherever it is larger than the noisy image's fine detail.
+def limited_change(noisy: Tensor, denoised: Tensor, missing: Tensor, limit: float) -> Tensor:
+    """Scale the change down wherever it exceeds `limit` times the noisy image's fine detail.
 
     Noise is part of that detail, so a larger change is the network's own error. Thus a clean flat
     area stays as it is, and one channel cannot leak into another.
@@ -66,8 +66,14 @@ def limited_change(noisy: Tensor, denoised: Tensor, missing: Tensor) -> Tensor:
         _smoothed(part.square().masked_fill_(missing, 0), _WINDOW_PASSES)
         for part in (detail, change)
     )
-    share = (_MAX_CHANGE * (allowed / made.clamp(min=1e-20)).sqrt()).clamp(max=1)
+    share = (limit * (allowed / made.clamp(min=1e-20)).sqrt()).clamp(max=1)
     return noisy + change * share.masked_fill(missing, 1)
+
+
+def needed_change(noisy: Tensor, clean: Tensor) -> Tensor:
+    """The `limit` that would let each image [B] become its clean one."""
+    detail = noisy - _smoothed(noisy, _DETAIL_PASSES)
+    return (noisy - clean).flatten(1).norm(dim=1) / detail.flatten(1).norm(dim=1).clamp(min=1e-6)
 
 
 def _smoothed(values: Tensor, passes: int) -> Tensor:

@@ -21,7 +21,7 @@ from torchfbp.denoise.denoiser import (
 from torchfbp.denoise.photos.arguments import as_missing, as_photos
 from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone, mean_over_views
 from torchfbp.denoise.photos.filling import filled
-from torchfbp.denoise.photos.filters import LIMIT_REACH, limited_change
+from torchfbp.denoise.photos.filters import LIMIT_REACH, MAX_CHANGE, limited_change
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
 from torchfbp.denoise.photos.level_sets import PhotoBeliefs, level_beliefs
 from torchfbp.denoise.photos.parts import parts_of
@@ -65,6 +65,8 @@ class PhotoDenoiser(Denoiser):
         levels: L, the Ising models per channel.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
         colour: False denoises each channel as a grey image. `train` sets it from its data.
+        max_change: `denoise` changes no area by more than this many times its own fine detail.
+            `train` raises it if the noise of its data is coarser.
 
     Example:
         >>> noisy = torch.randint(256, (3, 40, 60), dtype=torch.uint8)
@@ -82,12 +84,16 @@ class PhotoDenoiser(Denoiser):
         lam: float = 0.5,
         learn_lam: bool = True,
         colour: bool = True,
+        max_change: float = MAX_CHANGE,
     ) -> None:
         super().__init__()
         check_count("levels", levels, 2)
         check_count("sweeps", sweeps, 0)
+        if not max_change > 0:
+            raise ValueError(f"max_change must be positive, not {max_change}")
         self.backbone = PhotoBackbone(channels)
         self.levels, self.sweeps, self.colour = levels, sweeps, colour
+        self.max_change = max_change
         self.grid = unrolled_grid(sweeps, lam, learn_lam)
         self.calibration = Calibration()
         self.halo = round_up(self.backbone.reach + sweeps + 1, self.backbone.stride)
@@ -95,7 +101,8 @@ class PhotoDenoiser(Denoiser):
     def config(self) -> dict[str, Any]:
         sizes = {"channels": self.backbone.unet.first.out_channels, "levels": self.levels}
         lam = {"lam": self.lam, "learn_lam": self.grid.learn_lam}
-        return sizes | lam | {"sweeps": self.sweeps, "colour": self.colour}
+        of_data = {"colour": self.colour, "max_change": self.max_change}
+        return sizes | lam | of_data | {"sweeps": self.sweeps}
 
     def forward(
         self, noisy: Tensor, missing: Tensor | None = None, channel: Tensor | None = None
@@ -158,7 +165,8 @@ class PhotoDenoiser(Denoiser):
             window = ..., slice(top, core[1].stop + margin), slice(left, core[2].stop + margin)
             maps = mean_over_views(self.backbone, piece, mask)
             out = self._propagate(Maps(*(part[window] for part in maps)))
-            both = torch.cat([limited_change(piece[window], out.mean, mask[window]), out.spread])
+            mean = limited_change(piece[window], out.mean, mask[window], self.max_change)
+            both = torch.cat([mean, out.spread])
             inside = both[..., core[1].start - top :, core[2].start - left :]
             rows, columns = min(size, height - place[1].start), min(size, width - place[2].start)
             mean, spread = inside[..., :rows, :columns].to(image.device)
@@ -181,7 +189,7 @@ class PhotoDenoiser(Denoiser):
         uint8 runs from 0 to 255, and floats from 0 to 1. Other integers, and floats on another
         scale, are stretched between each image's extremes, and scaled back; there, scattered
         pixels far beyond the rest are filled in. Channels that are very unlike in noise or range
-        are denoised apart. No area is changed by much more than its own fine detail.
+        are denoised apart.
 
         Args:
             tile: the side of a tile. It limits memory, and does not change the result.

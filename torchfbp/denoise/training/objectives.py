@@ -12,7 +12,8 @@ from torchfbp.denoise.denoiser import Denoiser, as_levels
 from torchfbp.denoise.labels.counting import flat_surroundings, pair_counts
 from torchfbp.denoise.labels.label_denoiser import LabelDenoiser
 from torchfbp.denoise.metrics import f_measure_of, ink_counts
-from torchfbp.denoise.photos.arguments import as_photos
+from torchfbp.denoise.photos.arguments import as_missing, as_photos
+from torchfbp.denoise.photos.filters import MAX_CHANGE, needed_change
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, error_ratios
 from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
@@ -22,6 +23,7 @@ _LOSS_OFFSET = 0.001  # added under the balanced loss's square root, whose slope
 _SQUARED_ERROR_OFFSET = 2e-4  # below it, about 37 dB, a better crop counts less and less
 _ERROR_WEIGHT, _SPREAD_WEIGHT = 0.2, 0.05
 _COVERAGE, _SPREADS_TO_COVER = 0.9, 3  # as for a logistic distribution
+_HEADROOM = 1.3  # small windows vary more than the crops on which the change is measured
 _GAP_WEIGHT = 0.5  # how far the neighbour is corrected by the model's own estimate of the gap
 
 Scores = tuple[Tensor, ...]
@@ -75,6 +77,8 @@ class PhotoObjective(Objective):
         if not clean.numel():
             return self._against_neighbours(noisy, *extras)
         out, clean = self.model(noisy, *extras), as_levels(clean.reshape(noisy.shape))
+        seen = noisy.where(~as_missing(extras[0] if extras else None, noisy), clean)
+        needed = noisy.new_empty(0) if self.training else needed_change(seen, clean)
         if len(extras) > 1:
             clean = clean[torch.arange(len(clean), device=clean.device), extras[1], None]
         squared_errors = (out.mean - clean).square().mean((1, 2, 3))
@@ -82,7 +86,7 @@ class PhotoObjective(Objective):
         excess = (ratios / _SPREADS_TO_COVER + MIN_SPREAD / (out.spread + MIN_SPREAD)).log()
         pinball = torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess).mean()
         loss = _error_loss(squared_errors) + _SPREAD_WEIGHT * pinball
-        return loss, (squared_errors.detach(), ratios.detach().flatten())
+        return loss, (squared_errors.detach(), ratios.detach().flatten(), needed)
 
     def _against_neighbours(
         self, noisy: Tensor, missing: Tensor, is_usable: Tensor, draws: Tensor
@@ -110,11 +114,13 @@ class PhotoObjective(Objective):
         return _error_loss(squared_errors), (squared_errors.detach(),)
 
     def conclude_validation(self, scores: list[Scores]) -> dict[str, float]:
-        """Also calibrate the intervals, if there are clean images."""
-        squared_errors, *ratios = (torch.cat(parts) for parts in zip(*scores))
+        """Also calibrate the intervals and the limit on changes, if there are clean images."""
+        squared_errors, *against_clean = (torch.cat(parts) for parts in zip(*scores))
         row = {"val_error": squared_errors.sqrt().mean().item(), "lam": self.model.lam}
-        if ratios:
-            self.model.calibration.measure(ratios[0], self.model)
+        if against_clean:
+            ratios, needed = against_clean
+            self.model.calibration.measure(ratios, self.model)
+            self.model.max_change = max(MAX_CHANGE, _HEADROOM * needed.quantile(0.75).item())
             row["val_psnr"] = -10 * squared_errors.clamp(min=1e-10).log10().mean().item()
         return row
 

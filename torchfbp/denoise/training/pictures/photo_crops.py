@@ -103,7 +103,7 @@ class Photos(Crops):
         is_unlike = means.shape[1] > 16 and torch.corrcoef(means)[0, 1] < MIN_LIKENESS
         swapped = "warning: are rougher than their noisy images; are the folders swapped?"
         brighter = (
-            "warning: differ from their noisy images in brightness, which the model will learn"
+            "warning: differ from their noisy images in brightness, which denoising cannot mend"
         )
         found = {UNLIKE: is_unlike, swapped: roughness[1] > 1.1 * roughness[0]}
         self._note(index, found | {brighter: (means[0] - means[1]).mean().abs() > 0.2})
