@@ -18,15 +18,29 @@ class SyntheticPhotos:
     """Items are (noisy, clean, missing, channel). Grey crops have three equal channels.
 
     The loss is taken on one channel, which saves two thirds of the message passing.
+    A `plain_share` of the crops keep their scale and tone, and get Gaussian noise.
     """
 
-    def __init__(self, photographs, crop):
-        self.photographs, self.crop = photographs, crop
+    def __init__(self, photographs, crop, plain_share=0):
+        self.photographs, self.crop, self.plain_share = photographs, crop, plain_share
 
     def __len__(self):
         return len(self.photographs)
 
     def __getitem__(self, index):
+        is_plain = self.plain_share and chance(self.plain_share)
+        noisy, clean, missing = self.plain(index) if is_plain else self.varied(index)
+        return noisy.expand(3, -1, -1), clean.expand(3, -1, -1), missing, torch.randint(3, ())
+
+    def plain(self, index):
+        clean = self.window(index, may_enlarge=False)
+        if chance(0.15):
+            clean = coloured(clean, self.window(int(torch.randint(len(self), ()))))
+        noisy = clean + uniform(10, 52 if chance(0.5) else 35) / 255 * torch.randn_like(clean)
+        noisy = noisy if chance(0.25) else (255 * noisy).round().clamp(0, 255) / 255
+        return noisy, clean, torch.zeros_like(clean[:1], dtype=torch.bool)
+
+    def varied(self, index):
         clean = self.window(index)
         if chance(0.25):
             contrast = log_uniform(0.25, 1.4)
@@ -42,11 +56,11 @@ class SyntheticPhotos:
             clean = clean * noisy.mean() / clean.mean().clamp(min=1e-6)
         else:
             noisy, missing = varied_noise(clean)
-        return noisy.expand(3, -1, -1), clean.expand(3, -1, -1), missing, torch.randint(3, ())
+        return noisy, clean, missing
 
-    def window(self, index):
+    def window(self, index, may_enlarge=True):
         """A turned crop. Some are enlarged, as today's cameras give softer pixels than these."""
-        side = round(self.crop / log_uniform(1, 2.5)) if chance(0.25) else self.crop
+        side = round(self.crop / log_uniform(1, 2.5)) if may_enlarge and chance(0.25) else self.crop
         image = self.photographs[index]
         top, left = (int(torch.randint(n - side + 1, ())) for n in image.shape)
         crop = image[None, top : top + side, left : left + side] / 255

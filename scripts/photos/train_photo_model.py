@@ -14,6 +14,7 @@ from torchfbp import denoise, io
 from torchfbp.io.images import list_images
 
 CROP, BATCH_SIZE, LR = 96, 6, 0.004
+FINAL_LR, PLAIN_SHARE = 0.001, 0.6
 HOLD_OUT_EVERY = 20
 CALIBRATION_NOISES = 2 * [denoise.PhotoNoise(gaussian=(5, 55))] + [
     denoise.PhotoNoise(poisson=(10, 80))
@@ -25,7 +26,8 @@ def parser():
     parser.add_argument("data", type=Path, help="a folder of clean grey photographs")
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--work", type=Path, default="results/photo-training")
-    parser.add_argument("--steps", type=int, default=22_500)
+    parser.add_argument("--steps", type=int, default=21_000)
+    parser.add_argument("--final-steps", type=int, default=8000, help="mostly on Gaussian noise")
     parser.add_argument("--calibration", type=int, default=240, help="how many noisy images")
     parser.add_argument("--channels", type=int, default=64)
     parser.add_argument("--sweeps", type=int, default=8, help="0 trains the backbone alone")
@@ -42,16 +44,18 @@ def train(used, held_out, args):
     model = denoise.PhotoDenoiser(args.channels, sweeps=args.sweeps, **fixed)
     if args.bfloat16:
         model.backbone.forward = torch.autocast("cpu", torch.bfloat16)(model.backbone.forward)
-    denoise.train(
-        model,
-        SyntheticPhotos(used, CROP),
-        args.work / f"{args.channels}-channels-{args.sweeps}-sweeps-lam-{args.lam}.pt",
-        denoise.TrainSettings(args.steps, BATCH_SIZE, LR),
-        resume=True,
-        checkpoint_every=500,
-        device=args.device,
-        validation_set=SyntheticPhotos(held_out, CROP),
-    )
+    phases = [("varied", args.steps, LR, 0), ("final", args.final_steps, FINAL_LR, PLAIN_SHARE)]
+    for seed, (name, steps, lr, plain_share) in enumerate(phases[: 1 + bool(args.final_steps)]):
+        denoise.train(
+            model,
+            SyntheticPhotos(used, CROP, plain_share),
+            args.work / f"{args.channels}-channels-{args.sweeps}-sweeps-lam-{args.lam}-{name}.pt",
+            denoise.TrainSettings(steps, BATCH_SIZE, lr, seed=seed),
+            resume=True,
+            checkpoint_every=500,
+            device=args.device,
+            validation_set=SyntheticPhotos(held_out, CROP),
+        )
     vars(model.backbone).pop("forward", None)
     return model
 
