@@ -153,9 +153,7 @@ def main():
         row = {"method": name} | {title: f"{values[1]:.2f}" for title, values in found.items()}
         row["s per megapixel"] = seconds_per_megapixel(model.denoise, test)
         row["λ"] = f"{model.lam:.2f}" if model.sweeps else ""
-        rows.append(
-            row | {"interval at σ = 25": "{2:.1f} %, {3:.1f} wide".format(*found["σ = 25"])}
-        )
+        rows.append(row)
     print(markdown(rows), end="\n\n")
 
     found |= {title: measure(shipped, test, noise) for title, noise in FURTHER_NOISES.items()}

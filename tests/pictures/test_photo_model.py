@@ -12,7 +12,7 @@ from scipy.ndimage import median_filter
 
 from torchfbp import GridFBP, denoise
 from torchfbp.denoise import PhotoDenoiser, PhotoNoise
-from torchfbp.denoise.photos.backbone import Maps, mean_over_views
+from torchfbp.denoise.photos.backbone import Maps
 from torchfbp.denoise.photos.level_sets import level_beliefs
 
 
@@ -22,7 +22,7 @@ def shipped():
 
 
 def test_the_beliefs_of_a_chain_match_enumeration():
-    maps = Maps(*torch.randn(5, 1, 1, 1, 4).double(), torch.randn(1, 2, 1, 4).double())
+    maps = Maps(*torch.randn(6, 1, 1, 1, 4).double(), torch.randn(1, 2, 1, 4).double())
     out = level_beliefs(maps, 3, GridFBP(1.0, tol=1e-12))
     alone = level_beliefs(maps, 3, None).beliefs[0, 0, :, 0]
     spins = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=4))).double()
@@ -32,15 +32,6 @@ def test_the_beliefs_of_a_chain_match_enumeration():
     torch.testing.assert_close(out.beliefs[0, 0, :, 0], expected)
     lowest = out.centre - 1.5 * out.step  # half a step below the first level
     torch.testing.assert_close(out.mean, lowest + out.step * expected.sum(0))
-
-
-def test_reflected_views_give_each_edge_its_own_coupling():
-    def backbone(images, _):
-        right, below = ((images - images.roll(-1, dim)).abs() for dim in (-1, -2))
-        return Maps(*[images] * 5, torch.cat([right, below], 1))
-
-    images = torch.rand(1, 1, 5, 7)
-    torch.testing.assert_close(mean_over_views(backbone, images, images > 2), backbone(images, 0))
 
 
 @pytest.mark.parametrize("colour", [False, True])

@@ -13,7 +13,6 @@ from torchfbp.denoise.scans.unet import FaintConv2d, UNet
 _BLOCKS = 2, 3, 2
 _GAIN = 10  # from differences between pixels to the network's values, which then vary by about 1
 _OUTPUTS_PER_CHANNEL = 6
-_VIEWS = (False, ()), (True, (-2, -1))  # transposed or not, and the flipped dimensions
 _FILTER_REACH = 12
 _PULL_SCALE, _INITIAL_GATE = 0.4, 0.3
 
@@ -26,6 +25,7 @@ class Maps(NamedTuple):
     step: Tensor
     slope: Tensor
     shift: Tensor
+    widening: Tensor
     couplings: Tensor
 
 
@@ -40,6 +40,9 @@ class PhotoBackbone(nn.Module):
         self.unet = UNet(10, 3, channels, _BLOCKS, 2 + 3 * _OUTPUTS_PER_CHANNEL)
         # A shortcut, so that the U-Net need not carry the noise to its output.
         self.linear = FaintConv2d(4 * 3, 4 * 3, 3, padding=1)
+        # Only the intervals use this, whereas the step must serve the mean too.
+        hidden = nn.Conv2d(channels, channels, 1)
+        self.widening = nn.Sequential(hidden, nn.ReLU(), FaintConv2d(channels, 4 * 3, 1))
         self.stride, self.reach = self.unet.stride, self.unet.reach + _FILTER_REACH
 
     def inner_kernels(self) -> list[Tensor]:
@@ -55,22 +58,26 @@ class PhotoBackbone(nn.Module):
         others = (part.expand_as(fine) for part in (2 * impulses, is_clipped))
         pixels = pixel_unshuffle(torch.cat([fine, *others, missing.to(fine.dtype)], 1), 2)
         inputs = channels_last(torch.cat([pixels, 2 * coarse], 1).to(self.linear.weight.dtype))
-        outputs = self.unet.last(self.unet.through_levels(self.unet.first(inputs)))
+        features = self.unet.through_levels(self.unet.first(inputs))
+        outputs, widening = self.unet.last(features), self.widening(features)
         channels = images.shape[1]  # a grey image needs only the maps of the brightness
         outputs = outputs[:, : 4 * (2 + channels * _OUTPUTS_PER_CHANNEL)]
         linear = self.linear(channels_last(inputs[:, :12]))[:, : 4 * channels]
-        outputs, linear = (pixel_shuffle(part.contiguous(), 2) for part in (outputs, linear))
+        parts = outputs, linear, widening[:, : 4 * channels]
+        outputs, linear, widening = (pixel_shuffle(part.contiguous(), 2) for part in parts)
 
         maps = outputs[:, 2:].unflatten(1, (channels, _OUTPUTS_PER_CHANNEL))
         if channels == 1:
-            maps = maps.to(images.dtype)
+            maps, widening = maps.to(images.dtype), widening.to(images.dtype)
         else:
             chosen = (
                 torch.arange(3, device=images.device)[None] if channel is None else channel[:, None]
             )
             has_colour = _has_colour(opponents)
             maps = _colours(maps, chosen, has_colour)
-            linear = _colours(linear[:, :, None], chosen, has_colour)[:, :, 0]
+            linear, widening = _colours(
+                torch.stack([linear, widening], 2), chosen, has_colour
+            ).unbind(2)
             if channel is not None:
                 rows = torch.arange(len(images), device=images.device)
                 start, impulses = start[rows, channel, None], impulses[rows, channel, None]
@@ -79,25 +86,7 @@ class PhotoBackbone(nn.Module):
         centre = start + correction / _GAIN + restored * impulses
         # The noisy value pulls the levels' fields its way, as far as the network trusts it.
         pull = (-_PULL_SCALE * correction * (gate + _INITIAL_GATE)).masked_fill(missing, 0)
-        return Maps(centre, pull, step, slope, shift, outputs[:, :2].to(images.dtype))
-
-
-def mean_over_views(backbone: PhotoBackbone, images: Tensor, missing: Tensor) -> Maps:
-    """Average the maps of an image and of its reflections, whose errors partly cancel."""
-    total = None
-    for is_transposed, flipped in _VIEWS:
-        inputs = ((part.mT if is_transposed else part).flip(flipped) for part in (images, missing))
-        outputs = backbone(*(part.contiguous() for part in inputs))
-        *others, couplings = (part.flip(flipped) if flipped else part for part in outputs)
-        # An edge is stored at its left or upper pixel, which a reflection makes the other one.
-        edges = [
-            edge.roll(-1, dim) if dim in flipped else edge
-            for edge, dim in zip(couplings.unbind(1), (-1, -2))
-        ]
-        maps = [*others, torch.stack(edges[::-1] if is_transposed else edges, 1)]
-        maps = [part.mT for part in maps] if is_transposed else maps
-        total = maps if total is None else [a + b for a, b in zip(total, maps)]
-    return Maps(*(part / len(_VIEWS) for part in total or ()))
+        return Maps(centre, pull, step, slope, shift, widening, outputs[:, :2].to(images.dtype))
 
 
 def _opponents(images: Tensor) -> Tensor:

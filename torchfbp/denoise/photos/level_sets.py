@@ -23,8 +23,8 @@ class PhotoBeliefs(NamedTuple):
 
     Attributes:
         mean: the denoised image, centre + step · (Σ_k B_k − L / 2), [B, C, H, W].
-        spread: step · Σ_k B_k (1 − B_k), [B, C, H, W]. It is half the mean distance between two
-            draws from the beliefs.
+        spread: step · Σ_k B_k (1 − B_k), [B, C, H, W]. That is half the mean distance between
+            two draws from the beliefs; a factor from the network corrects it for each pixel.
         beliefs: B_k, the belief that the pixel exceeds level k, [B, C, L, H, W].
         centre: the middle of each pixel's levels, [B, C, H, W].
         step: the distance between each pixel's levels, [B, C, H, W].
@@ -53,4 +53,5 @@ def level_beliefs(maps: Maps, levels: int, grid: GridFBP | None) -> PhotoBeliefs
         out = grid(fields.flatten(0, 2), of_each_level.flatten(0, 1))
         beliefs = out.node_beliefs[:, 1].reshape(fields.shape)
     mean = centre + step * (beliefs.sum(2) - levels / 2)
-    return PhotoBeliefs(mean, step * (beliefs * (1 - beliefs)).sum(2), beliefs, centre, step)
+    spread = step * (beliefs * (1 - beliefs)).sum(2) * maps.widening.clamp(-6, 6).exp()
+    return PhotoBeliefs(mean, spread, beliefs, centre, step)

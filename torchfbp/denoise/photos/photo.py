@@ -19,7 +19,7 @@ from torchfbp.denoise.denoiser import (
     unrolled_grid,
 )
 from torchfbp.denoise.photos.arguments import as_missing, as_photos
-from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone, mean_over_views
+from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone
 from torchfbp.denoise.photos.filling import filled
 from torchfbp.denoise.photos.filters import LIMIT_REACH, MAX_CHANGE, limited_change
 from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
@@ -163,7 +163,7 @@ class PhotoDenoiser(Denoiser):
             margin = self.sweeps + LIMIT_REACH
             top, left = (max(side.start - margin, 0) for side in core[1:])
             window = ..., slice(top, core[1].stop + margin), slice(left, core[2].stop + margin)
-            maps = mean_over_views(self.backbone, piece, mask)
+            maps = self.backbone(piece, mask)
             out = self._propagate(Maps(*(part[window] for part in maps)))
             mean = limited_change(piece[window], out.mean, mask[window], self.max_change)
             both = torch.cat([mean, out.spread])
