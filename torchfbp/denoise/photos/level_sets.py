@@ -16,6 +16,7 @@ from torchfbp.nn import GridFBP
 
 _TYPICAL_STEP = 0.04
 _MAX_COUPLING, _MAX_PULL = 2, 2
+_PIXELS_IN_CACHE, _ALL = 2**19, 2**31
 
 
 class PhotoBeliefs(NamedTuple):
@@ -44,14 +45,24 @@ def level_beliefs(maps: Maps, levels: int, grid: GridFBP | None) -> PhotoBeliefs
     slope = 0.5 * maps.slope.clamp(-3, 2).exp()
     middle = maps.shift + _MAX_PULL * maps.pull.tanh()  # bounded, as the value may be an impulse
     offsets = torch.arange(levels, dtype=centre.dtype, device=centre.device) - (levels - 1) / 2
-    fields = middle[:, :, None] - slope[:, :, None] * offsets[:, None, None]
+    fields = torch.addcmul(middle[:, :, None], slope[:, :, None], offsets[:, None, None], value=-1)
     if grid is None:
         beliefs = (2 * fields).sigmoid()
     else:
         couplings = _MAX_COUPLING * (2 * maps.couplings - 1).sigmoid()
-        of_each_level = couplings[:, None].expand(-1, centre.shape[1] * levels, -1, -1, -1)
-        out = grid(fields.flatten(0, 2), of_each_level.flatten(0, 1))
-        beliefs = out.node_beliefs[:, 1].reshape(fields.shape)
+        # A GPU wants all models in one launch, and a CPU few enough to stay in its cache.
+        together = max(_PIXELS_IN_CACHE // centre[:, 0].numel(), 1) if centre.is_cpu else _ALL
+        groups = fields.flatten(1, 2).split(together, 1)
+        beliefs = torch.cat([_solved(grid, group, couplings) for group in groups], 1)
+        beliefs = beliefs.view(fields.shape)
     mean = centre + step * (beliefs.sum(2) - levels / 2)
     spread = step * (beliefs * (1 - beliefs)).sum(2) * maps.widening.clamp(-6, 6).exp()
     return PhotoBeliefs(mean, spread, beliefs, centre, step)
+
+
+def _solved(grid: GridFBP, fields: Tensor, couplings: Tensor) -> Tensor:
+    """The beliefs in +1 of models [B, M, H, W] that share their image's couplings [B, 2, H, W]."""
+    of_each = couplings[:, None].expand(-1, fields.shape[1], -1, -1, -1)
+    return (
+        grid(fields.flatten(0, 1), of_each.flatten(0, 1)).node_beliefs[:, 1].reshape(fields.shape)
+    )
