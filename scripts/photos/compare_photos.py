@@ -1,22 +1,25 @@
-"""PSNR and time of the photo model, of other checkpoints, and of classical denoisers.
+"""PSNR and time of the photo model, of classical denoisers, and of a small model without FBP.
 
     python scripts/photos/compare_photos.py PHOTOS [--checkpoint NAME=FILE ...]
 
 PHOTOS holds train/ and test/. Noisy images are rounded and clipped to 8 bits, as in a file. Each
 classical method gets its best setting for each noise, found on four training photographs; the photo
-models are told nothing. BM3D needs the bench extra, and takes minutes, so the classical methods'
-scores are kept in --cache.
+models are told nothing. BM3D needs the bench extra. It and the training of the small models take
+most of an hour each, so their results are kept in --work.
 """
 
 import argparse
 import json
+import tempfile
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import skimage.data
 import torch
+import train_photo_model
 from scipy.ndimage import median_filter
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
@@ -37,6 +40,7 @@ FURTHER_NOISES = {
 }
 COLOUR_PHOTOGRAPHS = "astronaut", "chelsea", "coffee", "rocket"
 TIMED_IMAGES = 4
+SMALL_CHANNELS, FINAL_SHARE = 32, 0.275
 
 
 def bm3d(noisy, sigma):
@@ -120,39 +124,80 @@ def unclipped_psnr(model, photographs, sigma):
     return np.mean([psnr(result, clean) for result, clean in zip(results, photographs)])
 
 
-def main():
+def kept(file, inputs, compute):
+    """The result of `compute`, from `file` if that was made from the same `inputs`."""
+    stored = json.loads(file.read_text()) if file.exists() else {}
+    if stored.get("inputs") != inputs:
+        stored = {"inputs": inputs, "result": compute()}
+        write_text(file, json.dumps(stored))
+    return stored["result"]
+
+
+def classical_rows(args, test):
+    tuning = [io.read_grey(path)[None] for path in list_images(args.photos / "train")[::100]]
+    for name in args.only or [name for name in CLASSICAL if name != "BM3D" or find_spec("bm3d")]:
+        inputs = [str(args.photos.resolve()), len(test)]
+        scores = kept(
+            args.work / f"{name}.json", inputs, partial(classical_scores, name, tuning, test)
+        )
+        run = partial(run_classical, name, sigma=0.1, setting=CLASSICAL[name][1][1])
+        yield {"method": name, **scores, "s per megapixel": seconds_per_megapixel(run, test)}
+
+
+def small_models(args):
+    """Train one recipe with and without FBP. Returns the models by their titles."""
+    models = {}
+
+    def add(title, name, steps, *flags):
+        file, final = args.work / f"{name}.pt", round(FINAL_SHARE * steps)
+        flags = [*flags, f"--steps={steps - final}", f"--final-steps={final}"]
+        flags += [f"--channels={SMALL_CHANNELS}", f"--device={args.device}"]
+        flags += [str(args.photos.resolve() / "train")]
+        seconds = kept(file.with_suffix(".json"), flags, partial(training_seconds, file, flags))
+        models[f"small, {title} ({steps:,} steps, {seconds / 60:.0f} min)"] = denoise.load(file)
+        return seconds
+
+    add("λ = 0", "lam-0", args.steps, "--lam=0")
+    add("λ = 1", "lam-1", args.steps, "--lam=1")
+    with_fbp = add("λ learned", "lam-learned", args.steps)
+    without = add("backbone alone", "same-steps", args.steps, "--sweeps=0")
+    add("backbone alone", "same-time", round(args.steps * with_fbp / without), "--sweeps=0")
+    return models
+
+
+def training_seconds(file, flags):
+    with tempfile.TemporaryDirectory() as work:  # a resumed run would seem quicker
+        return train_photo_model.main([*flags, f"--out={file}", f"--work={work}"])
+
+
+def parser():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("photos", type=Path)
     parser.add_argument("--checkpoint", action="append", default=[], metavar="NAME=FILE")
-    parser.add_argument("--cache", type=Path, default="results/classical-photo-scores.json")
+    parser.add_argument("--work", type=Path, default="results/photo-comparison")
     parser.add_argument("--only", nargs="+", choices=CLASSICAL, help="of the classical methods")
     parser.add_argument("--images", type=int, help="use only the first test images")
+    parser.add_argument("--steps", type=int, default=2500, help="of each small model; 0 for none")
     parser.add_argument("--device", default="cpu")
-    args = parser.parse_args()
-    tuning = [io.read_grey(path)[None] for path in list_images(args.photos / "train")[::100]]
+    return parser
+
+
+def main():
+    args = parser().parse_args()
     test = [io.read_grey(path)[None] for path in list_images(args.photos / "test")[: args.images]]
+    rows = list(classical_rows(args, test))
 
-    cache = json.loads(args.cache.read_text()) if args.cache.exists() else {}
-    rows = []
-    for name in args.only or [name for name in CLASSICAL if name != "BM3D" or find_spec("bm3d")]:
-        key = f"{name}, {len(test)} images of {args.photos.resolve()}"
-        if key not in cache:
-            cache[key] = classical_scores(name, tuning, test)
-            write_text(args.cache, json.dumps(cache))
-        setting = CLASSICAL[name][1][1]
-        seconds = seconds_per_megapixel(
-            lambda y, n=name, s=setting: run_classical(n, y, 0.1, s), test
-        )
-        rows.append({"method": name, **cache[key], "s per megapixel": seconds})
-
-    shipped = denoise.pretrained("photo").to(args.device)
-    files = [text.rpartition("=")[::2] for text in args.checkpoint]
-    models = {name: denoise.load(file).to(args.device) for name, file in files}
+    shipped = denoise.pretrained("photo")
+    models = small_models(args) if args.steps else {}
+    for name, _, file in (text.rpartition("=") for text in args.checkpoint):
+        models[name] = denoise.load(file)
     for name, model in (models | {"the checkpoint that ships": shipped}).items():
+        model.to(args.device)
         found = {title: measure(model, test, noise) for title, noise in NOISES.items()}
         row = {"method": name} | {title: f"{values[1]:.2f}" for title, values in found.items()}
         row["s per megapixel"] = seconds_per_megapixel(model.denoise, test)
         row["λ"] = f"{model.lam:.2f}" if model.sweeps else ""
+        row["interval at σ = 25"] = "{2:.1f} %, {3:.1f} wide".format(*found["σ = 25"])
         rows.append(row)
     print(markdown(rows), end="\n\n")
 

@@ -5,6 +5,7 @@ stopped resumes from --work.
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import torch
@@ -69,12 +70,16 @@ def calibration_examples(photographs, count):
         yield (255 * noisy).round().byte(), clean
 
 
-def main():
-    args = parser().parse_args()
+def main(argv=None):
+    """Returns the seconds of training: those of the processor, if that did the work."""
+    args = parser().parse_args(argv)
     photographs = [io.read_grey(path) for path in list_images(args.data)]
     used = [image for number, image in enumerate(photographs) if number % HOLD_OUT_EVERY]
     held_out = photographs[::HOLD_OUT_EVERY]
+    clock = time.process_time if args.device == "cpu" else time.perf_counter
+    start = clock()
     model = train(used, held_out, args)
+    seconds = clock() - start
     # The weights are stored in float16, so the intervals are calibrated with them rounded.
     model.backbone.half().float()
     model.calibrate(calibration_examples(held_out, args.calibration))
@@ -82,6 +87,7 @@ def main():
     denoise.save(model, args.out)
     factor = model.calibration.factor(0.9)
     print(f"λ = {model.lam:.2f}; 90 % of the errors are within {factor:.2f} spreads")
+    return seconds
 
 
 if __name__ == "__main__":
