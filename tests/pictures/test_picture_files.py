@@ -9,7 +9,7 @@ import skimage.data
 import tifffile
 import torch
 from made_pictures import grainy, mislabelled, photograph, psnr, regions
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, PngImagePlugin
 from scans import run_denoise
 
 from torchfbp import denoise
@@ -82,6 +82,42 @@ def test_a_cameras_jpeg_is_turned_upright_and_keeps_its_profile_and_exif(tmp_pat
     assert psnr(found, np.rot90(clean, -1)) > 24 and Image.open("out/b.png").mode == "RGB"
     assert found.info["icc_profile"] == profile and dict(found.getexif()) == {271: "a maker"}
     assert found.info["dpi"] == pytest.approx((144, 72), abs=0.1)
+
+
+XMP = b'<x:xmpmeta><rdf:Description xmp:Rating="4" tiff:Orientation="6"/></x:xmpmeta>'
+
+
+@pytest.mark.parametrize("extension", ["png", "jpg", "webp", "tif"])
+def test_xmp_is_kept_and_does_not_turn_the_result_again(extension):
+    Image.fromarray(next(pair(True))).save("a.jpg", xmp=XMP, comment="première")
+    assert run_denoise("a.jpg", "-o", f"b.{extension}", "--model=photo") == 0
+    found = Image.open(f"b.{extension}")
+    assert found.size == (32, 40) and found.info["xmp"] == XMP.replace(b'"6"', b'"1"')
+    if extension in ("png", "jpg"):
+        assert read_picture(f"b.{extension}").text == {"Comment": "première"}
+
+
+def test_a_pngs_text_and_primaries_are_kept_or_their_loss_is_named(tmp_path, capsys):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_text("Author", "Ω"), chunks.add(b"cICP", b"\x09\x10\x00\x01")
+    Image.fromarray(next(pair())).save("a.png", pnginfo=chunks)
+    assert run_denoise("a.png", "-o", "b.png", "--model=photo") == 0
+    assert Image.open("b.png").text == {"Author": "Ω"} and "lost" not in capsys.readouterr().err
+    assert b"cICP\x09\x10\x00\x01" in (tmp_path / "b.png").read_bytes()
+    assert run_denoise("a.png", "-o", "b.tif", "--model=photo") == 0
+    said = capsys.readouterr().err
+    assert "text and comments are lost" in said and "primaries are lost" in said
+
+
+def test_an_instruments_tag_and_a_second_view_are_named_as_lost(capsys):
+    noisy = next(pair())
+    tifffile.imwrite("a.tif", noisy, extratags=[(65001, 2, 0, "15 kV"), (315, 2, 0, "an author")])
+    Image.fromarray(noisy).save(
+        "b.jpg", "MPO", save_all=True, append_images=[Image.new("L", (9, 9))]
+    )
+    assert run_denoise("a.tif", "b.jpg", "-o", "out", "--model=photo", "--format=png") == 0
+    said = capsys.readouterr().err
+    assert all(text in said for text in ("tag 65001", "author or other tags", "a second view"))
 
 
 def test_a_float_stack_keeps_its_pages_its_gaps_and_its_place_on_the_map(capsys):

@@ -1,5 +1,6 @@
 """One page of a file with its own values, depth and alpha, so that it can be written back."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,7 +12,10 @@ from torchfbp.io.atomic import PathLike
 Dpi = tuple[float, float] | None
 
 IMAGE_DESCRIPTION, GEO_TAGS = 270, (33550, 33922, 34264, 34735, 34736, 34737)  # of a TIFF
+_IPTC = 0x0404  # among Photoshop's resources in a JPEG
 _TRANSPOSED = 5, 6, 7, 8  # the EXIF orientations that swap the sides
+XMP_KEYWORD, _EXIF_KEYWORD = "XML:com.adobe.xmp", "Raw profile type exif"  # of a PNG's text
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))\d""")
 _STORED_MODES = "1", "L", "LA", "P", "PA", "RGB", "RGBA", "I", "F"
 
 
@@ -26,7 +30,10 @@ class Picture:
         palette: uint8 [N, 3], or [N, 4] with opacity.
         transparent: the grey value or colour that stands for a transparent pixel.
         profile: the ICC colour profile.
+        colour_chunks: the chunks in which a PNG gives its gamma and primaries, by their names.
         exif: the EXIF block, without an orientation.
+        xmp: the XMP packet, with captions, ratings and rights; likewise.
+        text: a PNG's text, or the "Comment" of a JPEG or a GIF.
         tiff_tags: further tags, such as a GeoTIFF's, in the form of tifffile's `extratags`.
         tiff_options: a TIFF's exact resolution and colour map, as arguments of tifffile's `write`.
         no_data: the value that a GeoTIFF uses for pixels without data.
@@ -42,8 +49,10 @@ class Picture:
     transparent: int | tuple[int, ...] | None = None
     dpi: Dpi = None
     profile: bytes | None = None
-    gamma: float | None = None
+    colour_chunks: dict[bytes, bytes] = field(default_factory=dict)
     exif: bytes | None = None
+    xmp: bytes | None = None
+    text: dict[str, str] = field(default_factory=dict)
     tiff_tags: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     tiff_options: dict[str, Any] = field(default_factory=dict)
     no_data: float | None = None
@@ -84,7 +93,14 @@ class Picture:
 
 def picture_from_pillow(path: PathLike, image: Image.Image, white: int | None = None) -> Picture:
     """`white` is the file's own largest value, where Pillow has scaled the values up from it."""
-    info, left_out = dict(image.info), []
+    info, text, left_out = dict(image.info), dict(getattr(image, "text", {})), []
+    has_exif = text.pop(_EXIF_KEYWORD, None) or "exif" in info
+    exif = _exif_without_orientation(image, left_out) if has_exif else None
+    text.pop(XMP_KEYWORD, None)
+    if isinstance(info.get("comment"), bytes):
+        text["Comment"] = _decoded(info["comment"])
+    if _IPTC in info.get("photoshop", ()):
+        left_out.append("its IPTC captions and keywords are lost")
     if image.mode not in _STORED_MODES and ";16" not in image.mode:
         left_out.append(f"its {image.mode} colours are turned into RGB")
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
@@ -107,8 +123,9 @@ def picture_from_pillow(path: PathLike, image: Image.Image, white: int | None = 
         palette,
         transparent,
         profile=info.get("icc_profile") or None,
-        gamma=info.get("gamma"),
-        exif=_exif_without_orientation(image) if "exif" in info else None,
+        exif=exif,
+        xmp=upright_xmp(info.get("xmp")),
+        text=text,
         left_out=tuple(left_out),
     )
 
@@ -127,16 +144,28 @@ def _palette(image: Image.Image) -> np.ndarray:
     return palette if (palette[:, 3] < 255).any() else palette[:, :3]
 
 
-def _exif_without_orientation(image: Image.Image) -> bytes | None:
+def _exif_without_orientation(image: Image.Image, left_out: list[str]) -> bytes | None:
     exif = Image.Exif()
     try:
-        exif.load(image.info["exif"])
+        exif.load(image.info.get("exif") or image.getexif().tobytes())
         exif.pop(ExifTags.Base.Orientation, None)
         return exif.tobytes() if len(exif) else None
-    except (
-        Exception
-    ):  # cameras write blocks that Pillow cannot write back; the picture matters more
+    except Exception:  # cameras write blocks that Pillow cannot write back
+        left_out.append("its EXIF data cannot be read, and are lost")
         return None
+
+
+def _decoded(comment: bytes) -> str:
+    try:
+        return comment.decode()
+    except UnicodeDecodeError:
+        return comment.decode("latin-1")
+
+
+def upright_xmp(xmp: object) -> bytes | None:
+    """A viewer would otherwise turn the upright result once more."""
+    xmp = xmp.encode() if isinstance(xmp, str) else xmp
+    return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp) if isinstance(xmp, bytes) and xmp else None
 
 
 def upright_dpi(dpi: Dpi, orientation: int) -> Dpi:

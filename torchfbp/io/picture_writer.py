@@ -1,7 +1,6 @@
 """Writing a `Picture` with its depth, alpha and palette, or refusing a format that cannot."""
 
 import io
-import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,7 +12,7 @@ from PIL import Image, PngImagePlugin
 
 from torchfbp.io.atomic import PathLike, atomic_write
 from torchfbp.io.image_writer import SAVE_OPTIONS, image_format, page_writer
-from torchfbp.io.picture import GEO_TAGS, IMAGE_DESCRIPTION, Picture
+from torchfbp.io.picture import GEO_TAGS, IMAGE_DESCRIPTION, XMP_KEYWORD, Picture
 
 AddPicture = Callable[[Picture], None]
 
@@ -27,6 +26,8 @@ _FORMATS_WITH = {
     "full colour": ("TIFF", "PNG", "PPM", "BMP", "WEBP", "JPEG", "PDF"),
 }
 _WITH_PROFILE, _WITH_EXIF = ("TIFF", "PNG", "JPEG", "WEBP"), ("PNG", "JPEG", "WEBP")
+_XMP_TAG, _MAX_JPEG_SEGMENT = 700, 65_500
+_LAYOUT_DESCRIPTIONS = b'{"shape"', b"ImageJ="  # these say nothing of a picture in another format
 # These keep a GIF's indices, a WebP's transparent pixels, and a JPEG's fine colour.
 _EXACT_OPTIONS: dict[str, dict[str, Any]] = {"GIF": {"optimize": False}, "WEBP": {"exact": True}}
 _EXACT_OPTIONS["JPEG"] = {"subsampling": 0}
@@ -56,17 +57,34 @@ def check_format(picture: Picture, path: PathLike) -> list[str]:
     if (suffix == ".pgm" and samples.shape[2] == 3) or (suffix == ".pbm" and picture.white != 1):
         raise ValueError(f"{path}: cannot hold the colours of {picture.path}; end it in .pnm")
     is_placed = any(code in GEO_TAGS for code in picture.tiff_tags)
-    has_scale = picture.dpi is None and picture.tiff_options.get("resolution", [(1, 1)])[0] != (
-        1,
-        1,
-    )
+    pixel_size = picture.tiff_options.get("resolution", [(1, 1)])[0]
+    has_scale = picture.dpi is None and pixel_size != (1, 1)
+    is_unusual = picture.colour_chunks and b"sRGB" not in picture.colour_chunks
+    text = picture.text.keys() - {"Software", *["Comment"] * (kind in ("JPEG", "GIF"))}
+    tags = [
+        code
+        for code, (_, _, _, value, _) in picture.tiff_tags.items()
+        if code not in GEO_TAGS
+        and not (code == IMAGE_DESCRIPTION and value.startswith(_LAYOUT_DESCRIPTIONS))
+    ]
     lost = {
         "its pixel size is lost; a .tif keeps it": has_scale and kind != "TIFF",
         "its colour profile is lost": picture.profile and kind not in _WITH_PROFILE,
+        "its gamma and primaries are lost; a .png keeps them": is_unusual and kind != "PNG",
         "its EXIF data are lost": picture.exif and kind not in _WITH_EXIF,
+        "its XMP data are lost": picture.xmp and not _has_room_for_xmp(picture, kind),
+        "its text and comments are lost; a .png keeps them": text and kind != "PNG",
+        "its description, author or other tags are lost; a .tif keeps them": tags
+        and kind != "TIFF",
         "its place on the map is lost; a .tif keeps it": is_placed and kind != "TIFF",
     }
     return [what for what, is_lost in lost.items() if is_lost]
+
+
+def _has_room_for_xmp(picture: Picture, kind: str) -> bool:
+    return kind in _WITH_PROFILE and (
+        kind != "JPEG" or len(picture.xmp or b"") <= _MAX_JPEG_SEGMENT
+    )
 
 
 @contextmanager
@@ -116,14 +134,26 @@ def _write_single(file: BinaryIO, picture: Picture, kind: str, suffix: str) -> N
 def _options(picture: Picture, kind: str) -> dict[str, Any]:
     given: dict[str, Any] = {"dpi": picture.dpi, "transparency": picture.transparent}
     given |= {"icc_profile": picture.profile, "exif": picture.exif}
+    given["xmp"] = picture.xmp if _has_room_for_xmp(picture, kind) else None
+    given["comment"] = picture.text.get("Comment", "").encode() or None
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if picture.palette is not None and picture.palette.shape[1] == 4:
         opacity = picture.palette[:, 3]
         options["transparency"] = opacity.tobytes() if kind == "PNG" else int(opacity.argmin())
-    if picture.gamma:
-        options["pnginfo"] = PngImagePlugin.PngInfo()
-        options["pnginfo"].add(b"gAMA", struct.pack(">I", round(1e5 * picture.gamma)))
+    if kind == "PNG":
+        options["pnginfo"] = _png_chunks(picture)
     return options | SAVE_OPTIONS.get(kind, {}) | _EXACT_OPTIONS.get(kind, {})
+
+
+def _png_chunks(picture: Picture) -> PngImagePlugin.PngInfo:
+    chunks = PngImagePlugin.PngInfo()
+    for name, data in picture.colour_chunks.items():
+        chunks.add(name, data)
+    for keyword, text in picture.text.items():
+        chunks.add_text(keyword, text)
+    if picture.xmp:
+        chunks.add_itxt(XMP_KEYWORD, picture.xmp)
+    return chunks
 
 
 def _write_deep_png(file: BinaryIO, picture: Picture) -> None:
@@ -177,6 +207,8 @@ def _tiff_writer(file: BinaryIO, pages: int) -> Iterator[AddPicture]:
         if picture.palette is not None and np.shape(exact.get("colormap", ())) == colours.shape:
             options["colormap"] = exact["colormap"]
         tags: dict[int, Any] = dict(picture.tiff_tags)
+        if picture.xmp:
+            tags[_XMP_TAG] = _XMP_TAG, tifffile.DATATYPE.BYTE, len(picture.xmp), picture.xmp, False
         description = tags.pop(IMAGE_DESCRIPTION, None)
         writer.write(
             samples[..., 0] if samples.shape[2] == 1 else samples,

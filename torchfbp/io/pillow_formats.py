@@ -1,5 +1,7 @@
 """Reading PNG, JPEG, BMP, PNM, GIF and WebP files."""
 
+import os
+import struct
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -14,6 +16,7 @@ from torchfbp.io.scan import Scan, known_dpi, upright
 # Other formats are never tried: Pillow would hand PostScript to Ghostscript.
 _FORMATS = ["PNG", "JPEG", "BMP", "PPM", "GIF", "WEBP"]
 _PNG_DEPTH_AT, _PNG_GREY = 24, 0  # the colour type follows the depth
+_PNG_SIGNATURE_BYTES, _PNG_COLOUR_CHUNKS = 8, (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 
 
 class PillowReader:
@@ -52,8 +55,32 @@ class PillowReader:
             white = None if white == 65535 else white
             picture = replace(picture, samples=samples, alpha=alpha, white=white, transparent=None)
         dpi = known_dpi(*image.info.get("dpi", (0, 0)))
-        picture = replace(picture, dpi=dpi, is_lossy=self._is_lossy())
+        picture = replace(
+            picture,
+            dpi=dpi,
+            colour_chunks=self._png_colour_chunks(),
+            is_lossy=self._is_lossy(),
+            left_out=picture.left_out + self._further_jpeg_pictures(),
+        )
         return picture.upright(image.getexif().get(ExifTags.Base.Orientation, 1))
+
+    def _png_colour_chunks(self) -> dict[bytes, bytes]:
+        chunks, name = {}, b""
+        self._file.seek(_PNG_SIGNATURE_BYTES)
+        while self._image.format == "PNG" and name != b"IDAT":
+            length, name = struct.unpack(">I4s", self._file.read(8))
+            if name in _PNG_COLOUR_CHUNKS:
+                chunks[name], length = self._file.read(length), 0
+            self._file.seek(length + 4, os.SEEK_CUR)  # and past the checksum
+        return chunks
+
+    def _further_jpeg_pictures(self) -> tuple[str, ...]:
+        entries = getattr(self._image, "mpinfo", {}).get(0xB002, [])[1:]
+        is_preview = ("Thumbnail" in entry["Attribute"]["MPType"] for entry in entries)
+        lost = "its further pictures, such as a second view or an HDR gain map, are lost"
+        return (
+            () if all(is_preview) and b"hdrgm:" not in self._image.info.get("xmp", b"") else (lost,)
+        )
 
     def _is_lossy(self) -> bool:
         self._file.seek(0)

@@ -22,6 +22,7 @@ from torchfbp.io.picture import (
     Picture,
     picture_from_pillow,
     upright_dpi,
+    upright_xmp,
 )
 from torchfbp.io.samples import Pixels, from_pillow, from_samples
 from torchfbp.io.scan import Scan, known_dpi, upright
@@ -35,16 +36,14 @@ _CHANNELS = {PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.P
 _CHANNELS |= {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.SEPARATED: 4}
 _MAX_SAMPLES = 5  # CMYK and alpha
 _LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG
-_KEPT_TAGS = (
-    271,
-    272,
-    306,
-    315,
-    33432,
-    *GEO_TAGS,
-    42112,
-    42113,
-)  # camera, date, author, and GDAL's two
+# Names of the document and page, the camera, date, author and rights, and GDAL's three.
+_KEPT_TAGS = 269, 285, 271, 272, 306, 315, 33432, *GEO_TAGS, 42112, 42113, 50844
+_ACCOUNTED_FOR = "InterColorProfile", "ImageDepth", "TileDepth", "IJMetadataByteCounts"
+_CONTENTS_OF_TAG = {
+    "ExifTag": "EXIF data",
+    "GPSTag": "GPS data",
+    "IJMetadata": "ImageJ colour tables, slice labels and overlays",
+}
 
 
 class TiffReader:
@@ -103,14 +102,17 @@ class TiffReader:
         left_out = picture.left_out
         if page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample > 1:
             left_out += ("its values are inverted, as it stores white as zero",)
-        if "ExifTag" in page.tags:
-            left_out += ("its EXIF data are lost",)
-        if "IJMetadata" in page.tags:
-            left_out += ("its ImageJ colour tables, slice labels and overlays are lost",)
+        left_out += tuple(
+            f"its {_CONTENTS_OF_TAG.get(tag.name, f'data in the TIFF tag {tag.name}')} are lost"
+            for tag in page.tags.values()
+            if tag.code >= _FIRST_PRIVATE_TAG
+            and not (tag.code in _KEPT_TAGS or tag.name in _ACCOUNTED_FOR)
+        )
         no_data = page.tags.valueof("GDAL_NODATA")
         return replace(
             picture,
             dpi=upright_dpi(_resolution(page), orientation),
+            xmp=upright_xmp(page.tags.valueof("XMP")),
             tiff_tags=_kept_tags(page, picture),
             tiff_options=_exact_options(page, orientation),
             no_data=None if no_data is None else float(no_data),
