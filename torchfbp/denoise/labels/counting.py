@@ -6,6 +6,8 @@ from torch.nn.functional import avg_pool2d, pad
 
 RADIUS = 2  # of the window round a pixel
 _WEIGHT_PER_DISSENT = 0.03
+_PRIOR_PIXELS = 10, 100, 1000
+_MAX_EVIDENCE_PER_WEIGHT = 100  # a class that is nowhere nearly flat tells nothing
 
 
 def as_one_hot(states: Tensor, count: int) -> Tensor:
@@ -27,6 +29,23 @@ def flat_surroundings(seen: Tensor, count: int) -> tuple[Tensor, Tensor]:
     dissent = near.sum(1) - near.gather(1, around[:, None])[:, 0]
     share = votes / wide.sum(1).clamp(min=1)
     return around, _WEIGHT_PER_DISSENT**dissent * share**4 * (near.sum(1) / 8) * (seen >= 0)
+
+
+def with_prior(counts: Tensor, squares: Tensor, prior: Tensor) -> Tensor:
+    """Draw each row of weighted `counts` [K, K] towards the `prior`'s, unless it clearly differs.
+
+    `squares` [K] sums the rows' squared weights. A noisy class has small weights, so a row counts
+    as its effective number of pixels. The prior's weight is the one under which it is likeliest.
+    """
+    per_weight = (counts.sum(1) / squares.clamp(min=1e-20)).clamp(max=_MAX_EVIDENCE_PER_WEIGHT)
+    counts = counts * per_weight[:, None]
+    priors = torch.stack([pixels * prior for pixels in _PRIOR_PIXELS])
+    evidence = _log_beta(counts + priors) - _log_beta(priors)  # Dirichlet-multinomial
+    return counts + (evidence.softmax(0)[..., None] * priors).sum(0)
+
+
+def _log_beta(values: Tensor) -> Tensor:
+    return values.lgamma().sum(-1) - values.sum(-1).lgamma()
 
 
 def pair_counts(true: Tensor, seen: Tensor, weight: Tensor, count: int) -> Tensor:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from torchfbp._core.checks import check_count, check_indices, refuse_any
 from torchfbp._core.syncing import without_sync
 from torchfbp.denoise.denoiser import Denoised, Denoiser, check_strength, tiles, unrolled_grid
-from torchfbp.denoise.labels.counting import RADIUS, as_one_hot, flat_surroundings, pair_counts
+from torchfbp.denoise.labels.counting import RADIUS, as_one_hot, flat_surroundings, pair_counts, with_prior
 from torchfbp.nn import GridResult
 
 MAX_CLASSES = 256
@@ -21,7 +21,6 @@ _MAX_CLASSES_WITH_TABLE = 32  # a table costs K² per message, and has too many 
 # These scale the raw parameters, so that one learning rate suits all of them.
 _VOTE_SCALE, _BIAS_SCALE, _TABLE_SCALE = 0.2, 0.3, 0.5
 _INITIAL_COUPLING, _INITIAL_NOISE = 1.5, 0.1
-_PRIOR_PIXELS = 300  # a class with fewer flat pixels takes mostly the whole map's noise
 _MIN_NOISE, _MAX_NOISE = 1e-6, 0.9
 _SHRINKAGE = 2e-5  # keeps what the crops never show, such as a rare class, at its initial value
 _CROP, _CROPS, _LR, _ADAM_BETAS = 48, 6, 0.08, (0.8, 0.95)
@@ -197,16 +196,17 @@ class LabelDenoiser(Denoiser):
 
     @torch.no_grad()
     def _measure_confusion(self, seen: Tensor) -> None:
-        counts = torch.zeros_like(self.confusion_logits)
+        counts, squares = (torch.zeros_like(self.confusion_logits) for _ in range(2))
         for single in seen.split(1):
             for piece, core, _ in tiles(single, self._tile(), RADIUS):
                 piece = piece.to(counts.device)
                 around, weight = flat_surroundings(piece, len(counts))
                 counts += pair_counts(around[core], piece[core], weight[core], len(counts))
+                squares += pair_counts(around[core], piece[core], weight[core] ** 2, len(counts))
         total = counts.sum()
         noise = (total - counts.trace() + _MIN_NOISE * total + 1e-3) / (total + 1e-2)
         noise = noise.clamp(max=_MAX_NOISE)
-        self.confusion_logits.copy_((counts + _PRIOR_PIXELS * self._even_confusion(noise)).log())
+        self.confusion_logits.copy_(with_prior(counts, squares.sum(1), self._even_confusion(noise)).log())
 
     @torch.no_grad()
     def denoise(
