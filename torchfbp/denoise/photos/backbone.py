@@ -40,9 +40,10 @@ class PhotoBackbone(nn.Module):
         self.unet = UNet(10, 3, channels, _BLOCKS, 2 + 3 * _OUTPUTS_PER_CHANNEL)
         # A shortcut, so that the U-Net need not carry the noise to its output.
         self.linear = FaintConv2d(4 * 3, 4 * 3, 3, padding=1)
-        # Only the intervals use this, whereas the step must serve the mean too.
+        # Only the intervals use this, whereas the step must serve the mean too. Its second map is
+        # for missing and clipped values, whose errors can be many times their neighbours'.
         hidden = nn.Conv2d(channels, channels, 1)
-        self.widening = nn.Sequential(hidden, nn.ReLU(), FaintConv2d(channels, 4 * 3, 1))
+        self.widening = nn.Sequential(hidden, nn.ReLU(), FaintConv2d(channels, 4 * 3 * 2, 1))
         self.stride, self.reach = self.unet.stride, self.unet.reach + _FILTER_REACH
 
     def inner_kernels(self) -> list[Tensor]:
@@ -63,25 +64,24 @@ class PhotoBackbone(nn.Module):
         channels = images.shape[1]  # a grey image needs only the maps of the brightness
         outputs = outputs[:, : 4 * (2 + channels * _OUTPUTS_PER_CHANNEL)]
         linear = self.linear(channels_last(inputs[:, :12]))[:, : 4 * channels]
-        parts = outputs, linear, widening[:, : 4 * channels]
+        parts = outputs, linear, widening[:, : 4 * channels * 2]
         outputs, linear, widening = (pixel_shuffle(part.contiguous(), 2) for part in parts)
 
-        maps = outputs[:, 2:].unflatten(1, (channels, _OUTPUTS_PER_CHANNEL))
-        if channels == 1:
-            maps, widening = maps.to(images.dtype), widening.to(images.dtype)
-        else:
+        groups = [part.unflatten(1, (channels, -1)) for part in (outputs[:, 2:], linear, widening)]
+        if channels == 3:
             chosen = (
                 torch.arange(3, device=images.device)[None] if channel is None else channel[:, None]
             )
             has_colour = _has_colour(opponents)
-            maps = _colours(maps, chosen, has_colour)
-            linear, widening = _colours(
-                torch.stack([linear, widening], 2), chosen, has_colour
-            ).unbind(2)
+            groups = [_colours(group, chosen, has_colour) for group in groups]
             if channel is not None:
                 rows = torch.arange(len(images), device=images.device)
-                start, impulses = start[rows, channel, None], impulses[rows, channel, None]
-        correction, restored, gate, step, slope, shift = maps.unbind(2)
+                start, impulses, is_clipped = (
+                    part[rows, channel, None] for part in (start, impulses, is_clipped)
+                )
+        maps = [each for group in groups for each in group.to(images.dtype).unbind(2)]
+        correction, restored, gate, step, slope, shift, linear, widening, if_unseen = maps
+        widening = torch.addcmul(widening, is_clipped + missing, if_unseen)
         correction = correction + linear
         centre = start + correction / _GAIN + restored * impulses
         # The noisy value pulls the levels' fields its way, as far as the network trusts it.
