@@ -281,6 +281,17 @@ def photograph(device, _):
 
 
 @case(ANSWERS)
+def deep_photographs(device, _):
+    network, ramp = denoise.pretrained("photo").to(device), torch.arange(32.0).expand(32, -1)
+    faint = 1000 * ramp + torch.randn(32, 32)
+    faint[9, 9] = 1e6
+    mosaic = torch.tensor([[2.0, 5], [5, 3]]).repeat(16, 16) + 0.1 * torch.randn(32, 32)
+    images = faint / 31_000, torch.poisson(ramp / 10), mosaic
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        return tuple(network.denoise(image.to(device)).confidence for image in images)
+
+
+@case(ANSWERS)
 def label_map(device, _):
     noisy, generator = torch.randint(4, (12, 20)), torch.Generator().manual_seed(0)
     network = denoise.LabelDenoiser(3, ignore=3, sweeps=2).to(device)
@@ -578,7 +589,8 @@ def photo_step(_, __, device):
         network(noisy, missing)
         return solved.pop()
 
-    return forward, torch.randint(2, (12, 8, 8)).to(device), list(network.parameters())
+    of_beliefs = [p for name, p in network.named_parameters() if "widening" not in name]
+    return forward, torch.randint(2, (12, 8, 8)).to(device), of_beliefs
 
 
 STEPS = {

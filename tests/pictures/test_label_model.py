@@ -42,6 +42,21 @@ def test_the_confusion_is_found_without_the_truth():
     assert (LabelDenoiser(3).fit(noisy, 1).confusion - truth).abs().max() < 0.025
 
 
+def test_two_classes_that_are_often_swapped_are_corrected():
+    clean = regions(4, 128)
+    noisy = (3 - clean).where(((clean == 1) | (clean == 2)) & (torch.rand(128, 128) < 0.3), clean)
+    model = LabelDenoiser(4).fit(noisy, 15)
+    assert model.confusion[1, 2].item() == pytest.approx(0.3, abs=0.1)
+    assert (model.denoise(noisy).image != clean).sum() < 0.1 * (noisy != clean).sum()
+
+
+def test_a_mask_stays_a_mask():
+    clean = regions(2).bool()
+    noisy = clean ^ (torch.rand(clean.shape) < 0.1)
+    found = LabelDenoiser(noisy.unique()).fit(noisy, 2).denoise(noisy).image
+    assert found.dtype == torch.bool and (found != clean).float().mean() < 0.01
+
+
 def test_a_clean_map_keeps_its_thin_lines_and_its_rare_class():
     clean = regions(3)
     clean[20, 5:60], clean[40:42, 40:42] = 3, 4
@@ -76,11 +91,16 @@ def test_tiles_leave_no_seam_and_strength_changes_more():
         (lambda: LabelDenoiser(3).denoise(torch.rand(4, 4)), "integers"),
         (lambda: LabelDenoiser(3).denoise(torch.zeros(4).long()), "shape"),
         (lambda: LabelDenoiser([0, 300]).denoise(torch.zeros(4, 4).byte()), "cannot hold"),
+        (lambda: LabelDenoiser(3).denoise(torch.zeros(9, 9, 1).long()), "channels last"),
+        (
+            lambda: torch.inference_mode()(lambda: LabelDenoiser(3))().fit(regions(3)),
+            "inference_mode",
+        ),
         (lambda: LabelDenoiser(1), "from 2 to 256"),
         (lambda: LabelDenoiser(10**9), "from 2 to 256"),
         (lambda: denoise.pretrained("labels"), "fitted"),
     ],
 )
 def test_bad_input_is_named(call, cause):
-    with pytest.raises((ValueError, TypeError), match=cause):
+    with pytest.raises((ValueError, TypeError, RuntimeError), match=cause):
         call()

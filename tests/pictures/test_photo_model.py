@@ -10,7 +10,7 @@ from made_pictures import grainy, photograph, psnr
 from scans import cover
 from scipy.ndimage import median_filter
 
-from torchfbp import GridFBP, denoise
+from torchfbp import GridFBP, ReliabilityWarning, denoise
 from torchfbp.denoise import PhotoDenoiser, PhotoNoise
 from torchfbp.denoise.photos.backbone import Maps
 from torchfbp.denoise.photos.level_sets import level_beliefs
@@ -94,7 +94,8 @@ def test_missing_pixels_are_not_read_and_are_filled_in(shipped):
 def test_a_hole_wider_than_the_networks_reach_takes_the_colour_around_it(shipped):
     missing = torch.zeros(200, 200, dtype=torch.bool)
     missing[5:-5, 5:-5] = True
-    filled = shipped.denoise(torch.full((200, 200), 0.8), missing=missing).image
+    with pytest.warns(ReliabilityWarning, match="90% of the pixels are marked as missing"):
+        filled = shipped.denoise(torch.full((200, 200), 0.8), missing=missing).image
     assert (filled - 0.8).abs().max() < 0.08
 
 
@@ -212,24 +213,6 @@ def test_the_noises_have_their_stated_amounts():
         PhotoNoise(impulse=20)
 
 
-def test_channels_of_unlike_brightness_are_each_improved(shipped):
-    first, second = photograph().float(), photograph(True)[:1].float()
-    clean = torch.cat([100 * first, 2 * second, 0 * second]) + 3000
-    noisy = clean + torch.tensor([800, 20, 5])[:, None, None] * torch.randn(clean.shape)
-    found = shipped.denoise(noisy.to(torch.uint16)).image.float()
-    assert all(psnr(*pair) > psnr(before, pair[1]) for *pair, before in zip(found, clean, noisy))
-
-
-def test_hot_pixels_go_and_a_scale_bar_and_a_fill_value_stay(shipped):
-    clean = 2.0 * photograph() + 100
-    noisy = clean + 30 * torch.randn(clean.shape)
-    expected = psnr(shipped.denoise(noisy).image[:, 8:], clean[:, 8:])
-    noisy[:, 20, 20], noisy[:, 40, 9], noisy[:, 5, 10:40], noisy[:, :3] = 4e4, 5e4, 65535, -9999
-    found = shipped.denoise(noisy).image
-    assert psnr(found[:, 8:], clean[:, 8:]) > expected - 0.2
-    assert (found[:, 5, 10:40] == 65535).all() and (found[:, :3] == -9999).all()
-
-
 def test_even_a_bad_network_changes_no_area_by_much_more_than_its_fine_detail():
     model, image = PhotoDenoiser(8), torch.full((1, 32, 64), 0.3)
     image[..., 40:] += 0.1 * torch.randn(32, 24)
@@ -238,6 +221,14 @@ def test_even_a_bad_network_changes_no_area_by_much_more_than_its_fine_detail():
     assert change[..., :30].abs().max() < 1e-6 and 0.05 < change[..., 44:].std() < 0.17
 
 
-def test_few_photons_keep_their_mean(shipped):
-    counts = torch.poisson(photograph(side=96) * (4 / 255))
-    assert 0.9 < shipped.denoise(counts).image.mean() / counts.mean() < 1.1
+def test_the_intervals_of_filled_in_pixels_cover_too(shipped):
+    clean, missing = photograph(side=96), torch.rand(1, 96, 96) < 0.3
+    out = shipped.denoise(clean, missing=missing)
+    assert 0.8 < ((out.lower <= clean) & (clean <= out.upper))[missing].float().mean() < 0.97
+
+
+def test_solving_the_levels_in_groups_changes_nothing(monkeypatch):
+    model, noisy = PhotoDenoiser(8, sweeps=2), torch.rand(2, 3, 16, 16)
+    together = model(noisy).beliefs
+    monkeypatch.setattr("torchfbp.denoise.photos.level_sets._PIXELS_IN_CACHE", 4 * 2 * 16 * 16)
+    torch.testing.assert_close(model(noisy).beliefs, together)

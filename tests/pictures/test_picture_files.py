@@ -173,6 +173,23 @@ def test_a_mask_may_be_strokes_on_a_transparent_layer(capsys, colour):
     assert "filled in 3.1%" in capsys.readouterr().err
 
 
+def test_markers_that_go_give_a_warning_and_keep_points_keeps_them(capsys):
+    plot = np.full((48, 48), 255, np.uint8)
+    plot[5::12, 7::12] = 0
+    write("in.png", plot)
+    assert run_denoise("in.png", "-o", "out.png", "--model=photo") == 0
+    assert "warning: took 16 isolated points" in capsys.readouterr().err
+    assert run_denoise("in.png", "-o", "out.png", "--model=photo", "--keep-points") == 0
+    assert np.array_equal(imagecodecs.imread("out.png") == 0, plot == 0)
+
+
+def test_a_mask_that_was_resized_smoothly_gives_a_warning(capsys):
+    mask = Image.fromarray(255 * regions(2, 50).byte().numpy())
+    mask.resize((64, 64), Image.Resampling.BILINEAR).quantize(24).save("in.png")
+    assert run_denoise("in.png", "-o", "out.png", "--model=labels") == 0
+    assert "resized with interpolation" in capsys.readouterr().err
+
+
 def test_an_uncalibrated_model_says_so(capsys):
     write("in.png", next(pair()))
     denoise.save(denoise.PhotoDenoiser(8), "m.pt")

@@ -169,6 +169,27 @@ def test_swapped_folders_are_noticed(folders):
     assert not any("warning" in finding for finding in Photos("photos", "noisy-photos").findings)
 
 
+@pytest.mark.parametrize(
+    ("change", "word"), [(lambda y: y.roll(1, 2), "shifted"), (lambda y: y // 3 * 2, "brightness")]
+)
+def test_pairs_that_differ_by_more_than_noise_are_noticed(change, word):
+    clean = photograph()
+    (finding,) = Photos([clean], [change(grainy(clean))]).findings
+    assert word in finding
+
+
+def test_a_long_and_a_short_exposure_are_refused():
+    clean = photograph().int()
+    with pytest.raises(ValueError, match="same exposure"):
+        Photos([100 * clean], [torch.poisson(clean.float()).int()])
+
+
+def test_faint_noise_is_magnified_for_training_as_for_denoising():
+    clean = torch.linspace(0, 40_000, 32).expand(32, -1)
+    noisy, found, _ = Photos([clean], [clean + 20 * torch.randn(32, 32)], crop=32)[0]
+    assert 255 * (noisy - found).std() == pytest.approx(10, rel=0.2)
+
+
 def test_each_page_of_a_stack_is_an_image_and_a_hot_pixel_does_not_set_its_scale(tmp_path):
     stack = (4 * grainy(photograph(side=16).expand(5, -1, -1)).int()).numpy().astype(np.uint16)
     stack[:, 3, 3] = 65535

@@ -148,7 +148,7 @@ def test_the_photo_training_script_writes_a_calibrated_checkpoint(run, tmp_path)
 @needs_data
 @pytest.mark.slow
 def test_the_photo_benchmark_ranks_the_shipped_model_first(run):
-    flags = str(DATA / "photos"), "--images=1", "--only", "median"
+    flags = str(DATA / "photos"), "--images=1", "--steps=0", "--only", "median"
     printed = run("scripts/photos/compare_photos.py", *flags)
     median, shipped = numbers(r"\| (?:median|the checkpoint that ships) \| ([\d.]+)", printed)
     assert shipped > median + 3

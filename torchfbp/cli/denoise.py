@@ -61,6 +61,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MASK",
         help="for photo: fill in the pixels where this image is white; or a folder of such masks",
     )
+    add(
+        "--keep-points",
+        action="store_true",
+        help="for photo: keep isolated points, such as stars, instead of taking them for impulses",
+    )
     add_ignore(parser, "auto")
     add_device(parser)
 
@@ -90,8 +95,9 @@ def _method(args: argparse.Namespace, progress: bool) -> tuple[str, "PageMethod"
         isinstance(model, PhotoDenoiser),
         fits_labels or isinstance(model, LabelDenoiser),
     )
-    if args.missing and not is_photo:
-        raise ValueError("--missing is for a photo model; add --model photo")
+    if (args.missing or args.keep_points) and not is_photo:
+        flag = "--missing" if args.missing else "--keep-points"
+        raise ValueError(f"{flag} is for a photo model; add --model photo")
     if args.ignore != "auto" and not is_labels:
         raise ValueError("--ignore is for a label model; add --model labels")
     if args.threshold is not None and (is_photo or is_labels):
@@ -100,7 +106,8 @@ def _method(args: argparse.Namespace, progress: bool) -> tuple[str, "PageMethod"
     if isinstance(model, PhotoDenoiser):
         check_photo_strength("--strength", args.strength)
         extras += ["lower", "upper"] * args.confidence
-        return "photo", PhotoPages(model.to(device), extras, args.strength, progress, args.missing)
+        for_photos = args.strength, progress, args.missing, args.keep_points
+        return "photo", PhotoPages(model.to(device), extras, *for_photos)
     if is_labels:
         ignore = None if args.ignore == "none" else args.ignore
         trained = model if isinstance(model, LabelDenoiser) else None

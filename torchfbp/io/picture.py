@@ -93,7 +93,8 @@ class Picture:
 
 def picture_from_pillow(path: PathLike, image: Image.Image, white: int | None = None) -> Picture:
     """`white` is the file's own largest value, where Pillow has scaled the values up from it."""
-    info, text, left_out = dict(image.info), dict(getattr(image, "text", {})), []
+    info, text = dict(image.info), dict(getattr(image, "text", {}))
+    left_out: list[str] = []
     has_exif = text.pop(_EXIF_KEYWORD, None) or "exif" in info
     exif = _exif_without_orientation(image, left_out) if has_exif else None
     text.pop(XMP_KEYWORD, None)

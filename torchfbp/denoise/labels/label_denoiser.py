@@ -12,7 +12,13 @@ from tqdm.auto import tqdm
 from torchfbp._core.checks import check_count, check_indices, refuse_any
 from torchfbp._core.syncing import without_sync
 from torchfbp.denoise.denoiser import Denoised, Denoiser, check_strength, tiles, unrolled_grid
-from torchfbp.denoise.labels.counting import RADIUS, as_one_hot, flat_surroundings, pair_counts, with_prior
+from torchfbp.denoise.labels.counting import (
+    RADIUS,
+    as_one_hot,
+    flat_surroundings,
+    pair_counts,
+    with_prior,
+)
 from torchfbp.nn import GridResult
 
 MAX_CLASSES = 256
@@ -24,7 +30,7 @@ _INITIAL_COUPLING, _INITIAL_NOISE = 1.5, 0.1
 _MIN_NOISE, _MAX_NOISE = 1e-6, 0.9
 _SHRINKAGE = 2e-5  # keeps what the crops never show, such as a rare class, at its initial value
 _CROP, _CROPS, _LR, _ADAM_BETAS = 48, 6, 0.08, (0.8, 0.95)
-_VALUES_PER_TILE = 2**22
+_VALUES_PER_TILE, _MAX_CHANNELS = 2**22, 4
 
 
 class LabelDenoiser(Denoiser):
@@ -96,7 +102,7 @@ class LabelDenoiser(Denoiser):
 
     def states(self, labels: Tensor) -> Tensor:
         """The position in `classes` of each label, and −1 for `ignore`; these are loss targets."""
-        labels = check_indices("labels", labels).contiguous()
+        labels = _integers("labels", labels).contiguous()
         classes = self.classes.to(labels.device)
         states = torch.searchsorted(classes, labels).clamp(max=len(classes) - 1)
         is_class = classes[states] == labels
@@ -118,11 +124,14 @@ class LabelDenoiser(Denoiser):
             return self._checked_images(maps)
 
     def _checked_images(self, noisy: Tensor) -> Tensor:
-        shape = list(check_indices("noisy", noisy).shape)
+        noisy = _integers("noisy", noisy)
+        shape = list(noisy.shape)
         if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
             raise ValueError(
                 f"noisy must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}"
             )
+        if len(shape) == 3 and shape[2] in (1, 3) and min(shape[:2]) > _MAX_CHANNELS:
+            raise ValueError(f"noisy has its channels last, {shape}; give a map as [H, W]")
         return self.states(noisy.reshape(-1, *shape[-2:]))
 
     def _beliefs(self, seen: Tensor, doubt: float = 0.0) -> GridResult:
@@ -178,6 +187,10 @@ class LabelDenoiser(Denoiser):
         hides some pixels of a few crops, and predicts their noisy labels from the others.
         """
         check_count("steps", steps)
+        if self.bias.is_inference():
+            raise RuntimeError(
+                "a model made under torch.inference_mode() cannot learn; make it outside"
+            )
         with torch.inference_mode(False), torch.enable_grad():
             seen, device = self._checked_images(noisy), self.bias.device
             self._measure_confusion(seen)
@@ -206,7 +219,9 @@ class LabelDenoiser(Denoiser):
         total = counts.sum()
         noise = (total - counts.trace() + _MIN_NOISE * total + 1e-3) / (total + 1e-2)
         noise = noise.clamp(max=_MAX_NOISE)
-        self.confusion_logits.copy_(with_prior(counts, squares.sum(1), self._even_confusion(noise)).log())
+        self.confusion_logits.copy_(
+            with_prior(counts, squares.sum(1), self._even_confusion(noise)).log()
+        )
 
     @torch.no_grad()
     def denoise(
@@ -226,8 +241,9 @@ class LabelDenoiser(Denoiser):
         check_count("tile", tile)
         check_strength("strength", strength)
         seen = self._checked_images(noisy)
-        limits = torch.iinfo(noisy.dtype)
-        if self.classes[0] < limits.min or self.classes[-1] > limits.max:
+        limits = torch.iinfo(torch.uint8 if noisy.dtype == torch.bool else noisy.dtype)
+        highest = 1 if noisy.dtype == torch.bool else limits.max
+        if self.classes[0] < limits.min or self.classes[-1] > highest:
             raise ValueError(f"the model has class numbers that {noisy.dtype} cannot hold")
         labels = noisy.reshape(seen.shape).to(torch.int64, copy=True)
         confidence = torch.ones_like(seen, dtype=torch.float32)
@@ -246,10 +262,16 @@ class LabelDenoiser(Denoiser):
         return f"classes={len(self.classes)}, ignore={self.ignore}"
 
 
+def _integers(name: str, labels: Tensor) -> Tensor:
+    """A mask holds the classes 0 and 1."""
+    is_mask = isinstance(labels, Tensor) and labels.dtype == torch.bool
+    return check_indices(name, labels.long() if is_mask else labels)
+
+
 def _class_numbers(classes: int | Sequence[int] | Tensor, ignore: int | None) -> list[int]:
     given = torch.as_tensor(classes, device="cpu")
     if given.numel():
-        check_indices("classes", given)
+        given = _integers("classes", given)
     numbers = range(min(int(given), 2**16)) if given.dim() == 0 else given.flatten().tolist()
     kept = sorted(set(numbers) - {ignore})
     if not 2 <= len(kept) <= MAX_CLASSES:

@@ -54,29 +54,32 @@ def _neighbour_mean(values: Tensor) -> Tensor:
     return (across + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]) / 4
 
 
-def limited_change(noisy: Tensor, denoised: Tensor, missing: Tensor, limit: float) -> Tensor:
+def limited_change(
+    noisy: Tensor, denoised: Tensor, missing: Tensor, limit: float, noise: float = torch.inf
+) -> Tensor:
     """Scale the change down wherever it exceeds `limit` times the noisy image's fine detail.
 
     Noise is part of that detail, so a larger change is the network's own error. Thus a clean flat
-    area stays as it is, and one channel cannot leak into another.
+    area stays as it is, and one channel cannot leak into another. Where the `noise` is known,
+    detail counts only up to that.
     """
     change = denoised - noisy
-    detail = noisy - _smoothed(noisy, _DETAIL_PASSES)
+    detail = noisy - smoothed(noisy, _DETAIL_PASSES)
     allowed, made = (
-        _smoothed(part.square().masked_fill_(missing, 0), _WINDOW_PASSES)
+        smoothed(part.square().masked_fill_(missing, 0), _WINDOW_PASSES)
         for part in (detail, change)
     )
-    share = (limit * (allowed / made.clamp(min=1e-20)).sqrt()).clamp(max=1)
+    share = (limit * (allowed.clamp(max=noise**2) / made.clamp(min=1e-20)).sqrt()).clamp(max=1)
     return noisy + change * share.masked_fill(missing, 1)
 
 
 def needed_change(noisy: Tensor, clean: Tensor) -> Tensor:
     """The `limit` that would let each image [B] become its clean one."""
-    detail = noisy - _smoothed(noisy, _DETAIL_PASSES)
+    detail = noisy - smoothed(noisy, _DETAIL_PASSES)
     return (noisy - clean).flatten(1).norm(dim=1) / detail.flatten(1).norm(dim=1).clamp(min=1e-6)
 
 
-def _smoothed(values: Tensor, passes: int) -> Tensor:
+def smoothed(values: Tensor, passes: int) -> Tensor:
     count = window_sum(torch.ones_like(values[:1, :1]))
     for _ in range(passes):
         values = window_sum(values) / count

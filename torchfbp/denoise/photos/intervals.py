@@ -5,6 +5,7 @@ from torch import Tensor
 
 COVERAGES = 0.5, 0.99
 MIN_SPREAD = 1 / (30 * 255)  # added to every spread, so that errors can be divided by it
+SPREAD_PER_ERROR = 0.55  # a logistic distribution's scale, over its standard deviation
 _TABLE_SIZE = 50  # one entry per per cent of coverage
 
 

@@ -1,7 +1,8 @@
 """A denoiser for grey and colour photographs, with an interval for each pixel."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -22,14 +23,15 @@ from torchfbp.denoise.photos.arguments import as_missing, as_photos
 from torchfbp.denoise.photos.backbone import Maps, PhotoBackbone
 from torchfbp.denoise.photos.filling import filled
 from torchfbp.denoise.photos.filters import LIMIT_REACH, MAX_CHANGE, limited_change
-from torchfbp.denoise.photos.intervals import MIN_SPREAD, Calibration, error_ratios
+from torchfbp.denoise.photos.intervals import MIN_SPREAD, SPREAD_PER_ERROR, Calibration
 from torchfbp.denoise.photos.level_sets import PhotoBeliefs, level_beliefs
-from torchfbp.denoise.photos.parts import parts_of
-from torchfbp.denoise.photos.value_range import ValueRange, exact_floats
+from torchfbp.denoise.photos.restoring import Options, estimates, restore
+from torchfbp.denoise.photos.scaling.parts import parts_of
+from torchfbp.denoise.photos.scaling.value_range import exact_floats
 from torchfbp.denoise.scans.cells import pad_to_multiple
+from torchfbp.errors import ReliabilityWarning, warn
 
 _NOISY_RANGE = -4, 5  # noise that was not clipped reaches beyond 0 and 1
-_WIDEST_INTERVAL = 0.25  # of the range; from this width on, the confidence is 0
 _RATIOS_PER_IMAGE = 2**20  # calibration subsamples larger images, to limit memory
 
 
@@ -43,13 +45,16 @@ class DenoisedPhoto(Denoised):
         lower: the lower end of each value's interval, in the input's dtype.
         upper: its upper end.
         calibrated: whether the intervals were calibrated with the model's present weights.
+        notices: what the command would say about the image. Those that begin with "warning: " are
+            also raised as a `ReliabilityWarning`.
     """
 
-    _STATIC = ("calibrated",)
+    _STATIC = "calibrated", "notices"
 
     lower: Tensor
     upper: Tensor
     calibrated: bool
+    notices: tuple[str, ...]
 
 
 class PhotoDenoiser(Denoiser):
@@ -147,11 +152,18 @@ class PhotoDenoiser(Denoiser):
     def _propagate(self, maps: Maps) -> PhotoBeliefs:
         return level_beliefs(maps, self.levels, self.grid if self.sweeps else None)
 
-    def _estimates_by_tile(
-        self, image: Tensor, missing: Tensor, tile: int
-    ) -> Iterator[tuple[Tensor, Tensor, tuple[slice, ...]]]:
-        """Yield the mean and the spread of each tile of an image [C, H, W], and its place."""
+    def _in_tiles(
+        self,
+        image: Tensor,
+        missing: Tensor,
+        noise: float,
+        *,
+        tile: int,
+        advance: Callable[[int], Any],
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean and the spread of an image [C, H, W] whose noise is at most `noise`."""
         height, width = image.shape[1:]
+        found = image.new_empty(2, *image.shape)
         image, missing = image[None].to(self._dtype()), missing[None]
         image = filled(image, missing) if missing.any() else image
         # Tiles start on the backbone's coarsest grid, so they are pooled as the whole image is.
@@ -165,14 +177,15 @@ class PhotoDenoiser(Denoiser):
             window = ..., slice(top, core[1].stop + margin), slice(left, core[2].stop + margin)
             maps = self.backbone(piece, mask)
             out = self._propagate(Maps(*(part[window] for part in maps)))
-            mean = limited_change(piece[window], out.mean, mask[window], self.max_change)
-            both = torch.cat([mean, out.spread])
+            mean = limited_change(piece[window], out.mean, mask[window], self.max_change, noise)
+            # What the limit holds back may be noise after all.
+            both = torch.cat([mean, out.spread + SPREAD_PER_ERROR * (out.mean - mean).abs()])
             inside = both[..., core[1].start - top :, core[2].start - left :]
             rows, columns = min(size, height - place[1].start), min(size, width - place[2].start)
-            mean, spread = inside[..., :rows, :columns].to(image.device)
-            yield mean, spread, place
+            found[:, *place] = inside[..., :rows, :columns].to(found)
+            advance(image.shape[1] * rows * columns)
+        return found[0], found[1].add_(MIN_SPREAD)
 
-    @torch.no_grad()
     def denoise(
         self,
         noisy: Tensor,
@@ -183,13 +196,14 @@ class PhotoDenoiser(Denoiser):
         missing: Tensor | None = None,
         coverage: float = 0.9,
         alpha: bool = False,
+        keep_points: bool = False,
     ) -> DenoisedPhoto:
         """Denoise [H, W], [C, H, W] or [B, C, H, W], with C = 1 or 3, in any real dtype.
 
         uint8 runs from 0 to 255, and floats from 0 to 1. Other integers, and floats on another
         scale, are stretched between each image's extremes, and scaled back; there, scattered
         pixels far beyond the rest are filled in. Channels that are very unlike in noise or range
-        are denoised apart.
+        are denoised apart, and noise that is tiny beside the range is magnified for the network.
 
         Args:
             tile: the side of a tile. It limits memory, and does not change the result.
@@ -201,41 +215,45 @@ class PhotoDenoiser(Denoiser):
             coverage: from 0.5 to 0.99: the share of the true values that the intervals should hold.
             alpha: there is a last channel of opacity. It is kept, and wholly transparent pixels
                 are neither read nor changed.
+            keep_points: keep isolated points that stand far out from the noise, such as stars.
+                By default they are taken for impulses.
         """
+        check_photo_strength("strength", strength)
+        options = Options(self.calibration.factor(coverage), strength, keep_points, self.colour)
+        result = self._denoise(noisy, tile, options, progress, missing, alpha)
+        for notice in result.notices:
+            if notice.startswith("warning: "):
+                warn(notice.removeprefix("warning: "), ReliabilityWarning)
+        return result
+
+    @torch.no_grad()
+    def _denoise(
+        self,
+        noisy: Tensor,
+        tile: int | None,
+        options: Options,
+        progress: bool,
+        missing: Tensor | None,
+        alpha: bool = False,
+    ) -> DenoisedPhoto:
+        """`denoise` without Python's warnings; the command prints the notices itself."""
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)
-        check_photo_strength("strength", strength)
-        factor = self.calibration.factor(coverage)
         images = as_photos("noisy", noisy, alpha)
         holes = as_missing(missing, images)
         outputs = [images.clone() for _ in range(3)]
-        confidence = torch.ones_like(images, dtype=torch.float32)
-        channels = images.shape[1] - alpha
+        outputs.append(torch.ones_like(images, dtype=torch.float32))
+        channels, notices = images.shape[1] - alpha, []
         with self._evaluating(holes.numel(), progress) as bar:
+            run = partial(self._in_tiles, tile=tile, advance=lambda n: bar.update(n // channels))
             for index, (image, hole) in enumerate(zip(images, holes)):
                 is_clear = exact_floats(image[-1:]) == 0 if alpha else torch.zeros_like(hole)
-                if (hole | is_clear).all():
-                    if hole.any():
-                        raise ValueError("every pixel is missing, so none can be filled in")
-                    continue
-                for part in parts_of(image[:channels], hole | is_clear, self.colour):
-                    values, is_kept = image[part.channels], is_clear | part.kept
-                    levels, unknown = part.scale.normalised(values), hole | is_clear | part.outliers
-                    for mean, spread, place in self._estimates_by_tile(levels, unknown, tile):
-                        reach = factor * (spread + MIN_SPREAD)
-                        blended = levels[place].lerp(mean.to(levels), strength)
-                        shown = mean.where(unknown[place], blended)
-                        found = _rounded(part.scale, image.dtype, shown, mean, reach)
-                        for output, new in zip(outputs, found):
-                            new = new.where(~is_kept[place], exact_floats(values[place]))
-                            output[index, part.channels][place] = new.to(image.dtype)
-                        sureness = (1 - 2 * reach / _WIDEST_INTERVAL).clamp(min=0)
-                        sureness = sureness.masked_fill(is_kept[place], 1)
-                        confidence[index, part.channels][place] = sureness
-                        bar.update(mean.numel() // channels)
-        image, lower, upper = (output.reshape(noisy.shape) for output in outputs)
+                into = [output[index, :channels] for output in outputs]
+                found = restore(image[:channels], hole, is_clear, run, options, into)
+                notices += [notice + f" (image {index})" * (len(images) > 1) for notice in found]
+        image, lower, upper, confidence = (output.reshape(noisy.shape) for output in outputs)
         is_calibrated = self.calibration.holds_for(self)
-        return DenoisedPhoto(image, confidence.reshape(noisy.shape), lower, upper, is_calibrated)
+        return DenoisedPhoto(image, confidence, lower, upper, is_calibrated, tuple(notices))
 
     @torch.no_grad()
     def calibrate(self, examples: Iterable[Sequence[Tensor]]) -> Self:
@@ -244,7 +262,7 @@ class PhotoDenoiser(Denoiser):
         Each example is (noisy, clean) or (noisy, clean, missing), as for `denoise`. Use images that
         the model was not trained on, with the noise that it will meet.
         """
-        ratios = []
+        ratios, run = [], partial(self._in_tiles, tile=self.TILE, advance=lambda _: None)
         for noisy, clean, *rest in examples:
             if (check_tensor("clean", clean).shape, clean.dtype) != (noisy.shape, noisy.dtype):
                 raise ValueError("each clean image must have the shape and dtype of its noisy one")
@@ -252,11 +270,10 @@ class PhotoDenoiser(Denoiser):
             holes = as_missing(rest[0] if rest else None, images)
             for image, truth, hole in zip(images, as_photos("clean", clean), holes):
                 every = 1 + image.numel() // _RATIOS_PER_IMAGE
-                for channels, scale, outliers, _ in parts_of(image, hole, self.colour):
-                    levels, unknown = scale.normalised(image[channels]), hole | outliers
-                    for mean, spread, place in self._estimates_by_tile(levels, unknown, self.TILE):
-                        found = error_ratios(mean, spread, scale.normalised(truth[channels][place]))
-                        ratios.append(found.flatten()[::every].float().cpu())
+                for part in parts_of(image, hole, self.colour):
+                    mean, spread = estimates(image, part, hole, run)
+                    errors = mean - part.scale.normalised(truth[part.channels])
+                    ratios.append((errors.abs() / spread).flatten()[::every].float().cpu())
         if not ratios or not all(part.isfinite().all() for part in ratios):
             raise ValueError("calibration needs at least one example, with finite clean values")
         self.calibration.measure(torch.cat(ratios), self)
@@ -267,20 +284,3 @@ def check_photo_strength(name: str, strength: float) -> None:
     check_strength(name, strength)
     if strength > 1:
         raise ValueError(f"{name} must be at most 1 for a photo model: 1 removes all of the noise")
-
-
-def _rounded(
-    scale: ValueRange, dtype: torch.dtype, shown: Tensor, mean: Tensor, reach: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the image and the ends of its intervals, on the input's scale."""
-    shown, middle, lower, upper = (
-        scale.restored(levels, dtype) for levels in (shown, mean, mean - reach, mean + reach)
-    )
-    if dtype.is_floating_point:
-        return shown, lower, upper
-    # Rounded inwards, the interval holds the same integers as before.
-    return (
-        shown.round(),
-        lower.ceil().minimum(middle.round()),
-        upper.floor().maximum(middle.round()),
-    )

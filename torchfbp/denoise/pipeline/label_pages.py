@@ -114,6 +114,14 @@ class LabelPages:
                 )
             if noise > _MUCH_NOISE:
                 findings.append("warning: that is most of them; is this a map of regions?")
+        corner = numbers[1:, 1:]
+        is_block = (corner == numbers[:-1, 1:]) & (corner == numbers[1:, :-1])
+        thin = int((sizes > 0).sum()) - len(corner[is_block & (corner != NO_LABEL)].unique())
+        if thin > max(len(classes) / 2, _MAX_LISTED_CLASSES):
+            findings.append(
+                f"warning: {thin} of its classes are only rims or points; was the map resized "
+                "with interpolation?"
+            )
         left = set(model.classes.cpu()[sizes > 0].tolist())
         if gone := [label for label in classes if label not in left]:
             names = gone if noisy.is_grey else [f"#{label:06x}" for label in gone]

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from torchfbp.denoise.photos.files import photo_and_void
-from torchfbp.denoise.photos.parts import Part, parts_of
 from torchfbp.denoise.photos.photo import PhotoDenoiser
+from torchfbp.denoise.photos.restoring import Options
+from torchfbp.denoise.photos.scaling.value_range import exact_floats
 from torchfbp.io.image_writer import image_format
 from torchfbp.io.images import ImageFile, list_images, read_image, read_picture
 from torchfbp.io.picture import Picture
 from torchfbp.io.picture_writer import AddPicture, check_format, picture_writer
 
-_REMOVED_GAIN = 2  # the removed noise is shown at twice its contrast
+_COVERAGE = 0.9
+_REMOVED_GAIN = 2  # the removed noise of 8 bits is shown at twice its contrast
+_MEANS_IN_RANGE = 16  # and any other at a contrast that suits its mean size
 
 
 @dataclass
@@ -27,6 +30,7 @@ class PhotoPages:
     strength: float
     progress: bool
     masks: Path | None  # one mask of missing pixels for all files, or a folder with one for each
+    keep_points: bool
 
     writer = staticmethod(picture_writer)
 
@@ -51,9 +55,10 @@ class PhotoPages:
             is_kept |= torch.from_numpy(picture.alpha == 0)
         if (is_void | missing).all():
             raise ValueError(f"{pages.path}: every pixel is transparent or missing")
-        result = self.model.denoise(
-            noisy, strength=self.strength, progress=self.progress, missing=is_void | missing
-        )
+        factor = self.model.calibration.factor(_COVERAGE)
+        options = Options(factor, self.strength, self.keep_points, self.model.colour)
+        result = self.model._denoise(noisy, None, options, self.progress, is_void | missing)
+        notices += result.notices
         if "confidence" in add and not result.calibrated:
             notices.append(
                 "warning: this model's intervals were not calibrated on clean images, so they need "
@@ -66,27 +71,13 @@ class PhotoPages:
         if "confidence" in add:
             least = result.confidence.amin(0, keepdim=True).masked_fill(is_kept, 1)
             add["confidence"](as_picture(least, picture))
-        parts = parts_of(noisy, is_void | missing, self.model.colour)
-        notices += self._findings(parts)
-        removed, squares = torch.empty(noisy.shape), 0.0
-        for channels, scale, outliers, _ in parts:
-            change = scale.normalised(noisy[channels]) - scale.normalised(result.image[channels])
-            removed[channels] = change.masked_fill_(is_void | missing, 0)
-            squares += (scale.span * change.masked_fill_(outliers, 0).norm().item()) ** 2
+        removed = (exact_floats(noisy) - exact_floats(result.image)).masked_fill_(
+            is_void | missing, 0
+        )
         if "removed" in add:
-            add["removed"](as_picture(0.5 + _REMOVED_GAIN * removed, picture))
+            add["removed"](as_picture(0.5 + removed / _removed_range(removed, noisy), picture))
         count = len(noisy) * int(torch.count_nonzero(~(is_void | missing)))
-        return {"values": count, "squares": squares}
-
-    def _findings(self, parts: list[Part]) -> list[str]:
-        findings = []
-        if len(parts) > 1 and self.model.colour:
-            findings.append("its channels are unlike in noise or range, so each was denoised alone")
-        if count := sum(int((part.outliers & ~part.kept).count_nonzero()) for part in parts):
-            findings.append(f"filled in {count:,} scattered pixels far beyond the others' range")
-        if count := sum(int(part.kept.count_nonzero()) for part in parts):
-            findings.append(f"kept {count:,} pixels in areas far beyond the others' range")
-        return findings
+        return {"values": count, "squares": removed.norm(dim=2).double().square().sum().item()}
 
     def _missing(self, source: Path, is_void: Tensor, notices: list[str]) -> Tensor:
         if self.masks is None:
@@ -119,6 +110,13 @@ class PhotoPages:
     def summary(self, totals: Counter[str]) -> str:
         change = math.sqrt(totals["squares"] / totals["values"])
         return f"changed the values by {change:.{3 if change < 1000 else 6}g} (root mean square)"
+
+
+def _removed_range(removed: Tensor, noisy: Tensor) -> Tensor | float:
+    """The change from black to white in the picture of what was removed."""
+    if noisy.dtype == torch.uint8:
+        return 255 / _REMOVED_GAIN
+    return (_MEANS_IN_RANGE * removed.abs().mean((1, 2), keepdim=True)).clamp(min=1e-30)
 
 
 def as_picture(levels: Tensor, like: Picture) -> Picture:

@@ -4,19 +4,22 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from torchfbp.denoise.photos.arguments import as_photos
 from torchfbp.denoise.photos.files import photo_and_void
 from torchfbp.denoise.photos.filling import filled
 from torchfbp.denoise.photos.noise import chance, varied_noise
-from torchfbp.denoise.photos.parts import parts_of
-from torchfbp.denoise.photos.value_range import ValueRange
-from torchfbp.denoise.training.pictures.crops import MIN_LIKENESS, UNLIKE, Crops, Source
+from torchfbp.denoise.photos.scaling.faint_noise import Magnifier
+from torchfbp.denoise.photos.scaling.parts import Part, parts_of
+from torchfbp.denoise.photos.scaling.value_range import ValueRange
+from torchfbp.denoise.training.pictures.crops import Crops, Source
+from torchfbp.denoise.training.pictures.pairs import faults_of_pair
 from torchfbp.io.picture import Picture
 
 _GREY_SHARE = 0.2  # of the crops of colour photographs, so that the model learns grey too
 _OUTLIER, _IMPULSIVE = 0.3, 0.8  # noise is impulses if most values this far off are black or white
+_MAX_OFF_SCALE = 0.05  # of a clean image's values, on the scale of its noisy one
+_FAINT = "have noise that is tiny beside their range, so their fine detail is magnified"
 _APART = "have channels that are unlike in noise or range, which are used one at a time"
 _GAPS = "have transparent pixels or pixels without data, which are filled in smoothly"
 _OUTLIERS = "have pixels far beyond the others' range, which count as missing"
@@ -56,12 +59,12 @@ class Photos(Crops):
             raise ValueError(f"with noisy images alone, crop must be even, not {crop}")
         self.noise, self.channels = noise or varied_noise, 1
         self._apart: set[int] = set()
+        self._is_new = True  # pairs are compared once, though they may be read many times
         for index in range(len(self)):
             *images, _ = self._loaded(index)
             self.channels = max(self.channels, 1 if index in self._apart else len(images[0]))
             self._inspect(index, images)
-            if len(images) == 2:
-                self._compare(index, *images)
+        self._is_new = False
 
     def _load(self, index: int) -> tuple[Tensor, ...]:
         read = []
@@ -94,19 +97,23 @@ class Photos(Crops):
             )
         if len(parts) > 1:
             self._apart.add(index)
-        return *images, missing | outliers
+        missing = missing | outliers
+        may_be_faint = self.has_noisy and first.dtype != torch.uint8
+        if len(images) == 2 and first.shape == last.shape and self._is_new:
+            self._compare(index, *images)
+        if may_be_faint and first.shape == last.shape:
+            hidden = _magnified(images, missing, parts)
+            self._note(index, {_FAINT: hidden is not None})
+            missing = missing if hidden is None else missing | hidden
+        return *images, missing
 
     def _compare(self, index: int, noisy: Tensor, clean: Tensor) -> None:
-        side = min(8, *clean.shape[1:])
-        means = avg_pool2d(torch.stack([noisy.mean(0), clean.mean(0)]), side).flatten(1)
-        roughness = [image.diff().abs().mean() for image in (noisy, clean)]
-        is_unlike = means.shape[1] > 16 and torch.corrcoef(means)[0, 1] < MIN_LIKENESS
-        swapped = "warning: are rougher than their noisy images; are the folders swapped?"
-        brighter = (
-            "warning: differ from their noisy images in brightness, which denoising cannot mend"
-        )
-        found = {UNLIKE: is_unlike, swapped: roughness[1] > 1.1 * roughness[0]}
-        self._note(index, found | {brighter: (means[0] - means[1]).mean().abs() > 0.2})
+        if ((clean < -1) | (clean > 2)).float().mean() > _MAX_OFF_SCALE:
+            raise ValueError(
+                f"{self._name(index)} and its noisy image differ widely in brightness; scale the "
+                "two to the same exposure"
+            )
+        self._note(index, dict.fromkeys(faults_of_pair(noisy, clean), True))
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         *images, missing = self._random_crops(self._loaded(index), upside_down=True)
@@ -121,6 +128,19 @@ class Photos(Crops):
             return noisy, clean, missing
         draws = torch.randint(8, (1, self.crop // 2, self.crop // 2))
         return noisy, noisy.new_empty(0), missing, ~(missing | _impulses(noisy)), draws
+
+
+def _magnified(images: list[Tensor], missing: Tensor, parts: list[Part]) -> Tensor | None:
+    """Magnify faint noise in place, as `denoise` does. Returns the pixels that then do not show."""
+    hidden = None
+    for part in parts:
+        if magnifier := Magnifier.of(images[0][part.channels], missing):
+            is_beyond = magnifier.magnified(images[0][part.channels])[1]
+            for image in images:
+                shown = magnifier.magnified(image[part.channels])[0].clamp_(0, 1)
+                image[part.channels] = filled(shown[None], is_beyond[None])[0]
+            hidden = is_beyond if hidden is None else hidden | is_beyond
+    return hidden
 
 
 def _full_range(image: Tensor, void: Tensor) -> ValueRange:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from torchfbp.denoise.photos.filters import window_sum
-from torchfbp.denoise.photos.value_range import ValueRange, exact_floats
+from torchfbp.denoise.photos.filters import smoothed, window_sum
+from torchfbp.denoise.photos.scaling.value_range import ValueRange, exact_floats
 
 _MAX_ROUGHNESS_RATIO = 3.5  # between channels; training has shown the model no more
 _MAX_SPAN_RATIO = 2  # of all channels together to the widest one
 _MARGIN = 2  # an outlier lies this many times the picture's span beyond it
+_MIN_FLANK = 0.08  # of a peak's height
 _MIN_SUPPORT = 0.25  # of the pixels; with fewer ordinary ones, as in type, nothing is an outlier
 _NEIGHBOURS_PER_DENSITY = 100  # among dense impulses, even large clumps come by chance
 
@@ -20,7 +21,7 @@ class Part(NamedTuple):
     """Channels that are denoised together. The masks are [1, H, W].
 
     Outliers are not read. Scattered ones, such as hot pixels, are filled in; the others, such as
-    a scale bar or a fill value, are kept.
+    a scale bar, a fill value or the core of a star, are kept.
     """
 
     channels: slice
@@ -54,8 +55,19 @@ def _part(image: Tensor, unknown: Tensor, channels: slice) -> Part:
     neighbours = window_sum(outliers.float()) - 1
     density = (outliers & (neighbours == 0)).float().mean()
     is_clumped = outliers & (neighbours > 1.5 + _NEIGHBOURS_PER_DENSITY * density)
-    kept = outliers & (window_sum(is_clumped.float()) > 0)
+    is_peak = _has_flanks(exact_floats(values), outliers | unknown)
+    kept = outliers & ((window_sum(is_clumped.float()) > 0) | is_peak)
     return Part(channels, ValueRange.of(values, unknown | outliers), outliers, kept)
+
+
+def _has_flanks(values: Tensor, left_out: Tensor) -> Tensor:
+    """Mark the pixels whose neighbours rise towards them, as round a star, unlike a hot pixel."""
+    weight = (~left_out).to(values.dtype)
+    sums = values.masked_fill(left_out, 0), weight
+    near, wide = (
+        smoothed(sums[0][None], passes)[0] / smoothed(sums[1][None], passes)[0] for passes in (1, 8)
+    )
+    return ((near - wide) / (values - wide) > _MIN_FLANK).any(0, keepdim=True)
 
 
 def _far_outliers(values: Tensor, unknown: Tensor, extremes: ValueRange) -> Tensor:

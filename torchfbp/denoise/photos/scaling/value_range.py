@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 _MARGIN = 0.15  # by which the local means of a noisy image from 0 to 1 may lie outside that range
+_FARTHEST = 2  # and by which its values may
 _MIN_SPAN = 1 / 8  # values that vary less are not using their type's range
 _WINDOW = 8
 
@@ -36,7 +37,8 @@ class ValueRange(NamedTuple):
         if not known.isfinite().all():
             raise ValueError("the image holds NaN or infinite values; mark those as missing")
         low, high = known.min().item(), known.max().item()
-        if image.is_floating_point() and high - low >= _MIN_SPAN:
+        is_near = low >= -_FARTHEST and high <= 1 + _FARTHEST
+        if image.is_floating_point() and is_near and high - low >= _MIN_SPAN:
             values = values if unknown is None else values.masked_fill(unknown, 0.5)
             means = avg_pool2d(values, min(_WINDOW, *values.shape[1:]))
             if means.min() >= -_MARGIN and means.max() <= 1 + _MARGIN:

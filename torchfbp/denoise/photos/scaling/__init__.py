@@ -1,0 +1,1 @@
+"""Bringing any image onto the scale, and to the kind of noise, that the network knows."""
