@@ -40,7 +40,7 @@ FURTHER_NOISES = {
 }
 COLOUR_PHOTOGRAPHS = "astronaut", "chelsea", "coffee", "rocket"
 TIMED_IMAGES = 4
-SMALL_CHANNELS, FINAL_SHARE = 32, 0.275
+SMALL_CHANNELS, PLAIN_SHARE = 32, 0.275
 
 
 def bm3d(noisy, sigma):
@@ -149,8 +149,8 @@ def small_models(args):
     models = {}
 
     def add(title, name, steps, *flags):
-        file, final = args.work / f"{name}.pt", round(FINAL_SHARE * steps)
-        flags = [*flags, f"--steps={steps - final}", f"--final-steps={final}"]
+        file, plain = args.work / f"{name}.pt", round(PLAIN_SHARE * steps)
+        flags = [*flags, f"--steps={steps - plain}", f"--plain-steps={plain}", "--drawn-steps=0"]
         flags += [f"--channels={SMALL_CHANNELS}", f"--device={args.device}"]
         flags += [str(args.photos.resolve() / "train")]
         seconds = kept(file.with_suffix(".json"), flags, partial(training_seconds, file, flags))

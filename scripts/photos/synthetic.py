@@ -18,19 +18,30 @@ class SyntheticPhotos:
     """Items are (noisy, clean, missing, channel). Grey crops have three equal channels.
 
     The loss is taken on one channel, which saves two thirds of the message passing.
-    A `plain_share` of the crops keep their scale and tone, and get Gaussian noise.
+    A `plain_share` of the crops keep their scale and tone, and get Gaussian noise. Before
+    that, a `drawn_share` get coloured captions and lines, and light noise.
     """
 
-    def __init__(self, photographs, crop, plain_share=0):
+    def __init__(self, photographs, crop, plain_share=0, drawn_share=0):
         self.photographs, self.crop, self.plain_share = photographs, crop, plain_share
+        self.drawn_share = drawn_share
 
     def __len__(self):
         return len(self.photographs)
 
     def __getitem__(self, index):
-        is_plain = self.plain_share and chance(self.plain_share)
-        noisy, clean, missing = self.plain(index) if is_plain else self.varied(index)
+        kinds = (self.drawn, self.drawn_share), (self.plain, self.plain_share)
+        make = next((kind for kind, share in kinds if share and chance(share)), self.varied)
+        noisy, clean, missing = make(index)
         return noisy.expand(3, -1, -1), clean.expand(3, -1, -1), missing, torch.randint(3, ())
+
+    def drawn(self, index):
+        clean = self.window(index)
+        if chance(0.8):
+            clean = coloured(clean, self.window(int(torch.randint(len(self), ()))))
+        clean = lettered(clean)
+        noisy = clean + chance(0.8) * uniform(0, 30) / 255 * torch.randn_like(clean)
+        return (255 * noisy).round().clamp(0, 255) / 255, clean, torch.zeros_like(clean[:1]) > 0
 
     def plain(self, index):
         clean = self.window(index, may_enlarge=False)

@@ -15,7 +15,8 @@ from torchfbp import denoise, io
 from torchfbp.io.images import list_images
 
 CROP, BATCH_SIZE, LR = 96, 6, 0.004
-FINAL_LR, PLAIN_SHARE = 0.001, 0.6
+PLAIN_LR, PLAIN_SHARE = 0.001, 0.6
+DRAWN_LR, DRAWN_SHARE = 0.0005, 0.1
 HOLD_OUT_EVERY = 20
 CALIBRATION_NOISES = 2 * [denoise.PhotoNoise(gaussian=(5, 55))] + [
     denoise.PhotoNoise(poisson=(10, 80))
@@ -28,7 +29,10 @@ def parser():
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--work", type=Path, default="results/photo-training")
     parser.add_argument("--steps", type=int, default=21_000)
-    parser.add_argument("--final-steps", type=int, default=8000, help="mostly on Gaussian noise")
+    parser.add_argument("--plain-steps", type=int, default=8000, help="mostly on Gaussian noise")
+    parser.add_argument(
+        "--drawn-steps", type=int, default=5000, help="the same, with more captions"
+    )
     parser.add_argument("--calibration", type=int, default=240, help="how many noisy images")
     parser.add_argument("--channels", type=int, default=64)
     parser.add_argument("--sweeps", type=int, default=8, help="0 trains the backbone alone")
@@ -45,11 +49,15 @@ def train(used, held_out, args):
     model = denoise.PhotoDenoiser(args.channels, sweeps=args.sweeps, **fixed)
     if args.bfloat16:
         model.backbone.forward = torch.autocast("cpu", torch.bfloat16)(model.backbone.forward)
-    phases = [("varied", args.steps, LR, 0), ("final", args.final_steps, FINAL_LR, PLAIN_SHARE)]
-    for seed, (name, steps, lr, plain_share) in enumerate(phases[: 1 + bool(args.final_steps)]):
+    phases = [
+        ("varied", args.steps, LR),
+        ("plain", args.plain_steps, PLAIN_LR, PLAIN_SHARE),
+        ("drawn", args.drawn_steps, DRAWN_LR, PLAIN_SHARE, DRAWN_SHARE),
+    ]
+    for seed, (name, steps, lr, *shares) in enumerate(phase for phase in phases if phase[1]):
         denoise.train(
             model,
-            SyntheticPhotos(used, CROP, plain_share),
+            SyntheticPhotos(used, CROP, *shares),
             args.work / f"{args.channels}-channels-{args.sweeps}-sweeps-lam-{args.lam}-{name}.pt",
             denoise.TrainSettings(steps, BATCH_SIZE, lr, seed=seed),
             resume=True,

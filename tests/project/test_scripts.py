@@ -140,8 +140,8 @@ def test_the_scan_training_scripts_write_a_checkpoint(run, tmp_path, script, kin
 def test_the_photo_training_script_writes_a_calibrated_checkpoint(run, tmp_path):
     for name in "ab":
         torchfbp.io.write_image(tmp_path / "clean" / f"{name}.png", torch.rand(130, 130))
-    flags = "--steps=1", "--final-steps=0", "--channels=4", "--sweeps=0", "--calibration=2"
-    run("scripts/photos/train_photo_model.py", "clean", "-o", "m.pt", *flags)
+    flags = "--steps=1", "--plain-steps=0", "--drawn-steps=1", "--channels=4", "--sweeps=0"
+    run("scripts/photos/train_photo_model.py", "clean", "-o", "m.pt", "--calibration=2", *flags)
     assert torchfbp.denoise.load("m.pt").denoise(torch.rand(8, 8)).calibrated
 
 
