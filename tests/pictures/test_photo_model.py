@@ -7,8 +7,10 @@ import pytest
 import skimage.restoration
 import torch
 from made_pictures import grainy, photograph, psnr
+from PIL import Image, ImageDraw
 from scans import cover
 from scipy.ndimage import median_filter
+from torchvision.transforms.v2.functional import pil_to_tensor
 
 from torchfbp import GridFBP, ReliabilityWarning, denoise
 from torchfbp.denoise import PhotoDenoiser, PhotoNoise
@@ -80,6 +82,18 @@ def test_clean_pictures_and_type_are_left_nearly_alone(shipped):
     text = torch.tensor(255 * (1 - cover(14, 64, 96))).round().byte()
     for clean in (photograph(), photograph(True), text):
         assert psnr(shipped.denoise(clean).image, clean) > 33
+
+
+@pytest.mark.parametrize("sigma", [0, 15])
+def test_thin_captions_and_lines_in_one_colour_stay(shipped, sigma):
+    picture = Image.fromarray(grainy(photograph(True, 96), sigma).movedim(0, 2).numpy())
+    pen = ImageDraw.Draw(picture)
+    pen.fontmode = "1"
+    pen.line((0, 95, 95, 30), "red"), pen.text((3, 3), "CAM 38 Zone", "lime")
+    noisy = pil_to_tensor(picture)
+    is_drawn = (noisy[2] == 0) & (noisy[0].int() + noisy[1] == 255) & (noisy[:2] == 255).any(0)
+    change = (shipped.denoise(noisy).image.int() - noisy).abs().amax(0)
+    assert is_drawn.sum() > 200 and (change[is_drawn] > 64).float().mean() < 0.02
 
 
 def test_missing_pixels_are_not_read_and_are_filled_in(shipped):
@@ -177,6 +191,8 @@ def test_calibration_reaches_any_coverage_and_knows_when_it_is_stale(tmp_path):
         out = denoise.load(tmp_path / "m.pt").denoise(second, coverage=coverage)
         covered = ((out.lower <= clean) & (clean <= out.upper)).float().mean()
         assert out.calibrated and abs(covered - coverage) < 0.03
+    with pytest.raises(ValueError, match=r"\(noisy, clean\)"):
+        model.calibrate([(clean, first)])
     model.backbone.linear.weight.data += 0.01
     assert not model.denoise(second).calibrated
 

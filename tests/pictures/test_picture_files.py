@@ -173,12 +173,20 @@ def test_a_mask_may_be_strokes_on_a_transparent_layer(capsys, colour):
     assert "filled in 3.1%" in capsys.readouterr().err
 
 
+def test_marks_that_are_too_dark_to_count_are_named(capsys):
+    mask = np.zeros((32, 40, 3), np.uint8)
+    mask[8], mask[20, :, 0] = 255, 255
+    write("in.png", next(pair())), write("mask.png", mask)
+    assert run_denoise("in.png", "-o", "out.png", "--model=photo", "--missing=mask.png") == 0
+    assert "warning: 40 darker pixels" in capsys.readouterr().err
+
+
 def test_markers_that_go_give_a_warning_and_keep_points_keeps_them(capsys):
     plot = np.full((48, 48), 255, np.uint8)
     plot[5::12, 7::12] = 0
     write("in.png", plot)
     assert run_denoise("in.png", "-o", "out.png", "--model=photo") == 0
-    assert "warning: took 16 isolated points" in capsys.readouterr().err
+    assert "warning: took 16 isolated pixels" in capsys.readouterr().err
     assert run_denoise("in.png", "-o", "out.png", "--model=photo", "--keep-points") == 0
     assert np.array_equal(imagecodecs.imread("out.png") == 0, plot == 0)
 

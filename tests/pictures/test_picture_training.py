@@ -163,6 +163,14 @@ def test_a_run_that_cannot_work_is_refused(folders, capsys, line, cause):
     assert cause in capsys.readouterr().err and not (folders / "m.pt").exists()
 
 
+def test_resuming_on_other_images_gives_a_warning_but_moving_them_does_not(folders, capsys):
+    options = "-o m.pt --model labels --crop 16 --batch-size 1 --resume --steps"
+    assert train(f"maps {options} 1") == 0
+    (folders / "maps").rename("moved")
+    assert train(f"moved {options} 2") == 0 and "warning" not in capsys.readouterr().err
+    assert train(f"noisy-maps {options} 3") == 0 and "not the images" in capsys.readouterr().err
+
+
 def test_swapped_folders_are_noticed(folders):
     findings = Photos("noisy-photos", "photos").findings
     assert any("swapped" in finding for finding in findings)

@@ -84,7 +84,7 @@ def test_impulses_go_from_an_otherwise_clean_deep_image(shipped, every):
 def test_points_that_go_are_named_and_can_be_kept(shipped, white):
     image = (100 + 3 * torch.randn(64, 64)).to(torch.uint8 if white == 255 else torch.int16)
     image[8::16, 8::16] = white
-    with pytest.warns(ReliabilityWarning, match="16 isolated points"):
+    with pytest.warns(ReliabilityWarning, match="16 isolated pixels"):
         assert shipped.denoise(image).image.max() < 120
     kept = shipped.denoise(image, keep_points=True).image
     assert torch.equal(kept == white, image == white) and kept[:6].float().std() < 1.5

@@ -1,5 +1,7 @@
 """Reading image and PDF files, one page at a time."""
 
+import os
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -13,6 +15,7 @@ from torchfbp.io.picture import Picture
 from torchfbp.io.pillow_formats import PillowReader
 from torchfbp.io.scan import Page, PageReader, Scan, errors_with_path
 
+_SAMPLES, _SAMPLE_BYTES = 4, 4096
 MAX_PIXELS = 150_000_000  # per page
 MAX_PIXELS_AT_ONCE = 2_000_000_000  # of all the pages that `read_pages` returns
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -149,3 +152,16 @@ def read_grey(path: PathLike) -> Tensor:
     An image of more than 8 bits is scaled so that its brightest pixel is 255.
     """
     return read_scan(path).grey()
+
+
+def size_and_checksum(path: Path) -> tuple[int, int]:
+    """Tell files apart by a few samples of their bytes. An unreadable file gives zeros."""
+    try:
+        with path.open("rb") as file:
+            size, checksum = file.seek(0, os.SEEK_END), 0
+            for number in range(_SAMPLES):
+                file.seek(size * number // _SAMPLES)
+                checksum = zlib.crc32(file.read(_SAMPLE_BYTES), checksum)
+    except OSError:
+        return 0, 0
+    return size, checksum

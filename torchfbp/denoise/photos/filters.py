@@ -1,5 +1,7 @@
 """Fixed filters round the photo network: for impulses before it, and as a safeguard after it."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
@@ -20,6 +22,14 @@ def window_sum(values: Tensor) -> Tensor:
     padded = pad(values, (1, 1, 1, 1))
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def neighbours(values: Tensor, beyond: float) -> Iterator[Tensor]:
+    """Yield each pixel's eight neighbours in turn; those `beyond` the image have that value."""
+    around = pad(values, (1, 1, 1, 1), value=beyond).unfold(-2, 3, 1).unfold(-2, 3, 1)
+    return (
+        around[..., row, column] for row in range(3) for column in range(3) if row * column != 1
+    )
 
 
 def without_impulses(images: Tensor, is_clipped: Tensor) -> Tensor:

@@ -235,8 +235,9 @@ class PhotoDenoiser(Denoiser):
         progress: bool,
         missing: Tensor | None,
         alpha: bool = False,
+        void: Tensor | None = None,
     ) -> DenoisedPhoto:
-        """`denoise` without Python's warnings; the command prints the notices itself."""
+        """`denoise` for the command: it raises no warnings, and keeps the `void` pixels."""
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)
         images = as_photos("noisy", noisy, alpha)
@@ -247,7 +248,8 @@ class PhotoDenoiser(Denoiser):
         with self._evaluating(holes.numel(), progress) as bar:
             run = partial(self._in_tiles, tile=tile, advance=lambda n: bar.update(n // channels))
             for index, (image, hole) in enumerate(zip(images, holes)):
-                is_clear = exact_floats(image[-1:]) == 0 if alpha else torch.zeros_like(hole)
+                is_clear = torch.zeros_like(hole) if void is None else void
+                is_clear = exact_floats(image[-1:]) == 0 if alpha else is_clear
                 into = [output[index, :channels] for output in outputs]
                 found = restore(image[:channels], hole, is_clear, run, options, into)
                 notices += [notice + f" (image {index})" * (len(images) > 1) for notice in found]
@@ -262,12 +264,17 @@ class PhotoDenoiser(Denoiser):
         Each example is (noisy, clean) or (noisy, clean, missing), as for `denoise`. Use images that
         the model was not trained on, with the noise that it will meet.
         """
+        roughness: list[list[float]] = []
         ratios, run = [], partial(self._in_tiles, tile=self.TILE, advance=lambda _: None)
         for noisy, clean, *rest in examples:
             if (check_tensor("clean", clean).shape, clean.dtype) != (noisy.shape, noisy.dtype):
                 raise ValueError("each clean image must have the shape and dtype of its noisy one")
             images = as_photos("noisy", noisy)
             holes = as_missing(rest[0] if rest else None, images)
+            if not holes.any():
+                roughness.append(
+                    [exact_floats(x).diff().abs().mean().item() for x in (noisy, clean)]
+                )
             for image, truth, hole in zip(images, as_photos("clean", clean), holes):
                 every = 1 + image.numel() // _RATIOS_PER_IMAGE
                 for part in parts_of(image, hole, self.colour):
@@ -276,6 +283,8 @@ class PhotoDenoiser(Denoiser):
                     ratios.append((errors.abs() / spread).flatten()[::every].float().cpu())
         if not ratios or not all(part.isfinite().all() for part in ratios):
             raise ValueError("calibration needs at least one example, with finite clean values")
+        if roughness and all(of_noisy <= of_clean for of_noisy, of_clean in roughness):
+            raise ValueError("no noisy image is rougher than its clean one; give (noisy, clean)")
         self.calibration.measure(torch.cat(ratios), self)
         return self
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfbp.denoise.photos import checks
 from torchfbp.denoise.photos.intervals import SPREAD_PER_ERROR
-from torchfbp.denoise.photos.scaling.counts import has_few_values, lost_brightness
+from torchfbp.denoise.photos.scaling.counts import holds_counts, lost_brightness
 from torchfbp.denoise.photos.scaling.faint_noise import MAGNIFIED_NOISE, Magnifier
 from torchfbp.denoise.photos.scaling.parts import Part, parts_of
 from torchfbp.denoise.photos.scaling.value_range import ValueRange, exact_floats
@@ -30,16 +30,19 @@ class Options(NamedTuple):
 def estimates(image: Tensor, part: Part, missing: Tensor, run: Run) -> tuple[Tensor, Tensor]:
     """The mean and the spread of a part of an image [C, H, W], on the part's scale."""
     levels, unknown = part.scale.normalised(image[part.channels]), missing | part.outliers
-    is_plain_bytes = image.dtype == torch.uint8 and not part.scale.is_stretched
-    if is_plain_bytes:  # they hold no noise that is fainter than the network's errors
-        return run(levels, unknown, torch.inf)
-    if has_few_values(levels, unknown):
+    if _is_counts(image, part, unknown):
         mean, spread = run(levels, unknown, torch.inf)
         lost = lost_brightness(levels, mean, unknown)
         return mean + lost, spread + SPREAD_PER_ERROR * lost.abs()
-    if magnifier := Magnifier.of(levels, unknown):
+    # Bytes hold no noise that is fainter than the network's errors.
+    if image.dtype != torch.uint8 and (magnifier := Magnifier.of(levels, unknown)):
         return _magnified_estimates(levels, unknown | magnifier.spikes, magnifier, run)
     return run(levels, unknown, torch.inf)
+
+
+def _is_counts(image: Tensor, part: Part, unknown: Tensor) -> bool:
+    is_plain_bytes = image.dtype == torch.uint8 and not part.scale.is_stretched
+    return not is_plain_bytes and holds_counts(exact_floats(image[part.channels]), unknown)
 
 
 def _magnified_estimates(
@@ -80,7 +83,6 @@ def restore(
         notices.append("its channels are unlike in noise or range, so each was denoised alone")
     if count := sum(int(part.kept.count_nonzero()) for part in parts):
         notices.append(f"kept {count:,} pixels in areas far beyond the others' range")
-    points = torch.zeros_like(missing)
     for part in parts:
         values, unknown = exact_floats(image[part.channels]), unread | part.outliers
         mean, spread = estimates(image, part, unread, run)
@@ -89,8 +91,12 @@ def restore(
         if len(image) == 1 and not is_plane and checks.is_mosaic(levels, removed):
             return _restore_planes(image, missing, is_clear, run, options, into)
         is_point = checks.removed_points(removed, unknown) | (part.outliers & ~part.kept)
+        is_drawn = checks.removed_drawings(levels, removed) & ~unknown
         is_kept = is_clear | part.kept | (is_point & options.keep_points)
-        points |= is_point & ~is_kept
+        if is_drawn.any() and not _is_counts(image, part, unknown):  # equal counts meet by chance
+            is_kept |= is_drawn
+            notices.append("kept captions or lines that were drawn in one exact colour")
+        notices += checks.about_points(is_point & ~is_kept, levels, removed)
         if not image.is_floating_point():
             notices += checks.about_rounding(mean, part.scale.span)
         shown, reach = removed.mul_(1 - options.strength).add_(mean), spread.mul_(options.factor)
@@ -98,7 +104,6 @@ def restore(
             output[part.channels] = new.where(~is_kept, values).to(image.dtype)
         sureness = reach.mul_(-2 / _WIDEST_INTERVAL).add_(1).clamp_(min=0)
         into[3][part.channels] = sureness.masked_fill_(is_kept, 1)
-    notices += checks.about_points(int(points.count_nonzero()), points.numel())
     return list(dict.fromkeys(notices))
 
 

@@ -17,6 +17,7 @@ from torchfbp.io.images import ImageFile
 from torchfbp.io.picture_writer import LOSSY_FORMATS, AddPicture, check_format, picture_writer
 
 _LITTLE_NOISE, _MUCH_NOISE = 0.002, 0.5
+_FEW_CORRECTED = 0.5  # of the errors that the fit expects
 _MAX_LISTED_CLASSES = 8
 
 
@@ -59,7 +60,7 @@ class LabelPages:
             model = self._model_for(given, classes, Path(pages.path))
             result = model.denoise(given, strength=self.strength, progress=self.progress)
             numbers, confidence = result.image, result.confidence
-            notices += self._findings(model, numbers, classes, noisy)
+            notices += self._findings(model, given, numbers, classes, noisy)
         is_changed = numbers != given
         add["image"](noisy.with_numbers(np.where(is_kept, noisy.numbers, numbers.numpy())))
         if "confidence" in add:
@@ -92,13 +93,18 @@ class LabelPages:
                 f"{source}: the model was not trained on its labels {_listed(unknown)}"
             )
         if isinstance(self.ignore, int) and self.ignore in self.model.classes.tolist():
-            raise ValueError(f"--ignore {self.ignore} is one of the model's classes")
+            raise ValueError(f"{source}: --ignore {self.ignore} is one of the model's classes")
         model = deepcopy(self.model).to(self.device)
         model.ignore = NO_LABEL
         return model
 
     def _findings(
-        self, model: LabelDenoiser, numbers: torch.Tensor, classes: list[int], noisy: LabelMap
+        self,
+        model: LabelDenoiser,
+        given: torch.Tensor,
+        numbers: torch.Tensor,
+        classes: list[int],
+        noisy: LabelMap,
     ) -> list[str]:
         sizes = (
             model.states(numbers).add(1).flatten().bincount(minlength=len(model.classes) + 1)[1:]
@@ -111,6 +117,11 @@ class LabelPages:
                 findings.append(
                     "errors that come in clumps look like regions; `torchfbp train` learns those "
                     "from pairs"
+                )
+            elif (numbers != given).count_nonzero() < _FEW_CORRECTED * noise * sizes.sum():
+                findings.append(
+                    "it corrected far fewer, as they look like its fine detail; a larger "
+                    "--strength corrects more"
                 )
             if noise > _MUCH_NOISE:
                 findings.append("warning: that is most of them; is this a map of regions?")

@@ -1,16 +1,14 @@
 """Where `torchfbp denoise` writes each result. No output replaces an input or another output."""
 
 import os
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from torchfbp.io.image_writer import MULTI_PAGE_FORMATS, image_format
-from torchfbp.io.images import FORMATS, list_images, skipped_files_warning
+from torchfbp.io.images import FORMATS, list_images, size_and_checksum, skipped_files_warning
 
-_SAMPLES, _SAMPLE_BYTES = 4, 4096
 # Inputs in these formats give a PNG, as their own format would spoil the result.
 _UNFIT_FORMATS = {"scans": ("JPEG",), "photo": ("JPEG", "GIF"), "labels": ("JPEG",)}
 
@@ -26,14 +24,7 @@ class Job:
 
     def description(self) -> str:
         """Identify the job across processes, by checksum too: scans often share name and size."""
-        try:
-            with self.source.open("rb") as file:
-                size, checksum = file.seek(0, os.SEEK_END), 0
-                for number in range(_SAMPLES):
-                    file.seek(size * number // _SAMPLES)
-                    checksum = zlib.crc32(file.read(_SAMPLE_BYTES), checksum)
-        except OSError:
-            size = checksum = 0
+        size, checksum = size_and_checksum(self.source)
         return f"{self.source} ({size} bytes, {checksum}) to {self.target}"
 
     def paths(self, pages: int, extras: list[str]) -> dict[str, list[Path]]:

@@ -14,11 +14,12 @@ from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.photos.restoring import Options
 from torchfbp.denoise.photos.scaling.value_range import exact_floats
 from torchfbp.io.image_writer import image_format
-from torchfbp.io.images import ImageFile, list_images, read_image, read_picture
+from torchfbp.io.images import ImageFile, list_images, read_picture, read_scan
 from torchfbp.io.picture import Picture
 from torchfbp.io.picture_writer import AddPicture, check_format, picture_writer
 
 _COVERAGE = 0.9
+_MIN_MARK = 0.2  # of the brightest mark, and of the marked area; a JPEG's ringing is less
 _REMOVED_GAIN = 2  # the removed noise of 8 bits is shown at twice its contrast
 _MEANS_IN_RANGE = 16  # and any other at a contrast that suits its mean size
 
@@ -57,7 +58,7 @@ class PhotoPages:
             raise ValueError(f"{pages.path}: every pixel is transparent or missing")
         factor = self.model.calibration.factor(_COVERAGE)
         options = Options(factor, self.strength, self.keep_points, self.model.colour)
-        result = self.model._denoise(noisy, None, options, self.progress, is_void | missing)
+        result = self.model._denoise(noisy, None, options, self.progress, missing, void=is_kept)
         notices += result.notices
         if "confidence" in add and not result.calibrated:
             notices.append(
@@ -66,11 +67,9 @@ class PhotoPages:
             )
         for name in {"image", "lower", "upper"} & add.keys():
             values = np.moveaxis(getattr(result, name).numpy(), 0, 2)
-            values = np.where(is_kept[0, ..., None].numpy(), picture.samples, values)
             add[name](replace(picture, samples=values))
         if "confidence" in add:
-            least = result.confidence.amin(0, keepdim=True).masked_fill(is_kept, 1)
-            add["confidence"](as_picture(least, picture))
+            add["confidence"](as_picture(result.confidence.amin(0, keepdim=True), picture))
         removed = (exact_floats(noisy) - exact_floats(result.image)).masked_fill_(
             is_void | missing, 0
         )
@@ -92,7 +91,12 @@ class PhotoPages:
             path = found[0]
         alpha = read_picture(path).in_colours().alpha
         if alpha is None or alpha.all():
-            missing, marked = read_image(path)[None], "white"
+            mask = read_scan(path)
+            missing, marked = mask.split(None).pixels[None], "white"
+            if count := _unused_marks(mask.channels().amax(0), missing[0]):
+                notices.append(
+                    f"warning: {count:,} darker pixels of {path} were not used; make them white"
+                )
         else:  # strokes of any colour, on a transparent layer
             missing, marked = torch.from_numpy(alpha > 0)[None], "painted"
         if missing.shape != is_void.shape:
@@ -110,6 +114,13 @@ class PhotoPages:
     def summary(self, totals: Counter[str]) -> str:
         change = math.sqrt(totals["squares"] / totals["values"])
         return f"changed the values by {change:.{3 if change < 1000 else 6}g} (root mean square)"
+
+
+def _unused_marks(mask: Tensor, used: Tensor) -> int:
+    """Count the unused pixels of a mask that stand out from its ground, unless they are few."""
+    marks = mask - mask.min()
+    count = int((~used & (marks > _MIN_MARK * marks.max())).count_nonzero())
+    return count if count > _MIN_MARK * used.count_nonzero() else 0
 
 
 def _removed_range(removed: Tensor, noisy: Tensor) -> Tensor | float:

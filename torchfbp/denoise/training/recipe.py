@@ -1,5 +1,6 @@
 """Choosing the model, data and settings of `torchfbp train` from its flags or a resumed run."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from torchfbp.denoise.training.inspection import NOISY_ADVICE, Inspection
 from torchfbp.denoise.training.loop import TrainSettings, default_lr, held_out_count
 from torchfbp.denoise.training.page_datasets import PagePairs
 from torchfbp.denoise.training.pictures.planning import DATA_SETTINGS, PHOTO_NOISES, plan_pictures
-from torchfbp.io.images import list_images, read_scan, skipped_files_warning
+from torchfbp.io.images import list_images, read_scan, size_and_checksum, skipped_files_warning
 
 _CROPS = {"page": 96, "specks": 128}  # a speck model measures the noise within its crop
 _FINE_TUNING_SCALE = 0.2  # of the default learning rate, which would undo much of the pretraining
@@ -62,9 +63,14 @@ def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
         defaults["lr"] = _FINE_TUNING_SCALE * default_lr(model)
     settings = TrainSettings(**resolved(defaults))
     torch.manual_seed(settings.seed)
+    # A resumed run keeps the checksum that it began with; earlier releases stored none.
+    found = _checksum_of_images([clean, noisy])
+    checksum = stored.get("checksum") if stored else found
+    if checksum not in (None, found):
+        say("warning: these are not the images that the run began with; --init starts a new run")
     if kind in DATA_SETTINGS:
         notes = resolved(DATA_SETTINGS[kind]) | {"model": kind, "paired": bool(clean and noisy)}
-        notes["noisy_alone"] = clean is None
+        notes |= {"noisy_alone": clean is None, "checksum": checksum}
         model, pictures, source = plan_pictures(clean, noisy, notes, model, say)
         say(f"{_overview(len(pictures), settings, notes)}, {source}")
         _say_what_is_left_out([clean, noisy], say)
@@ -76,7 +82,7 @@ def plan_training(flags: dict[str, Any], say: Callable[[str], None]) -> Recipe:
     model = model or (ColourPageDenoiser if kind == "page" else checkpoint.MODELS[kind])()
 
     notes = resolved({"noise": [0.1, 0.1], "white_noise": None, "crop": _CROPS.get(kind, 64)})
-    notes |= {"model": kind, "paired": noisy is not None}
+    notes |= {"model": kind, "paired": noisy is not None, "checksum": checksum}
     sees_colour = isinstance(model, ColourPageDenoiser)
     dataset = _dataset(clean, noisy, notes, sees_colour)
     inspection = Inspection(notes["crop"], sees_colour)
@@ -115,6 +121,11 @@ def _refuse_flags_of_other_kinds(flags: dict[str, Any], kind: str | None) -> Non
             usual = "give --gaussian, --poisson or --impulse" if kind == "photo" else "leave it out"
             flag = name.replace("_", "-")
             raise ValueError(f"--{flag} does not apply to this model; {advice.get(name, usual)}")
+
+
+def _checksum_of_images(folders: list[Path | None]) -> int:
+    files = (path for folder in filter(None, folders) for path in list_images(folder))
+    return zlib.crc32(str([size_and_checksum(path) for path in files]).encode())
 
 
 def _say_what_is_left_out(folders: list[Path | None], say: Callable[[str], None]) -> None:

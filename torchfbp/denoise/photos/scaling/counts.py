@@ -6,17 +6,29 @@ from torch.nn.functional import avg_pool2d, interpolate
 from torchfbp.denoise.photos.filters import smoothed
 
 _MAX_VALUES, _MAX_SAMPLES = 32, 2**16
+_MIN_VARIANCE = 0.7  # of the mean; a drawing has few values too, but varies less
 _CELL = 4  # smoothed twice, cells reach about 200 pixels, whose mean has little noise left
 
 
-def has_few_values(levels: Tensor, unknown: Tensor) -> bool:
-    """Whether levels [C, H, W] take a few evenly spaced values."""
-    known = levels[:, ~unknown[0]].flatten()
-    values = known[:: 1 + len(known) // _MAX_SAMPLES].unique()
+def holds_counts(image: Tensor, unknown: Tensor) -> bool:
+    """Whether [C, H, W] takes a few evenly spaced values, whose variance is about their mean."""
+    is_pair = ~(unknown[0, :, 1:] | unknown[0, :, :-1])
+    every = 1 + image.numel() // _MAX_SAMPLES
+    left, right = (
+        part[:, is_pair].flatten()[::every] for part in (image[..., :-1], image[..., 1:])
+    )
+    values = left.unique()
     if not 2 <= len(values) <= _MAX_VALUES:
         return False
-    steps = values.diff() / values.diff().min()
-    return bool((steps - steps.round()).abs().max() < 0.01 and steps.sum() <= _MAX_VALUES)
+    photon = values.diff().min()
+    steps = values.diff() / photon
+    if (steps - steps.round()).abs().max() > 0.01 or steps.sum() > _MAX_VALUES:
+        return False
+    variance, mean = (
+        ((left - right) / photon).square().mean() / 2,
+        ((left - values[0]) / photon).mean(),
+    )
+    return bool(variance > _MIN_VARIANCE * mean)
 
 
 def lost_brightness(levels: Tensor, mean: Tensor, unknown: Tensor) -> Tensor:

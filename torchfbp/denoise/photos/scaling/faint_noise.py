@@ -4,7 +4,6 @@ The network's own errors are one or two 255ths of the range, so it would make su
 It is shown the fine detail alone, magnified, and its errors shrink with the way back.
 """
 
-from itertools import product
 from typing import NamedTuple, Self
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad, pixel_unshuffle
 
 from torchfbp.denoise.photos.filling import filled
-from torchfbp.denoise.photos.filters import smoothed
+from torchfbp.denoise.photos.filters import neighbours, smoothed
 
 MAGNIFIED_NOISE = 10 / 255
 _FAINT, _LEAST = 2 / 255, 1e-7
@@ -77,7 +76,6 @@ def _is_spike(levels: Tensor, median: Tensor) -> Tensor:
     """Whether a pixel is about as far from each of its eight neighbours as from the median."""
     height = levels - median
     least, is_spike = _MIN_DROP * height.square(), height.abs() > _MIN_SPIKE
-    around = pad(levels, (1, 1, 1, 1), "reflect").unfold(1, 3, 1).unfold(2, 3, 1)
-    for row, column in set(product(range(3), repeat=2)) - {(1, 1)}:
-        is_spike &= (levels - around[..., row, column]).mul_(height) > least
+    for other in neighbours(levels, torch.nan):  # comparisons with NaN are false
+        is_spike &= ~((levels - other).mul_(height) <= least)
     return is_spike

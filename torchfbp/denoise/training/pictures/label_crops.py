@@ -43,6 +43,8 @@ class LabelMaps(Crops):
         ignore: Ignore = "auto",
     ) -> None:
         super().__init__(clean, noisy, crop)
+        if callable(noise):
+            raise TypeError("noise is the share of wrong labels, or a range (low, high) of that")
         self.noise = as_range(noise)
         if not 0 <= self.noise[0] <= self.noise[1] <= 1:
             raise ValueError(f"the noise rate must be in [0, 1], low before high, not {noise}")
