@@ -59,6 +59,9 @@ class FaintConv2d(nn.Conv2d):
             weights.mul_(self._INIT_SCALE)
 
 
+_Faint = FaintConv2d  # its name in the pickles of released page models
+
+
 class _Residual(nn.Conv2d):
     def forward(self, features: Tensor) -> Tensor:
         return super().forward(features.relu()).add_(features)
