@@ -12,6 +12,7 @@ import argparse
 import json
 import tempfile
 import time
+import warnings
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,7 +24,7 @@ import train_photo_model
 from scipy.ndimage import median_filter
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
-from torchfbp import denoise, io
+from torchfbp import ReliabilityWarning, denoise, io
 from torchfbp.denoise import PhotoNoise
 from torchfbp.io.atomic import write_text
 from torchfbp.io.images import list_images
@@ -184,6 +185,7 @@ def parser():
 
 def main():
     args = parser().parse_args()
+    warnings.simplefilter("ignore", ReliabilityWarning)  # impulses are meant to go here
     test = [io.read_grey(path)[None] for path in list_images(args.photos / "test")[: args.images]]
     rows = list(classical_rows(args, test))
 

@@ -37,6 +37,7 @@ def test_skip_existing_does_only_what_is_missing(folder, capsys):
     assert {path: path.read_bytes() for path in out.iterdir()} == whole and "left out" not in said
 
 
+@pytest.mark.slow
 def test_torchrun_does_each_file_once_even_beside_a_bad_one(folder):
     (folder / "0.png").write_bytes(b"not an image")
     out = folder.parent / "out"
@@ -45,6 +46,7 @@ def test_torchrun_does_each_file_once_even_beside_a_bad_one(folder):
     assert [said.count(f"wrote {out / str(number)}.png") for number in range(1, 6)] == [1] * 5
 
 
+@pytest.mark.slow
 def test_a_process_that_runs_it_alone_under_torchrun_does_every_file(folder):
     (folder.parent / "alone.py").write_text(
         "import os, sys\nfrom torchfbp.cli import main\n"

@@ -53,6 +53,7 @@ def test_a_two_level_model_says_that_it_splits_grey_scans(truth, capsys):
     assert "split at a threshold" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_and_two_processes_match_a_plain_one(truth, monkeypatch):
     assert main(command(truth, "whole.pt", "--steps", "14")) == 0
     write = loop._Run._write

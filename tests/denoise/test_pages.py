@@ -93,6 +93,7 @@ def test_strength_leans_to_paper_or_to_ink(tmp_path):
 
 @needs_data
 @pytest.mark.parametrize("kind", ["scan", "colour"])
+@pytest.mark.slow
 def test_h_dibco_2014(tmp_path, kind):
     folder = DATA / "dibco" / "test"
     assert run_denoise(folder / kind, "-o", tmp_path) == 0

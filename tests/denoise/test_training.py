@@ -44,6 +44,7 @@ def test_training_learns_and_writes_its_records(folder, kind, capsys):
     assert "seed=0" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(folder):
     assert main(command(folder, "whole.pt", "--steps", "40")) == 0
     arguments = [sys.executable, "-m", "torchfbp", *command(folder, "cut.pt", "--steps", "40")]
@@ -76,6 +77,7 @@ def test_a_stored_version_1_run_resumes(folder):
     assert [row["step"] for row in metrics] == [5, 10, 15]
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(folder):
     assert main(command(folder, "one.pt", "--steps", "10")) == 0
     under_torchrun("-m", "torchfbp", *command(folder, "two.pt", "--steps", "10"))

@@ -47,6 +47,7 @@ def test_learn_couplings(run):
 
 
 @needs_data
+@pytest.mark.slow
 def test_cora(run, tmp_path):
     shutil.copytree(DATA / "graphs/Cora/raw", tmp_path / "Cora/raw")
     for name in "GCN", "APPNP", "learned":
@@ -94,18 +95,21 @@ def test_the_map_benchmark_reaches_a_published_optimum(run):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_factor_benchmark_meets_a_published_answer(run):
     flags = str(DATA / "uai-factors"), "--only", "Pedigree_13"
     assert "exact | +0.000 |  | 0.000 |" in run("scripts/inference/factor_benchmark.py", *flags)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's peak memory")
+@pytest.mark.slow
 def test_the_scaling_benchmark_prints_a_row():
     script = ROOT / "scripts/inference/scaling.py"
     command = [sys.executable, script, "--only", "clause: exact", "--shrink", "30"]
     assert "| long clause: exact | 500 |" in subprocess.check_output(command, text=True)
 
 
+@pytest.mark.slow
 def test_paper_experiments(run, tmp_path):
     printed = run("scripts/inference/reproduce_paper.py", "--quick")
     assert printed.count("falls True, convex True") == 4
@@ -155,6 +159,7 @@ def test_the_photo_benchmark_ranks_the_shipped_model_first(run):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_label_benchmark_beats_the_majority_filter(run, tmp_path):
     clean = torchfbp.io.read_grey(min((DATA / "labels/train").iterdir()))
     torchfbp.io.write_image(tmp_path / "maps/a.png", clean[120:250, 150:330])
