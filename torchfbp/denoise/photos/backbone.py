@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 from torchfbp._core.tensors import channels_last
-from torchfbp.denoise.photos.filters import window_mean, window_sum, without_impulses
+from torchfbp.denoise.photos.filters import smoothed, window_sum, without_impulses
 from torchfbp.denoise.scans.unet import FaintConv2d, UNet
 
 _BLOCKS = 2, 3, 2
@@ -54,7 +54,7 @@ class PhotoBackbone(nn.Module):
         is_clipped = (((images == 0) | (images == 1)) & ~missing).to(images.dtype)
         start = without_impulses(images, is_clipped)
         impulses, opponents = images - start, _opponents(start - 0.5)
-        coarse = window_mean(avg_pool2d(opponents, 2))
+        coarse = smoothed(avg_pool2d(opponents, 2), 1)
         fine = _GAIN * (opponents - interpolate(coarse, scale_factor=2, mode="bilinear"))
         others = (part.expand_as(fine) for part in (2 * impulses, is_clipped))
         pixels = pixel_unshuffle(torch.cat([fine, *others, missing.to(fine.dtype)], 1), 2)

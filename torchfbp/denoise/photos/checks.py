@@ -34,9 +34,7 @@ def removed_drawings(levels: Tensor, removed: Tensor) -> Tensor:
     is_large = removed.abs().amax(0, keepdim=True) > _MIN_STROKE
     if not is_large.any():
         return is_large
-    twins = sum(
-        (levels == other).all(0, keepdim=True).byte() for other in neighbours(levels, torch.nan)
-    )
+    twins = sum((levels == other).all(0, keepdim=True).byte() for other in neighbours(levels))
     is_extreme = _is_extreme(levels).any(0, keepdim=True)
     linked, alone = (
         _in_pixels(

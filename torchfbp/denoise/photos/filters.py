@@ -13,20 +13,15 @@ _DETAIL_PASSES, _WINDOW_PASSES = 2, 5
 LIMIT_REACH = _DETAIL_PASSES + _WINDOW_PASSES
 
 
-def window_mean(values: Tensor) -> Tensor:
-    """The mean over each 3×3 window, within the image."""
-    return window_sum(values) / window_sum(torch.ones_like(values[:1, :1]))
-
-
 def window_sum(values: Tensor) -> Tensor:
     padded = pad(values, (1, 1, 1, 1))
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
 
 
-def neighbours(values: Tensor, beyond: float) -> Iterator[Tensor]:
-    """Yield each pixel's eight neighbours in turn; those `beyond` the image have that value."""
-    around = pad(values, (1, 1, 1, 1), value=beyond).unfold(-2, 3, 1).unfold(-2, 3, 1)
+def neighbours(values: Tensor) -> Iterator[Tensor]:
+    """Yield each pixel's eight neighbours in turn; those beyond the image are NaN."""
+    around = pad(values, (1, 1, 1, 1), value=torch.nan).unfold(-2, 3, 1).unfold(-2, 3, 1)
     return (
         around[..., row, column] for row in range(3) for column in range(3) if row * column != 1
     )
@@ -90,6 +85,7 @@ def needed_change(noisy: Tensor, clean: Tensor) -> Tensor:
 
 
 def smoothed(values: Tensor, passes: int) -> Tensor:
+    """The mean over each 3×3 window within the image, `passes` times over."""
     count = window_sum(torch.ones_like(values[:1, :1]))
     for _ in range(passes):
         values = window_sum(values) / count

@@ -77,8 +77,10 @@ class PhotoObjective(Objective):
         if not clean.numel():
             return self._against_neighbours(noisy, *extras)
         out, clean = self.model(noisy, *extras), as_levels(clean.reshape(noisy.shape))
-        seen = noisy.where(~as_missing(extras[0] if extras else None, noisy), clean)
-        needed = noisy.new_empty(0) if self.training else needed_change(seen, clean)
+        needed = noisy.new_empty(0)
+        if not self.training:
+            missing = as_missing(extras[0] if extras else None, noisy)
+            needed = needed_change(noisy.where(~missing, clean), clean)
         if len(extras) > 1:
             clean = clean[torch.arange(len(clean), device=clean.device), extras[1], None]
         squared_errors = (out.mean - clean).square().mean((1, 2, 3))

@@ -76,6 +76,6 @@ def _is_spike(levels: Tensor, median: Tensor) -> Tensor:
     """Whether a pixel is about as far from each of its eight neighbours as from the median."""
     height = levels - median
     least, is_spike = _MIN_DROP * height.square(), height.abs() > _MIN_SPIKE
-    for other in neighbours(levels, torch.nan):  # comparisons with NaN are false
+    for other in neighbours(levels):  # comparisons with NaN are false
         is_spike &= ~((levels - other).mul_(height) <= least)
     return is_spike

@@ -62,11 +62,8 @@ def _part(image: Tensor, unknown: Tensor, channels: slice) -> Part:
 
 def _has_flanks(values: Tensor, left_out: Tensor) -> Tensor:
     """Mark the pixels whose neighbours rise towards them, as round a star, unlike a hot pixel."""
-    weight = (~left_out).to(values.dtype)
-    sums = values.masked_fill(left_out, 0), weight
-    near, wide = (
-        smoothed(sums[0][None], passes)[0] / smoothed(sums[1][None], passes)[0] for passes in (1, 8)
-    )
+    known, weight = values.masked_fill(left_out, 0)[None], (~left_out).to(values.dtype)[None]
+    near, wide = ((smoothed(known, passes) / smoothed(weight, passes))[0] for passes in (1, 8))
     return ((near - wide) / (values - wide) > _MIN_FLANK).any(0, keepdim=True)
 
 
