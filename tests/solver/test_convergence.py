@@ -34,8 +34,8 @@ def test_trw_converges_on_strong_and_dense_models(graph, kind, scale, dtype):
 def test_newton_without_a_direct_solver(monkeypatch):
     data = model(grid(6, 6), scale=4)
     direct = FBP(0)(data)
-    monkeypatch.setattr("torchfbp.solver.newton._MAX_DIRECT_WORK", 0)
-    close(FBP(0, tol=1e-6)(data).log_z, direct.log_z, 1e-4)
+    monkeypatch.setattr("torchfbp.solver.node_system._MAX_DIRECT_WORK", 0)
+    close(FBP(0)(data).log_z, direct.log_z)
 
 
 @pytest.mark.parametrize("lam", [0, 0.7])

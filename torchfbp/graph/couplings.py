@@ -53,6 +53,9 @@ class Coupling(Container):
         """The same coupling with other `values`, and the rest of its `tensors` kept."""
         return self.with_tensors(values, *self.tensors[1:])
 
+    def divided_by(self, temperature: float) -> Self:
+        return self.with_values(self.values / temperature)
+
     def take(self, edges: Tensor) -> Self:
         """The coupling of some edges, given as indices or as a mask."""
         values = self.values[edges] if self.values.dim() == 1 else take_edges(self.values, edges)

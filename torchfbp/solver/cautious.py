@@ -1,7 +1,10 @@
-"""Damping for loops of factors with hard constraints.
+"""Damping for the two kinds of model on which one damping of all log-messages is not enough.
 
-There a message can grow by a constant factor on every trip round a loop, even with damping in log
-space, until it swamps the others. So the probabilities are averaged instead:
+At a hub, strong couplings make a sweep move the field by Σ_b r_ab (H_b − H_a), which overshoots
+wherever Σ_b r_ab > 2. So each message takes a step of less than 1 / Σ_b r_ab, for its receiver a.
+
+In loops of factors with hard constraints, a message can grow by a constant factor on every trip,
+until it swamps the others. So the probabilities are averaged instead:
 
     m ← (1 − d) · g(m) + d · m
 
@@ -14,10 +17,27 @@ from torch import Tensor
 
 from torchfbp.graph.factors.factor_layout import FactorLayout
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.iteration import PlainIteration, Start
+from torchfbp.messages.iteration import Iterate, PlainIteration, Start
 from torchfbp.messages.logspace import finite_or_zero, peak_at_zero
 
 _SWEEPS_TO_FALL = 30  # roughly, for a log-message to fall by the model's largest finite term
+_LONGEST_STEP = 0.8  # times 1 / Σ_b r_ab
+
+
+class RelaxedIteration(PlainIteration):
+    """The sweeps of `iterate`, with short steps at the hubs."""
+
+    def __init__(self, equations: MessageEquations, iterate: Iterate, start: Start) -> None:
+        super().__init__(equations, start, 0.0)
+        layout, self.iterate = equations.layout, iterate
+        loads = layout.collect(equations.weight.expand(1, layout.num_ends, layout.num_edges))
+        self.steps = _LONGEST_STEP / layout.spread(loads).clamp(min=1)
+
+    def sweep(self, messages: Tensor) -> Tensor:
+        return self.iterate(messages, 0.0).run(1).messages()
+
+    def damped(self, new: Tensor, old: Tensor) -> Tensor:
+        return (new * self.steps).addcmul_(old, 1 - self.steps)
 
 
 def needs_caution(equations: MessageEquations) -> bool:

@@ -11,14 +11,17 @@ from torch import Tensor
 
 from torchfbp._core.tensors import to_device, to_numpy
 from torchfbp.messages.equations import MessageEquations
-from torchfbp.messages.iteration import Iterate, Iteration, Start
+from torchfbp.messages.iteration import Iterate, Iteration, Start, as_messages
 from torchfbp.solver import newton
+from torchfbp.solver.cautious import RelaxedIteration
 from torchfbp.solver.fixed_point import FixedPoint
 from torchfbp.solver.options import Options
 
 CHECK_EVERY = 16  # the most sweeps between residual checks, each of which synchronises a GPU
 SAFE_DAMPING = 0.5  # it cancels an oscillation of period two
-_NEWTON_STEPS = 80  # several times what the strongest UAI 2014 grids need
+# Several times what the strongest UAI 2014 grids need, and what graphs with hubs do at λ = 0.
+_NEWTON_STEPS, _NEWTON_STEPS_IF_CONVEX = 80, 500
+_ASTRAY = 0.1  # a residual at which stalled sweeps are further from the fixed point than they began
 # Progress is judged over a window of checks. A change takes about √E sweeps to cross a component,
 # so a large one needs longer before a plateau in its residual means anything.
 _SIDE_PER_CHECK = 32
@@ -49,7 +52,11 @@ def converge(
         if left <= 0 or not unsolved.any():
             break
         if stage == "newton":
-            reached = by_newton(newton_steps, best, unsolved, tol, min(left, _NEWTON_STEPS))
+            point = _unless_astray(best, start)
+            reached = by_newton(newton_steps, point, unsolved, tol, left)
+            if reached.iterations == 0 and _is_convex(equations, unsolved):  # and too large
+                iteration: Iteration = RelaxedIteration(equations, iterate, point.messages())
+                reached = _sweep(iteration, tol, left, unsolved, window, math.inf, warm=False)
         else:
             # A diverged adjoint restarts; −inf in a message is a hard constraint, and stays.
             restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
@@ -63,6 +70,19 @@ def converge(
         best.adopt(reached, unsolved & better)
         best.iterations += reached.iterations
     return best
+
+
+def _is_convex(equations: MessageEquations, components: np.ndarray) -> bool:
+    return bool(to_numpy(newton.may_be_convex(equations))[components].all())
+
+
+def _unless_astray(best: FixedPoint, start: Start) -> FixedPoint:
+    """Back to the `start` where the sweeps oscillate, if it has only one fixed point to lead to."""
+    equations = best.equations
+    astray = to_numpy(newton.may_be_convex(equations)) & ~(best.host_residual < _ASTRAY)
+    point = FixedPoint(equations, best.messages(), 0, best.host_residual)
+    point.adopt(FixedPoint(equations, as_messages(equations, start), 0, best.host_residual), astray)
+    return point
 
 
 def _sweep(
@@ -114,8 +134,10 @@ def by_newton(
 ) -> FixedPoint:
     """The point that Newton steps from `best` reach in the `components`."""
     equations, mask = best.equations, to_device(components, best.equations.field)
-    if not newton.affordable(equations, mask):
+    is_convex = _is_convex(equations, components)
+    if not newton.affordable(equations, mask, is_convex):
         return FixedPoint(equations, best.source, 0, best.host_residual)
+    max_steps = min(max_steps, _NEWTON_STEPS_IF_CONVEX if is_convex else _NEWTON_STEPS)
     solved, error, taken = newton_steps(best.messages(), mask, tol, max_steps)
     messages, residual = best.messages().clone(), best.host_residual.copy()
     messages[..., equations.layout.on_edges(mask)] = solved.to(messages)

@@ -38,6 +38,10 @@ class WithFactors(Coupling):
     def with_tensors(self, *tensors: Tensor) -> Self:
         return type(self)(tensors[0], self.num_states, self.edges.with_tensors(*tensors[1:]))
 
+    def divided_by(self, temperature: float) -> Self:
+        edges = self.edges.divided_by(temperature)
+        return type(self)(self.values / temperature, self.num_states, edges)
+
     def restricted(self, layout: FactorLayout, kept: Tensor) -> Self:
         host = layout.host
         return replace(self, edges=self.edges.take(kept[to_device(host.edge_links, kept)]))

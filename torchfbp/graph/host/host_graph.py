@@ -61,13 +61,17 @@ class HostGraph:
 
     def root_forest(self, edges: np.ndarray) -> np.ndarray:
         """Each node's parent in a spanning forest; a root is its own parent."""
+        return self.forest_order(edges)[1]
+
+    def forest_order(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of a spanning forest, each after its parent, and `root_forest`."""
         roots = np.unique(self.node_component, return_index=True)[1]
         hub = self.num_nodes
         spokes = np.stack([np.full_like(roots, hub), roots])
         joined = HostGraph(np.concatenate([self.ends[:, edges], spokes], 1), hub + 1)
-        parent = breadth_first_order(joined.adjacency, hub)[1][:hub].astype(np.int64)
+        order, parent = breadth_first_order(joined.adjacency, hub)
         parent[roots] = roots
-        return parent
+        return order[1:].astype(np.int64), parent[:hub].astype(np.int64)
 
     def colour(self) -> np.ndarray:
         """A greedy colouring in breadth-first order, so that bipartite graphs get two colours."""
