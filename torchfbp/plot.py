@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchfbp._core.atomic import PathLike, atomic_write
 from torchfbp._core.tensors import to_numpy
-from torchfbp.io.atomic import PathLike, atomic_write
 
 if TYPE_CHECKING:
     from torchfbp.inference.lambdas import LambdaCurve

@@ -10,9 +10,9 @@ from PIL import Image
 from tqdm.auto import tqdm
 
 from torchfbp import denoise, io
+from torchfbp._core.atomic import atomic_write
 from torchfbp.denoise.training.datasets import matched_pairs
 from torchfbp.denoise.training.page_datasets import Surveyed
-from torchfbp.io.atomic import atomic_write
 
 
 def arguments(description, steps, sweeps, pages):

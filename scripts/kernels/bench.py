@@ -11,7 +11,7 @@ import json
 import torch
 from bench_common import arguments, hardware
 
-from torchfbp.io.atomic import write_text
+from torchfbp._core.atomic import write_text
 from torchfbp.io.markdown import markdown
 
 # The simulated device cannot be unregistered, so it comes last.

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch.profiler import ProfilerActivity, profile
 
 import torchfbp
-from torchfbp.io.atomic import write_text
+from torchfbp._core.atomic import write_text
 from torchfbp.io.markdown import markdown
 from torchfbp.kernels.registry import current_backend
 

@@ -25,8 +25,8 @@ from scipy.ndimage import median_filter
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 from torchfbp import ReliabilityWarning, denoise, io
+from torchfbp._core.atomic import write_text
 from torchfbp.denoise import PhotoNoise
-from torchfbp.io.atomic import write_text
 from torchfbp.io.images import list_images
 from torchfbp.io.markdown import markdown
 

@@ -11,8 +11,8 @@ from reference import ROOT
 CHECKED = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
 PLANTED = """
 import numpy as np
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import load, store
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import load, store
 
 @helper
 def entry(array, index):

@@ -15,13 +15,14 @@ from torchfbp.kernels import choice
 from torchfbp.kernels.cpu.base import CpuSweeps
 from torchfbp.kernels.cpu.factor_loop import LoopedFactorSweeps
 from torchfbp.kernels.cpu.pixels.ratios import RatioSweeps
+from torchfbp.kernels.cpu.slots import SlotSweeps
 from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
 from torchfbp.kernels.eager import compiling
 from torchfbp.kernels.registry import current_backend
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.adjoint import AdjointEquations
 from torchfbp.messages.iteration import Iteration, PlainIteration
-from torchfbp.solver.cautious import CautiousIteration
+from torchfbp.solver.cautious import CautiousIteration, RelaxedIteration
 
 # A compatibility's sweeps are slow here, and are the same for all layouts and weights.
 CASES = [
@@ -110,10 +111,10 @@ def test_nothing_is_left_out(monkeypatch):
         forward = fastest(equations_of(*case))
         _, iterate = adjoint_of(forward, forward.equations.field, True)
         tested |= {type(forward), type(forward.sweeps), type(iterate(0.0, 0.0))}
-    tested |= {CautiousIteration, LoopedFactorSweeps}  # in tests/factors and tests/kernels
+    tested |= {CautiousIteration, LoopedFactorSweeps, RelaxedIteration}  # each has its own tests
     take("reference", monkeypatch)
     tested.add(type(fastest(equations_of("lattice", "ising"))))
-    bases = {CpuSweeps, RatioSweeps, StateSweeps}
+    bases = {CpuSweeps, RatioSweeps, SlotSweeps, StateSweeps}
     bases |= {kind for kind in all_subclasses(Sweeps) if kind.__name__ == "TritonSweeps"}
     assert tested == all_subclasses(Iteration) | all_subclasses(Sweeps) - bases
 

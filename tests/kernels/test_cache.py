@@ -15,13 +15,13 @@ import numpy as np
 import pytest
 from reference import ROOT
 
-from torchfbp.kernels.cpu.tools import cache, lanes, series
+from torchfbp._core.compiled import cache, lanes, series
 
 SOURCES = {
     "shop_constants": """
 from typing import NamedTuple
 import numpy as np
-from torchfbp.kernels.choice import host_helper
+from torchfbp._core.compiled.optional import host_helper
 
 NAMED, DOTTED, DEEP, UNUSED = 1, 10, 100, 5
 TABLE = np.zeros(5000)
@@ -41,7 +41,7 @@ def outer(x, default=10000):
     "shop_loop": """
 import shop_constants
 from shop_constants import NAMED, TABLE, Pair, outer
-from torchfbp.kernels.choice import host_loop
+from torchfbp._core.compiled.optional import host_loop
 
 @host_loop
 def loop(x):
@@ -217,7 +217,7 @@ def test_the_operators_of_lanes_read_nothing_from_elsewhere():
     for module in lanes, series:
         for node in ast.walk(ast.parse(Path(module.__file__).read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchfbp"):
-                assert node.module.startswith("torchfbp.kernels.cpu.tools")
+                assert node.module.startswith("torchfbp._core.compiled")
 
 
 def test_files_that_nothing_has_used_for_a_month_go(shop):
@@ -234,8 +234,8 @@ def test_files_that_nothing_has_used_for_a_month_go(shop):
 FINGERPRINTS = """
 import importlib, sys
 from pathlib import Path
-from torchfbp.kernels.cpu.tools.cache import LoopCache
-from torchfbp.kernels.cpu.tools.fingerprint import fingerprint
+from torchfbp._core.compiled.cache import LoopCache
+from torchfbp._core.compiled.fingerprint import fingerprint
 for path in sorted(Path("torchfbp").rglob("*.py")):
     if "@kernel" in path.read_text() or "@host_loop" in path.read_text():
         module = importlib.import_module(".".join(path.with_suffix("").parts))
@@ -258,5 +258,8 @@ def test_an_upgrade_compiles_the_loops_that_it_touches_and_no_other(tmp_path):
 
     before, after = fingerprints(ROOT, "1"), fingerprints(tmp_path, "2")
     assert len(before) == len(after) > 25
-    changed = [line.split()[0] for line in after - before]
-    assert changed == ["torchfbp.kernels.cpu.base._largest_changes"]
+    changed = {line.split()[0] for line in after - before}
+    assert changed == {
+        "torchfbp.kernels.cpu.base.largest_changes",
+        "torchfbp.kernels.cpu.ising_edges._advance",
+    }

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from torchfbp.kernels.signals import signals_deferred
+from torchfbp._core.signals import signals_deferred
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 
@@ -14,7 +14,7 @@ AT_RANDOM_MOMENTS = """
 import os, random, signal, sys
 os.environ["OMP_WAIT_POLICY"] = "passive"  # waking the threads then takes long enough to be hit
 import torch, torchfbp
-from torchfbp.kernels.cpu.tools import threads
+from torchfbp.kernels.cpu import threads
 if sys.argv[1] == "a pool":
     threads._openmp = lambda: None
 torch.set_num_threads(2), random.seed(0)

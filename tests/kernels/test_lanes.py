@@ -4,8 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from torchfbp.kernels.cpu.tools import lanes
-from torchfbp.kernels.cpu.tools.lanes import load, store, width
+from torchfbp._core.compiled import lanes
+from torchfbp._core.compiled.lanes import load, store, width
 
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 

@@ -9,8 +9,8 @@ import torch
 from reference import F64, close, seed
 
 from torchfbp import FBP, GridFBP, ensembles
+from torchfbp.kernels.cpu import threads
 from torchfbp.kernels.cpu.pixels import ising_lattice
-from torchfbp.kernels.cpu.tools import threads
 
 UNROLLED = {"tol": 0, "max_iter": 13, "backward": "unrolled"}
 

@@ -67,7 +67,7 @@ torch.set_num_threads(2)
 import torchfbp
 from torch_geometric.data import Batch, Data
 from torchfbp._core import torch_private
-from torchfbp.kernels.choice import host_loop
+from torchfbp._core.compiled.optional import host_loop
 
 def check(found, expected):
     assert torch.allclose(found, expected, atol=1e-4), (found, expected)

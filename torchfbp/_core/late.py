@@ -7,10 +7,7 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from torch import Tensor
+from typing import Any
 
 
 def attribute(package: str, name: str, exports: Mapping[str, tuple[str, ...]]) -> Any:
@@ -63,9 +60,3 @@ def find_private(path: str) -> Any:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError):
         return None
-
-
-def scatter(*arguments: Any, **options: Any) -> "Tensor":
-    from torch_geometric.utils import scatter
-
-    return scatter(*arguments, **options)

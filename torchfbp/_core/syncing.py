@@ -55,6 +55,11 @@ def value_range(tensor: Tensor) -> tuple[float, float] | None:
     if in_transform():
         with outside_transforms():
             return value_range(unwrapped(tensor))
+    if tensor.is_cpu and tensor.dim() == 0:
+        return (float(tensor.item()),) * 2
+    if tensor.is_cpu:
+        least, greatest = (tensor.detach() if tensor.requires_grad else tensor).aminmax()
+        return float(least), float(greatest)
     low, high = to_numpy(torch.stack(tensor.detach().aminmax()))
     return float(low), float(high)
 

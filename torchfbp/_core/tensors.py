@@ -76,11 +76,20 @@ def channels_last(images: Tensor) -> Tensor:
     return images.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
+def scatter(values: Tensor, index: Tensor, dim: int, dim_size: int) -> Tensor:
+    """Sum the slices of `values` along `dim` into the `dim_size` places that `index` names."""
+    shape = list(values.shape)
+    if len(shape) > 1:
+        index = index.view([-1 if axis == dim else 1 for axis in range(len(shape))]).expand(shape)
+    shape[dim] = dim_size
+    return values.new_zeros(shape).scatter_add_(dim, index, values)
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
     if in_transform():
         with outside_transforms():
             return to_numpy(constant(tensor))
-    return tensor.detach().cpu().numpy()
+    return (tensor if tensor.is_cpu and not tensor.requires_grad else tensor.detach().cpu()).numpy()
 
 
 def to_device(values: np.ndarray, like: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ def untraced(function: Function) -> Function:
 
 def is_traced(tensor: Tensor) -> bool:
     """Whether the tensor has a shape but no values to read."""
-    return torch.compiler.is_compiling() or is_fake(tensor) or tensor.is_meta
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return True
+    return (type(tensor) is not Tensor or in_transform()) and is_fake(tensor)
 
 
 def is_transformed(*tensors: Tensor) -> bool:

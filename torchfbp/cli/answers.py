@@ -60,7 +60,7 @@ def give_answer(args: argparse.Namespace, report: Report, stopped: str | None = 
 
 
 def _write(path: Path, report: Report) -> None:
-    from torchfbp.io.atomic import write_text
+    from torchfbp._core.atomic import write_text
     from torchfbp.io.uai.results import map_text, mar_text, pr_text
 
     if report["task"] == "PR":

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchfbp._core.atomic import PathLike, atomic_write
 from torchfbp._core.checks import check_choice
 from torchfbp.denoise.denoiser import Denoiser
 from torchfbp.denoise.ising import IsingDenoiser
@@ -15,7 +16,6 @@ from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.scans.page import PageDenoiser
 from torchfbp.denoise.scans.specks import SpeckDenoiser
-from torchfbp.io.atomic import PathLike, atomic_write
 
 FORMAT_VERSION = 3
 # Each kind is saved in the version that introduced it, so that older releases can still load it.

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfbp._core.late import scatter
-from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
+from torchfbp._core.tensors import fields_to, precise_dtype, scatter, to_numpy
 from torchfbp._core.tracing import allows_functions
 from torchfbp.graph.lattice import lattice_edges
 
@@ -69,11 +68,12 @@ class EdgeLayout(ComponentFields):
 
     def collect(self, values: Tensor) -> Tensor:
         """Sum the values at the edge ends into their nodes."""
-        terms = values.flatten(1)
+        terms, ends = values.flatten(1), self.ends.flatten()
         max_terms = _MAX_SUM_TERMS_ON_CPU if values.is_cpu else _MAX_SUM_TERMS_OFF_CPU
-        if (self.max_degree or 0) > max_terms:
-            terms = terms.to(precise_dtype(values.device))
-        return scatter(terms, self.ends.flatten(), 1, dim_size=self.num_nodes).to(values.dtype)
+        if (self.max_degree or 0) <= max_terms:
+            return scatter(terms, ends, 1, self.num_nodes)
+        wide = terms.to(precise_dtype(values.device))
+        return scatter(wide, ends, 1, self.num_nodes).to(values.dtype)
 
     def spread(self, values: Tensor) -> Tensor:
         """Copy each node's value to its edge ends: the transpose of `collect`."""
@@ -134,6 +134,8 @@ class EdgeLayout(ComponentFields):
     def _sum(self, values: Tensor, component: Tensor) -> Tensor:
         # Scatter adds one by one, which loses digits in float32.
         values = values.to(precise_dtype(values.device))
+        if self.num_components == 1:
+            return values.sum(0, keepdim=True)
         return scatter(values, component, 0, dim_size=self.num_components)
 
     def _max(self, values: Tensor, component: Tensor) -> Tensor:

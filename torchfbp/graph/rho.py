@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfbp._core.checks import check_choice, enforce_range
-from torchfbp.graph.host.host_graph import HostGraph
+from torchfbp._core.compiled.optional import has_numba
+from torchfbp.graph.host.host_graph import HostGraph, stable_order
 from torchfbp.graph.lattice import find_lattices
 
 Rho = str | float | Tensor  # as the caller gives it
@@ -19,7 +20,6 @@ RHO_NAMES = ("auto", "uniform", "resistance", "degree")
 RHO_VALID = ("auto", "degree", "resistance")  # on every graph
 # Resistances need a dense inverse: milliseconds at the first size, and 800 MB at the second.
 AUTO_RESISTANCE_NODES, MAX_RESISTANCE_NODES = 256, 10_000
-_CHUNK_ENTRIES = 1 << 22  # it only limits memory
 
 
 def rho_name(rho: Rho) -> str:
@@ -58,40 +58,47 @@ def edge_probabilities(graph: HostGraph, name: str) -> np.ndarray:
                 f'rho="resistance" takes components of up to {MAX_RESISTANCE_NODES:,} nodes, '
                 f'and this graph has one of {nodes[solved].max():,}; use rho="auto"'
             )
-    rho = np.where(is_uniform[graph.edge_component], uniform, _degree(graph))
+    rho = uniform
+    if not (is_uniform | solved).all():
+        rho = np.where(is_uniform[graph.edge_component], uniform, _degree(graph))
     if solved.any():
         _fill_resistances(graph, solved, rho)
     return rho
 
 
 def _degree(graph: HostGraph) -> np.ndarray:
-    return (1 / (graph.degree + 1))[graph.ends].sum(0)
+    return np.add(*(1 / (graph.degree + 1)).take(graph.ends))
 
 
 def _fill_resistances(graph: HostGraph, components: np.ndarray, rho: np.ndarray) -> None:
-    """Fill in effective resistances, from dense inverses of the Laplacians, batched by size."""
-    counts = graph.node_counts
-    position = np.empty(graph.num_nodes, dtype=np.int64)
-    position[np.argsort(graph.node_component, kind="stable")] = np.arange(graph.num_nodes)
-    position -= (np.cumsum(counts) - counts)[graph.node_component]
+    """Fill in the effective resistances of the `components`."""
+    from torchfbp.graph.host import graph_loops
 
-    chosen = np.flatnonzero(components)
-    chosen = chosen[np.argsort(counts[chosen], kind="stable")]
-    rank = np.full(graph.num_components, len(chosen))
-    rank[chosen] = np.arange(len(chosen))
-    by_rank = np.argsort(rank[graph.edge_component], kind="stable")
-    offsets = np.concatenate([[0], np.cumsum(graph.edge_counts[chosen])])
-    sizes, first = counts[chosen], 0
-    while first < len(chosen):
-        size = int(sizes[first])
-        same_size = int(np.searchsorted(sizes, size, "right"))
-        last = min(same_size, first + _CHUNK_ENTRIES // size**2 + 1)
-        edges = by_rank[offsets[first] : offsets[last]]
-        slot, (a, b) = rank[graph.edge_component[edges]] - first, position[graph.ends[:, edges]]
-        laplacian = np.zeros((last - first, size, size))
-        laplacian[slot, a, b] = laplacian[slot, b, a] = -1
-        laplacian[:, range(size), range(size)] = -laplacian.sum(2)
-        laplacian[:, 0, 0] += 1  # grounds one node
-        green = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(laplacian))).numpy()
-        rho[edges] = np.minimum(green[slot, a, a] + green[slot, b, b] - 2 * green[slot, a, b], 1)
-        first = last
+    # Within a component the nodes go by falling degree, so that elimination makes little fill.
+    counts, most = graph.node_counts, int(graph.degree.max())
+    by_degree = stable_order(most - graph.degree, most + 1)[0]
+    order, starts = stable_order(graph.node_component, len(counts), by_degree)
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order)) - starts[:-1].repeat(counts)
+
+    edges = stable_order(graph.edge_component, len(counts))[0]
+    edges = edges[components.repeat(graph.edge_counts)]
+    sizes, limits = counts[components], np.r_[0, graph.edge_counts[components].cumsum()]
+    ends, found = position.take(graph.ends.take(edges, 1)), np.empty(len(edges))
+    low, high, largest = np.minimum(*ends), np.maximum(*ends), int(sizes.max())
+    if largest <= AUTO_RESISTANCE_NODES and has_numba():
+        buffers = np.empty((largest, largest | 1)), np.empty(largest)  # an odd stride suits caches
+        graph_loops.fill_resistances(sizes, limits, low, high, *buffers, found)
+    else:
+        for size, own in zip(sizes.tolist(), map(slice, limits, limits[1:])):
+            found[own] = _dense_resistances(size, low[own], high[own])
+    rho[edges] = np.minimum(found, 1)
+
+
+def _dense_resistances(size: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    laplacian = np.zeros((size, size))
+    laplacian[a, b] = laplacian[b, a] = -1
+    laplacian[range(size), range(size)] = -laplacian.sum(1)
+    laplacian[0, 0] += 1  # grounds one node
+    green = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(laplacian))).numpy()
+    return green[a, a] + green[b, b] - 2 * green[a, b]

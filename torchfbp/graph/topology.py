@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchfbp._core.checks import as_real, check_indices
 from torchfbp._core.containers import map_tensors
-from torchfbp._core.late import scatter
-from torchfbp._core.tensors import fields_to, precise_dtype, to_numpy
+from torchfbp._core.tensors import fields_to, precise_dtype, scatter, to_numpy
 from torchfbp._core.torch_private import in_transform, outside_transforms, version_of
 from torchfbp._core.tracing import constant, is_traced
-from torchfbp.graph.host.host_graph import HostGraph, on_host
+from torchfbp.graph.host.host_graph import HostGraph, on_host, stable_order
 from torchfbp.graph.layouts import ComponentFields, EdgeLayout, count_degrees
 from torchfbp.graph.rho import RHO_VALID, Rho, check_rho, edge_probabilities
 
@@ -242,20 +241,20 @@ def _check_values(columns: np.ndarray, batch: np.ndarray, num_graphs: int) -> No
 def _merge_edges(
     columns: np.ndarray, num_nodes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
-    count = columns.shape[1]
-    non_loops = np.flatnonzero(columns[0] != columns[1])
-    key = (columns.min(0) * num_nodes + columns.max(0))[non_loops]
-    if len(non_loops) == count and np.diff(np.sort(key)).all():
-        return columns, np.arange(count), np.zeros(count, bool), np.ones(count), "once"
-    _, first, edge = np.unique(key, return_index=True, return_inverse=True)
-    ends = columns[:, non_loops[first]]
-    column_edge, flipped = np.full(count, len(first)), np.zeros(count, bool)
-    column_edge[non_loops] = edge
-    flipped[non_loops] = columns[0, non_loops] != ends[0, edge]
-    two_way = np.bincount(column_edge[flipped], minlength=len(first) + 1) > 0
-    mirrored = two_way[:-1].all() and count == 2 * len(first)
-    share = np.where(two_way[column_edge], 0.5, 1)
-    return ends, column_edge, flipped, share, "both" if mirrored else "mixed"
+    from torchfbp.graph.host import graph_loops
+
+    count, low, high = columns.shape[1], np.minimum(*columns), np.maximum(*columns)
+    order = stable_order(low, num_nodes, within=stable_order(high, num_nodes)[0])[0]
+    ends, column_edge = np.empty((2, count), np.int64), np.empty(count, np.int64)
+    flipped, share = np.empty(count, bool), np.empty(count, np.float32)
+    given = np.ascontiguousarray(columns[0]), low, high, order
+    edges, two_way = graph_loops.merge_columns(*given, ends, column_edge, flipped, share)
+    if edges == count:
+        return columns, np.arange(count), flipped, share, "once"
+    listing = "both" if count == 2 * edges == 2 * two_way else "mixed"
+    if listing == "mixed":
+        column_edge[column_edge < 0] = edges
+    return np.ascontiguousarray(ends[:, :edges]), column_edge, flipped, share, listing
 
 
 @torch.library.custom_op("torchfbp::prepare", mutates_args=())

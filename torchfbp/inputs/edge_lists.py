@@ -17,9 +17,8 @@ from torchfbp._core.checks import (
     without_channel,
 )
 from torchfbp._core.containers import map_tensors
-from torchfbp._core.late import scatter
 from torchfbp._core.syncing import may_sync, value_range
-from torchfbp._core.tensors import has_float64, precise_dtype, working_dtype
+from torchfbp._core.tensors import has_float64, precise_dtype, scatter, working_dtype
 from torchfbp._core.tracing import is_traced, untraced
 from torchfbp.graph.couplings import Coupling, WeightedTables, plain_coupling
 from torchfbp.graph.host.constraints import warn_undecided

@@ -92,9 +92,10 @@ def unpack(
 def edges_of(data: "Data", ordered: bool) -> tuple[Tensor, Tensor | None]:
     """The columns [2, E], and their values if they come from a matrix: see `from_adjacency`."""
     listed = data.edge_index is not None and not is_sparse(data.edge_index)
-    names = [name for name in ("edge_index", "adj_t", "adj") if name in data]
+    keys = data.keys()
+    names = [name for name in ("edge_index", "adj_t", "adj") if name in keys]
     if not names:
-        for key in data.keys():  # noqa: SIM118 (a Data iterates over items)
+        for key in keys:
             if key == "face" or "edge_index" in key or key.startswith("adj"):
                 raise ValueError(f"data has {key}, but edges come from edge_index, adj_t or adj")
         return torch.zeros(2, 0, dtype=torch.long), None

@@ -9,7 +9,7 @@ from PIL import Image
 from PIL.TiffImagePlugin import AppendingTiffWriter
 from torch import Tensor
 
-from torchfbp.io.atomic import PathLike, atomic_write
+from torchfbp._core.atomic import PathLike, atomic_write
 from torchfbp.io.images import FORMATS
 from torchfbp.io.picture import Dpi
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from PIL import Image
 from torch import Tensor
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.picture import Picture
 from torchfbp.io.pillow_formats import PillowReader
 from torchfbp.io.scan import Page, PageReader, Scan, errors_with_path

@@ -18,7 +18,7 @@ import pypdfium2 as pdfium
 from PIL import Image
 from pypdfium2 import raw
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.picture import Dpi, Picture
 from torchfbp.io.samples import from_pillow
 from torchfbp.io.scan import Scan, upright

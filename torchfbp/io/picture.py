@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from PIL import ExifTags, Image
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 
 Dpi = tuple[float, float] | None
 

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from torchfbp.io.atomic import PathLike, atomic_write
+from torchfbp._core.atomic import PathLike, atomic_write
 from torchfbp.io.image_writer import SAVE_OPTIONS, image_format, page_writer
 from torchfbp.io.picture import GEO_TAGS, IMAGE_DESCRIPTION, XMP_KEYWORD, Picture
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.picture import Picture, picture_from_pillow, split_alpha
 from torchfbp.io.samples import Pixels, from_pillow, from_samples
 from torchfbp.io.scan import Scan, known_dpi, upright

@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.levels import split, two_levels
 from torchfbp.io.picture import Dpi, Picture, turned_upright, upright_dpi
 from torchfbp.io.samples import Pixels, as_bytes

@@ -14,7 +14,7 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.picture import (
     GEO_TAGS,
     IMAGE_DESCRIPTION,

@@ -3,7 +3,6 @@
 registry                the back ends, and the choice of a kernel for a call
 sweeps                  the interface: a fused sweep and its vector-Jacobian product
 iterations, unrolled    solving and backpropagation with any fused sweep
-signals                 putting off Ctrl-C where it would be lost
 forks                   keeping OpenMP from hanging in a forked process
 triton/                 the "triton" back end
 cpu/                    the "numba" back end

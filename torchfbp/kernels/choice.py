@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchfbp._core.compiled.optional import load
 from torchfbp._core.tracing import is_traced_or_transformed
 from torchfbp.kernels.iterations import FusedAdjoint, FusedIteration
-from torchfbp.kernels.registry import Placement, choose, current_backend, load
+from torchfbp.kernels.registry import Placement, choose, current_backend
 from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
 from torchfbp.kernels.sweeps import MIN_MODERATE_POTTS_KAPPA, Request, Sweeps, why_not_lattice
 from torchfbp.kernels.unrolled import RecordingIteration, UnrolledIteration
@@ -149,18 +150,6 @@ def gibbs_sweeps(system: SpinSystem) -> Callable[[Tensor, float, Tensor], None] 
 
 def triton_trials(device: torch.device) -> list[tuple[str, Callable[[], None]]]:
     """Each variant that Triton compiles, with the guard's trial of it, which raises if it fails."""
-    if isinstance(listing := load("triton.listing"), str):
+    if isinstance(listing := load("kernels.triton.listing"), str):
         raise ValueError(f"Triton cannot be imported: {listing}")
     return [(str(variant), partial(trial, variant, device)) for variant, trial in listing.TRIALS]
-
-
-def host_loop(function: Callable) -> Callable:
-    """Compile a loop over NumPy arrays if Numba is available. The loop must not allocate."""
-    jit = load("cpu.tools.jit")
-    return function if isinstance(jit, str) else jit.kernel(function)
-
-
-def host_helper(function: Callable) -> Callable:
-    """Like `host_loop`, for a small function that only such loops call."""
-    jit = load("cpu.tools.jit")
-    return function if isinstance(jit, str) else jit.helper(function)

@@ -56,6 +56,9 @@ class FusedIteration(Iteration):
             else:
                 self._move_to(self._swept(self._take_buffer(), self.damping))
 
+    def _advance_at_once(self, sweeps: int) -> Tensor | None:
+        return self.sweeps.advance_at_once(self.state, sweeps, self.damping)
+
     def run(self, sweeps: int) -> Self:
         self._repeat(sweeps, by_colour=False)
         self._buffer = None
@@ -63,6 +66,8 @@ class FusedIteration(Iteration):
 
     def advance(self, sweeps: int) -> Tensor:
         if not self.by_colour:
+            if (change := self._advance_at_once(sweeps)) is not None:
+                return change
             self._repeat(sweeps - 1, by_colour=False)
             new = self._swept(self._take_buffer(), 0.0)
             change = self._change(new, self.state)
@@ -118,6 +123,9 @@ class FusedAdjoint(FusedIteration):
 
     def _repeat(self, count: int, by_colour: bool) -> None:
         self._repeat_singly(count, by_colour)
+
+    def _advance_at_once(self, sweeps: int) -> None:
+        return None
 
     def messages(self) -> Tensor:
         return self.sweeps.unpack(self.state).clone()

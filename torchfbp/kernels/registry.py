@@ -15,17 +15,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfbp._core.checks import check_choice
+from torchfbp._core.compiled.optional import load
 from torchfbp._core.tracing import is_traced_or_transformed, plain_device
-from torchfbp.errors import warn
-from torchfbp.kernels.signals import signals_deferred
 
 _log = logging.getLogger("torchfbp")
 _forced: list[str] = []  # by the `backend` blocks that are open, the innermost last
@@ -59,13 +56,13 @@ def _why_not_triton(operation: str, placement: Placement, is_forced: bool) -> st
     if placement.is_traced:
         return _TRACED
     kind = placement.device and placement.device.type
+    if kind != "cuda" and not is_forced:
+        return "the tensors are not plain ones on a GPU"
     is_interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if is_forced:
         if kind == "cuda" or (kind == "cpu" and is_interpreted):
             return None
         return "it needs plain tensors on a GPU, or on the CPU with TRITON_INTERPRET=1"
-    if kind != "cuda":
-        return "the tensors are not plain ones on a GPU"
     if is_interpreted:
         return "TRITON_INTERPRET is set"
     if sys.platform != "linux" or torch.version.hip or _capability(placement.device) < (8, 0):
@@ -137,25 +134,13 @@ def current_backend() -> str:
     return name
 
 
-@cache
-def load(module: str) -> ModuleType | str:
-    """Import a module of `kernels/`. If that fails, warn and return the reason."""
-    try:
-        with signals_deferred():
-            return import_module(f"torchfbp.kernels.{module}")
-    except Exception as error:  # for Numba, common for months after a NumPy release
-        library, where = ("Triton", "a GPU") if "triton" in module else ("Numba", "the CPU")
-        warn(f"{library} cannot be imported, so work on {where} is slower: {error}", RuntimeWarning)
-        return str(error)
-
-
 def choose(operation: str, request: Any, placement: Placement, wanted: str) -> Kernel | None:
     """The first kernel of the `wanted` back end to accept the request; None for the reference."""
     declined = []
     for name, (module, why_not) in _BACKENDS.items():
         if wanted not in ("auto", name):
             continue
-        listing = why_not(operation, placement, wanted == name) or load(module)
+        listing = why_not(operation, placement, wanted == name) or load(f"kernels.{module}")
         if isinstance(listing, str):
             declined.append(f"{name}: {listing}")
             continue

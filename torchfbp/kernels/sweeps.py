@@ -124,6 +124,10 @@ class Sweeps:
                 state, buffer = self.sweep(state, buffer), state
         return state
 
+    def advance_at_once(self, state: Tensor, count: int, damping: float) -> Tensor | None:
+        """`Iteration.advance` in parallel sweeps and in place, if it has a quicker way; or None."""
+        return None
+
     def record(self, states: Sequence[Tensor | None]) -> list[Tensor]:
         """The first state, then the state after each undamped sweep. `states[1:]` are buffers."""
         return list(accumulate(states, self.sweep))  # type: ignore[arg-type]

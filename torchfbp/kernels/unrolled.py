@@ -28,6 +28,9 @@ class RecordingIteration(FusedIteration):
     def _can_alternate(self) -> bool:
         return False
 
+    def _advance_at_once(self, sweeps: int) -> Tensor | None:
+        return None if self.record else super()._advance_at_once(sweeps)
+
     def _move_to(self, new: Tensor) -> None:
         if self.record:
             self.history.append(self.state)

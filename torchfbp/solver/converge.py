@@ -41,12 +41,10 @@ def converge(
 ) -> FixedPoint:
     """Solve the `wanted` components from one start, in at most `budget` sweeps and Newton steps."""
     tol = options.tolerance(equations.field.dtype)
-    sides = np.sqrt(to_numpy(equations.layout.edge_counts()))
-    checks = np.clip(sides // _SIDE_PER_CHECK, _SHORTEST_WINDOW, _LONGEST_WINDOW)
-    window = CHECK_EVERY * checks.astype(np.int64)
-
-    first = iterate(start, options.damping)
-    best = _sweep(first, tol, budget, wanted, window, _PATIENCE, warm=isinstance(start, Tensor))
+    first, is_warm = iterate(start, options.damping), isinstance(start, Tensor)
+    best = _sweep(first, tol, budget, wanted, _PATIENCE, is_warm)
+    if _largest(best.host_residual) <= tol:
+        return best
     for stage in ("damped", "newton", "patient"):
         unsolved, left = wanted & ~(best.host_residual <= tol), budget - best.iterations
         if left <= 0 or not unsolved.any():
@@ -56,7 +54,7 @@ def converge(
             reached = by_newton(newton_steps, point, unsolved, tol, left)
             if reached.iterations == 0 and _is_convex(equations, unsolved):  # and too large
                 iteration: Iteration = RelaxedIteration(equations, iterate, point.messages())
-                reached = _sweep(iteration, tol, left, unsolved, window, math.inf, warm=False)
+                reached = _sweep(iteration, tol, left, unsolved, math.inf, warm=False)
         else:
             # A diverged adjoint restarts; −inf in a message is a hard constraint, and stays.
             restart: Start = best.messages().nan_to_num(0.0, 0.0, -math.inf)
@@ -64,12 +62,23 @@ def converge(
                 restart = start
             iteration = iterate(restart, max(options.damping, SAFE_DAMPING))
             patience = _PATIENCE if stage == "damped" else math.inf
-            left = min(left, _WINDOWS_PER_STAGE * int(window.max()))
-            reached = _sweep(iteration, tol, left, unsolved, window, patience, warm=False)
+            left = min(left, _WINDOWS_PER_STAGE * int(_windows(equations).max()))
+            reached = _sweep(iteration, tol, left, unsolved, patience, warm=False)
         better = unsolved if stage == "damped" else reached.host_residual < best.host_residual
         best.adopt(reached, unsolved & better)
         best.iterations += reached.iterations
     return best
+
+
+def _largest(errors: np.ndarray) -> float:
+    return float(errors[0] if len(errors) == 1 else errors.max(initial=0))
+
+
+def _windows(equations: MessageEquations) -> np.ndarray:
+    """For each component, the number of sweeps over which its progress is judged."""
+    sides = np.sqrt(to_numpy(equations.layout.edge_counts()))
+    checks = np.clip(sides // _SIDE_PER_CHECK, _SHORTEST_WINDOW, _LONGEST_WINDOW)
+    return CHECK_EVERY * checks.astype(np.int64)
 
 
 def _is_convex(equations: MessageEquations, components: np.ndarray) -> bool:
@@ -90,7 +99,6 @@ def _sweep(
     tol: float,
     budget: int,
     wanted: np.ndarray,
-    window: np.ndarray,
     patience: float,
     warm: bool,
 ) -> FixedPoint:
@@ -99,7 +107,8 @@ def _sweep(
     It has stalled if, at the rate of its last window, it would need more than `patience` more.
     It is then set aside, so that its result does not depend on the rest of its batch.
     """
-    running, earlier = wanted.copy(), np.full(len(wanted), math.inf)
+    running, window = wanted, None
+    earlier: np.ndarray | float = math.inf
     set_aside: FixedPoint | None = None
     # A cold start is off by about 1, which gives a rate at the first check already.
     done, worst, step = (0, math.inf, 1) if warm else (0, 1.0, iteration.first_check)
@@ -107,22 +116,24 @@ def _sweep(
         step = min(step, budget - done, CHECK_EVERY - done % CHECK_EVERY)
         error = to_numpy(iteration.advance(step)).astype(np.float64)
         done += step
-        unsettled = running & ~(error <= tol)
-        due = unsettled & (done % window == 0)
-        with np.errstate(all="ignore"):
-            slow = ~(np.log(error / tol) <= patience * np.log(earlier / error))
-        stalled = due & slow & (patience < math.inf)
-        earlier = np.where(due, error, earlier)
-        finished = done >= budget or not (unsettled & ~stalled).any()
-        if finished or stalled.any():
+        previous, worst = worst, _largest(error[running])
+        finished, stalled = done >= budget or worst <= tol, None
+        may_be_due = done % CHECK_EVERY == 0 and done >= _SHORTEST_WINDOW * CHECK_EVERY
+        if may_be_due and patience < math.inf and not finished:
+            window = _windows(iteration.equations) if window is None else window
+            unsettled = running & ~(error <= tol)
+            due = unsettled & (done % window == 0)
+            with np.errstate(all="ignore"):
+                stalled = due & ~(np.log(error / tol) <= patience * np.log(earlier / error))
+            earlier, finished = np.where(due, error, earlier), not (unsettled & ~stalled).any()
+        if finished or (stalled is not None and stalled.any()):
             source = iteration if finished else iteration.messages()
             now = FixedPoint(iteration.equations, source, done, error)
             if set_aside is not None:
                 now.adopt(set_aside, wanted & ~running)
-            if finished:
+            if finished or stalled is None:
                 return now
             set_aside, running = now, running & ~stalled
-        previous, worst = worst, float(error[unsettled].max())
         if worst < previous < math.inf:  # check again when it should converge at the present rate
             step = math.ceil(step * math.log(worst / tol) / math.log(previous / worst)) + 1
         else:

@@ -33,6 +33,9 @@ def small_glasses(equations: MessageEquations, components: np.ndarray) -> np.nda
     about 1, for the strengths s: the instability of de Almeida and Thouless (1978).
     """
     layout, rule, weight = equations.layout, equations.rule, equations.weight
+    span = rule.kappa_range() if equations.coupling.has_signs else None
+    if span is not None and span[0] >= 0:
+        return components & False
     components = components & (newton.block_entries(equations) <= _MAX_ENTRIES)
     if not components.any():
         return components

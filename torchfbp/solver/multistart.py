@@ -72,12 +72,13 @@ def search(
     best = converge_from(0.0 if init is None else init, options.max_iter, everywhere)
     if not options.multistart or unique is True:
         return best
-    ambiguous = to_numpy(~(has_one_fixed_point(equations) | unique))
+    is_unique = unique if isinstance(unique, bool) else to_numpy(unique)
+    ambiguous = ~(to_numpy(has_one_fixed_point(equations)) | is_unique)
     if not ambiguous.any():
         return best
     contest = _Contest(converge_from, best, options)
     if init is not None and not options.distrust_init:
-        ambiguous = ambiguous & (contest.symmetric | ~(best.host_residual <= contest.tol))
+        ambiguous = ambiguous & (contest.symmetric() | ~(best.host_residual <= contest.tol))
     if ambiguous.any():
         if options.seek_unstable:
             contest.challenge_by_newton(ambiguous, rho)
@@ -99,10 +100,13 @@ class _Contest:
         self.converge_from, self.best, self.max_iter = converge_from, best, options.max_iter
         equations = best.equations
         self.tol = options.tolerance(equations.field.dtype)
-        self.symmetric = to_numpy(is_symmetric(equations, best.fields()))
-        self.glassy = np.zeros_like(self.symmetric)
+        self.glassy = self.is_replaced = np.zeros(len(best.host_residual), bool)
         self.best_log_z: np.ndarray | None = None
         self.failure = FixedPoint(equations, best.source, 0, np.zeros_like(best.host_residual))
+
+    def symmetric(self) -> np.ndarray:
+        """The components in which the first start is still the best, and prefers no state."""
+        return to_numpy(is_symmetric(self.best.equations, self.best.fields())) & ~self.is_replaced
 
     def challenge(self, start: Start, components: np.ndarray) -> np.ndarray:
         """Solve from `start` and keep what is better. Returns where it failed or differed."""
@@ -114,7 +118,8 @@ class _Contest:
             untried = as_messages(equations, start)
             rival = FixedPoint(equations, untried, 0, np.full(len(components), math.inf))
         failed = components & ~(rival.host_residual <= self.tol)
-        self.failure.adopt(rival, failed)
+        if failed.any():
+            self.failure.adopt(rival, failed)
         return self._keep_better(rival, components) | failed
 
     def challenge_by_newton(self, components: np.ndarray, rho: Tensor) -> None:
@@ -130,15 +135,18 @@ class _Contest:
         """Adopt the rival where it is better. Returns the components where it is another point."""
         best, equations = self.best, self.best.equations
         best.iterations += rival.iterations
-        rival_ok, best_ok = rival.host_residual <= self.tol, best.host_residual <= self.tol
-        distance = to_numpy(_distance(equations, rival.fields(), best.fields()))
+        best_ok = best.host_residual <= self.tol
+        distance = _distance(equations, rival.fields(), best.fields())
         apart = distance > min(_TOLERANCES_APART * self.tol, _CLEARLY_APART)
+        if not (components & (apart | ~best_ok)).any():
+            return components & apart
+        rival_ok = rival.host_residual <= self.tol
         nearer = components & ~best_ok & (rival.host_residual < best.host_residual)
         wins = nearer | self._has_higher_log_z(rival, components & apart & rival_ok & best_ok)
         if nearer.any():
             self.best_log_z = None
         best.adopt(rival, wins)
-        self.symmetric = self.symmetric & ~wins
+        self.is_replaced = self.is_replaced | wins
         return components & apart
 
     def _has_higher_log_z(self, rival: FixedPoint, components: np.ndarray) -> np.ndarray:
@@ -155,13 +163,18 @@ class _Contest:
 
     def winner(self) -> FixedPoint:
         """The best point. If symmetric, it may be a saddle: a failed start marks it unconverged."""
-        untested = self.symmetric & ~(self.failure.host_residual <= self.tol)
-        untested &= ~glasses.is_minimum(self.best, untested & self.glassy)
-        self.best.adopt(self.failure, untested)
+        untested = ~(self.failure.host_residual <= self.tol)
+        if untested.any():
+            untested &= self.symmetric()
+            untested &= ~glasses.is_minimum(self.best, untested & self.glassy)
+            self.best.adopt(self.failure, untested)
         return self.best
 
 
-def _distance(equations: MessageEquations, fields: Tensor, others: Tensor) -> Tensor:
+def _distance(equations: MessageEquations, fields: Tensor, others: Tensor) -> np.ndarray:
     if not equations.is_ising:  # the two may be normalised differently
         fields, others = peak_at_zero(fields), peak_at_zero(others)
-    return equations.layout.max_nodes((fields - others).nan_to_num_(0.0).abs_().amax(0))
+    apart = (fields - others).nan_to_num_(0.0).abs_()
+    if equations.layout.num_components == 1:
+        return to_numpy(apart.max())[None]
+    return to_numpy(equations.layout.max_nodes(apart.amax(0)))

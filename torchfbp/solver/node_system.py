@@ -1,9 +1,9 @@
 """Solving A·x = b, for a matrix with a D×D block at each node and at each pair of neighbours.
 
-A sparse LU factorisation is exact, but fills up on a graph with short paths between all nodes. There
-BiCGSTAB (van der Vorst, 1992) takes over. Its preconditioner is the LU of the diagonal and of the
-largest blocks that form a forest, which has no fill. Strong couplings make a few blocks millions of
-times larger than the rest, and that forest holds most of them.
+A sparse LU factorisation is exact, but fills up on a graph with short paths between its nodes.
+There BiCGSTAB (van der Vorst, 1992) takes over. Its preconditioner is the LU of the diagonal and of
+the largest blocks that form a forest, which has no fill. Strong couplings make a few blocks
+millions of times larger than the rest, and that forest holds most of them.
 """
 
 import math
@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from torchfbp.graph.host.host_graph import HostGraph
-from torchfbp.kernels.choice import host_helper, host_loop
 
 # Maps b, and the largest entry that b − A·x may have, to x. That is NaN if none was found.
 Solve = Callable[[np.ndarray, float], np.ndarray]
@@ -72,17 +71,20 @@ class NodeSystem:
         return np.ascontiguousarray(blocks[self.mirror].swapaxes(1, 2))
 
     def _factorised_on_forest(self, blocks: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        from torchfbp.graph.host import forest_lu
+
         sizes = np.einsum("bij,bij->b", blocks, blocks)
         forest = self.graph.heaviest_forest(sizes[self.upper] * sizes[self.mirror[self.upper]])
         order, parent = self.graph.forest_order(forest)
         to_parent = np.searchsorted(self.keys, np.arange(self.nodes) * self.nodes + parent)
         lu = blocks[self.diagonal], blocks[self.mirror[to_parent]], blocks[to_parent]
         with np.errstate(all="ignore"):
-            _eliminate_leaves(order, parent, *lu, np.empty(blocks.shape[1:]))
+            forest_lu.eliminate_leaves(order, parent, *lu, np.empty(blocks.shape[1:]))
 
         def solve(values: np.ndarray) -> np.ndarray:
             by_node = values.reshape(self.nodes, -1)
-            _substitute(order, parent, *lu, by_node.copy(), found := np.empty_like(by_node))
+            found = np.empty_like(by_node)
+            forest_lu.substitute(order, parent, *lu, by_node.copy(), found)
             return found.ravel()
 
         return solve
@@ -105,103 +107,6 @@ def _factorised(matrix: sparse.bsr_matrix) -> Callable[[np.ndarray], np.ndarray]
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).solve
     except RuntimeError:  # singular
         return lambda values: np.full_like(values, math.nan)
-
-
-@host_helper
-def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
-    """Gauss–Jordan elimination with row pivoting. It overwrites the `block`."""
-    size = len(block)
-    for row in range(size):
-        for column in range(size):
-            inverse[row, column] = row == column
-    for step in range(size):
-        pivot = step
-        for row in range(step + 1, size):
-            pivot = row if abs(block[row, step]) > abs(block[pivot, step]) else pivot
-        scale = 1 / block[pivot, step]
-        for matrix in block, inverse:
-            for column in range(size):
-                moved = matrix[pivot, column] * scale
-                matrix[pivot, column] = matrix[step, column]
-                matrix[step, column] = moved
-        for row in range(size):
-            factor = block[row, step] if row != step else 0.0
-            for column in range(size):
-                block[row, column] -= factor * block[step, column]
-                inverse[row, column] -= factor * inverse[step, column]
-
-
-@host_helper
-def _add_product(total: np.ndarray, sign: float, left: np.ndarray, right: np.ndarray) -> None:
-    for row in range(len(left)):
-        for inner in range(len(left)):
-            for column in range(len(left)):
-                total[row, column] += sign * left[row, inner] * right[inner, column]
-
-
-@host_helper
-def _move(source: np.ndarray, target: np.ndarray) -> None:
-    for row in range(len(source)):
-        for column in range(len(source)):
-            target[row, column], source[row, column] = source[row, column], 0.0
-
-
-@host_loop
-def _eliminate_leaves(
-    order: np.ndarray,
-    parent: np.ndarray,
-    own: np.ndarray,
-    upward: np.ndarray,
-    downward: np.ndarray,
-    buffer: np.ndarray,
-) -> None:
-    """The LU of a forest, in place: `own` blocks become inverses, which multiply the `upward`.
-
-    Each node has its `own` block, an `upward` one in its parent's row, and a `downward` one in its
-    parent's column.
-    """
-    for position in range(len(order) - 1, -1, -1):
-        node = order[position]
-        _move(own[node], buffer)
-        _invert(buffer, own[node])
-        if parent[node] != node:
-            _move(upward[node], buffer)
-            _add_product(upward[node], 1.0, buffer, own[node])
-            _add_product(own[parent[node]], -1.0, upward[node], downward[node])
-
-
-@host_helper
-def _row_times(blocks: np.ndarray, node: int, row: int, vectors: np.ndarray, other: int) -> float:
-    total = 0.0
-    for column in range(vectors.shape[1]):
-        total += blocks[node, row, column] * vectors[other, column]
-    return total
-
-
-@host_loop
-def _substitute(
-    order: np.ndarray,
-    parent: np.ndarray,
-    inverses: np.ndarray,
-    upward: np.ndarray,
-    downward: np.ndarray,
-    values: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Solve with the result of `_eliminate_leaves`. It overwrites the `values` [N, D]."""
-    width = values.shape[1]
-    for position in range(len(order) - 1, -1, -1):
-        node = np.uint64(order[position])
-        above = np.uint64(parent[node])
-        for row in range(width if above != node else 0):
-            values[above, row] -= _row_times(upward, node, row, values, node)
-    for position in range(len(order)):
-        node = np.uint64(order[position])
-        above = np.uint64(parent[node])
-        for row in range(width if above != node else 0):
-            values[node, row] -= _row_times(downward, node, row, found, above)
-        for row in range(width):
-            found[node, row] = _row_times(inverses, node, row, values, node)
 
 
 def _bicgstab(

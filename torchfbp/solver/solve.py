@@ -125,12 +125,15 @@ def _off_saddles(equations: MessageEquations, start: Start) -> Tensor:
 def report(point: FixedPoint, options: Options, graph_residual: Callable[[], Tensor]) -> None:
     """Warn or raise, as the options ask, if a graph has not converged."""
     if not options.fixed and options.on_nonconvergence != "ignore":
-        _report(graph_residual(), point.iterations, options)
+        _report(point, options, graph_residual)
 
 
 @untraced
-def _report(residual: Tensor, iterations: int, options: Options) -> None:
-    tol = options.tolerance(residual.dtype)
+def _report(point: FixedPoint, options: Options, graph_residual: Callable[[], Tensor]) -> None:
+    tol = options.tolerance(point.equations.field.dtype)
+    if point.host_residual.max(initial=0) <= tol:
+        return
+    residual, iterations = graph_residual(), point.iterations
     failed = int((~(residual <= tol)).sum())
     if failed:
         report_nonconvergence(

@@ -38,9 +38,10 @@ def has_one_fixed_point(equations: MessageEquations) -> Tensor:
     slope = equations.rule.strength().reshape(-1)
     if slope.numel() == weight.numel() == 1 and isinstance(layout, LatticeLayout):
         return (slope * (3 * weight + (1 - weight).abs()) < 1).expand(layout.num_components)
-    totals = layout.collect((slope * weight).expand(1, layout.num_ends, layout.num_edges))
-    gains = layout.spread(totals) + slope * ((1 - weight).abs() - weight)
-    return layout.max_edges(gains.amax((0, 1))) < 1
+    weighted = slope * weight
+    totals = layout.collect(weighted.expand(1, layout.num_ends, layout.num_edges))
+    gains = layout.spread(totals).amax((0, 1)).add_((slope - weighted).abs_()).sub_(weighted)
+    return layout.max_edges(gains) < 1
 
 
 def is_symmetric(equations: MessageEquations, fields: Tensor) -> Tensor:

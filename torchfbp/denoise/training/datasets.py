@@ -12,10 +12,10 @@ from torch.utils.data import Dataset
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchfbp._core.atomic import PathLike
 from torchfbp._core.checks import check_count
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
 from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
-from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import list_images, read_image, read_scan
 
 

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from torchfbp import plot
+from torchfbp._core.atomic import PathLike, write_text
 from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.tensors import choose_device
 from torchfbp.denoise import checkpoint
@@ -27,7 +28,6 @@ from torchfbp.denoise.training.optimiser import make_optimiser
 from torchfbp.denoise.training.processes import Processes, joined
 from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
 from torchfbp.errors import NotFiniteError
-from torchfbp.io.atomic import PathLike, write_text
 
 _VALIDATION_DRAWS, _VALIDATION_BATCH = 64, 8  # costs as much as a few training steps
 _WARM_UP_STEPS = 20  # until Adam has seen enough gradients to scale them

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
+from torchfbp._core.atomic import PathLike
 from torchfbp._core.checks import check_count
 from torchfbp.denoise.scans.cells import CELL, cell_count
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.scans.page import PageDenoiser
 from torchfbp.denoise.scans.preparation import Preparation
 from torchfbp.denoise.training.datasets import matched_pairs
-from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import read_grey, read_image, read_scan
 
 _CACHE_BYTES = 2**30  # decoding and surveying a page costs more than training on a crop of it

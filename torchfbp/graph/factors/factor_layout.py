@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfbp._core.late import scatter
-from torchfbp._core.tensors import fields_to, to_numpy
+from torchfbp._core.tensors import fields_to, scatter, to_numpy
 from torchfbp.graph.host.host_factors import HostFactors
 from torchfbp.graph.layouts import EdgeLayout
 from torchfbp.graph.sizes import check_memory

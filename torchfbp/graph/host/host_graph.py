@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from torchfbp._core.tensors import to_numpy
 
@@ -31,7 +31,11 @@ class HostGraph:
 
     @cached_property
     def node_component(self) -> np.ndarray:
-        return connected_components(self.adjacency, directed=False)[1].astype(np.int64)
+        from torchfbp.graph.host import graph_loops
+
+        labels = np.empty(self.num_nodes, np.int64)
+        graph_loops.label_components(*np.ascontiguousarray(self.ends, np.int64), labels)
+        return labels
 
     @cached_property
     def edge_component(self) -> np.ndarray:
@@ -90,6 +94,21 @@ class HostGraph:
                         seen[other] = True
                         queue.append(other)
         return np.array(colours, dtype=np.int64)
+
+
+def stable_order(
+    keys: np.ndarray, count: int, within: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices that sort `keys` below `count`, in linear time, and the limits of their runs.
+
+    Equal keys stay in the order `within`, a permutation that is by default the identity.
+    """
+    from torchfbp.graph.host import graph_loops
+
+    within = np.arange(len(keys)) if within is None else within
+    order, limits = np.empty_like(within), np.zeros(count + 2, np.int64)
+    graph_loops.sort_by(np.ascontiguousarray(keys, np.int64), within, limits[1:], order)
+    return order, limits[:-1]
 
 
 def on_host(layout: Any) -> HostGraph:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchfbp._core.atomic import PathLike
 from torchfbp.graph.potentials import MAX_COUPLING
-from torchfbp.io.atomic import PathLike
 from torchfbp.io.uai.listing import Listing
 from torchfbp.io.uai.text_stream import COMPRESSIONS
 from torchfbp.io.uai.tokens import Tokens, is_whole

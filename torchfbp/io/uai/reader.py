@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch_geometric.data import Data
 
+from torchfbp._core.atomic import PathLike
 from torchfbp.errors import warn
 from torchfbp.graph.host.host_factors import HostFactors, ranges
 from torchfbp.inputs.convert import model_data
 from torchfbp.inputs.factor_data import with_factors
-from torchfbp.io.atomic import PathLike
 from torchfbp.io.uai.diagnosis import transposed_tables, zero_factor
 from torchfbp.io.uai.listing import Group, Listing
 from torchfbp.io.uai.parsing import MAX_ENTRIES, MAX_VARIABLES, read_entries, read_preamble

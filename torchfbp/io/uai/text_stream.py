@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 
 MAX_BYTES = 1 << 28
 _PIECE_BYTES = 1 << 18  # its words, as Python's strings, take up to 8 MB

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torchfbp.io.atomic import PathLike
+from torchfbp._core.atomic import PathLike
 from torchfbp.io.uai.text_stream import text_pieces
 
 _LONGEST_WORD = 1 << 16  # a float64 written out in full has about a thousand digits

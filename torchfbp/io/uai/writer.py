@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torchfbp._core.atomic import PathLike, atomic_write, write_text
 from torchfbp._core.checks import check_choice, check_indices
 from torchfbp.errors import warn
 from torchfbp.graph.model import Model
 from torchfbp.inputs.edge_lists import model_of
-from torchfbp.io.atomic import PathLike, atomic_write, write_text
 from torchfbp.io.uai.parsing import MAX_ARITY, MAX_ENTRIES, WIDE_RANGE, holds_logarithms
 from torchfbp.io.uai.results import join, map_text, mar_text, pr_text
 from torchfbp.io.uai.text_stream import COMPRESSIONS, MAX_BYTES

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.jit import kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import kernel
+from torchfbp._core.compiled.lanes import (
     BYTES,
     copysign,
     keep,
@@ -21,6 +21,7 @@ from torchfbp.kernels.cpu.tools.lanes import (
     total,
     width,
 )
+from torchfbp.kernels.cpu import threads
 from torchfbp.kernels.sweeps import Sweeps
 from torchfbp.messages.equations import ABSOLUTE_UP_TO
 
@@ -30,6 +31,7 @@ MIN_POTTS_KAPPA = {
     (torch.float32, torch.float64): -18.0,
     (torch.float64, torch.float64): -4.0,
 }
+_SMALLEST_ALIGNED = 4096  # bytes
 
 
 def flat(tensor: Tensor) -> np.ndarray:
@@ -39,12 +41,16 @@ def flat(tensor: Tensor) -> np.ndarray:
 
 def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
     """The tensor as a flat, contiguous array. It may share memory, so do not write to it."""
-    return flat(tensor.detach().to(dtype).contiguous())
+    if tensor.requires_grad or tensor.dtype != dtype or not tensor.is_contiguous():
+        tensor = tensor.detach().to(dtype).contiguous()
+    return flat(tensor)
 
 
 def allocate_array(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = False) -> np.ndarray:
-    """A new array, aligned to a cache line."""
+    """A new array, aligned to a cache line if it is large enough to gain from that."""
     size = math.prod(shape) * dtype.itemsize
+    if size < _SMALLEST_ALIGNED:
+        return (np.zeros if zeroed else np.empty)(shape, f"f{dtype.itemsize}")
     memory = (np.zeros if zeroed else np.empty)(size + BYTES, np.uint8)
     start = -memory.ctypes.data % BYTES
     return memory[start : start + size].view(f"f{dtype.itemsize}").reshape(shape)
@@ -55,12 +61,6 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, zeroed: bool = False) -> 
     return torch.from_numpy(allocate_array(shape, dtype, zeroed))
 
 
-def runs_of(components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The limits [R + 1] of the runs of equal entries, and the entry [R] of each run."""
-    starts = np.flatnonzero(np.diff(components, prepend=-1))
-    return np.append(starts, len(components)), components[starts]
-
-
 class CpuSweeps(Sweeps):
     """States have a `shape` and a `dtype`, which is float64 if float32 has too little range."""
 
@@ -68,12 +68,15 @@ class CpuSweeps(Sweeps):
     dtype: torch.dtype
 
     def state_buffers(self, count: int, of_cotangents: bool = False) -> Sequence[Tensor]:
+        if count == 1:
+            return [allocate(self.shape, self.dtype)]
         # Separate tensors: views would share a version counter, which autograd checks.
         return [torch.from_numpy(one) for one in allocate_array((count, *self.shape), self.dtype)]
 
     def zeros(self) -> Tensor:
         return allocate(self.shape, self.dtype, zeroed=True)
 
+    @cached_property
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The start, stop and component of each contiguous run of a flat state."""
         raise NotImplementedError
@@ -82,16 +85,17 @@ class CpuSweeps(Sweeps):
         return self._change(new, old, as_ratios=False)
 
     def _change(self, new: Tensor, old: Tensor, as_ratios: bool) -> Tensor:
-        (starts, stops, components), pieces = self._runs(), threads.count_pieces(new.numel() / 2)
+        (starts, stops, components), pieces = self._runs, threads.count_pieces(new.numel() / 2)
         limits = threads.split(new.numel(), pieces)
         found = np.zeros((pieces, self.equations.layout.num_components))
         given = flat(new), flat(old), starts, stops, components, as_ratios
-        threads.run(lambda i: _largest_changes(*given, *limits[i : i + 2], found[i]), pieces)
-        return torch.from_numpy(found.max(0)).to(self.equations.field.dtype)
+        threads.run(lambda i: largest_changes(*given, *limits[i : i + 2], found[i]), pieces)
+        largest = found[0] if pieces == 1 else found.max(0)
+        return torch.from_numpy(largest.astype(f"f{self.equations.field.itemsize}"))
 
 
 @kernel
-def _largest_changes(
+def largest_changes(
     new: np.ndarray,
     old: np.ndarray,
     starts: np.ndarray,

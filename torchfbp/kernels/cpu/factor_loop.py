@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.compiled.jit import helper, kernel
 from torchfbp._core.tensors import to_numpy
 from torchfbp._core.tracing import is_traced_or_transformed
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
 from torchfbp.kernels.eager.recomputed import RecomputedSweeps
 from torchfbp.kernels.sweeps import Request
 from torchfbp.messages.equations import MessageEquations

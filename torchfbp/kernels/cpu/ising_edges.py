@@ -1,120 +1,124 @@
 """Ising sweeps on an edge list, by the formulas of `messages/rules/ising.py`, at any size of κ.
 
-A state is [2, E], as in the definition. A sweep first adds the messages into their nodes, in
-float64, and then updates as many edges at once as there are lanes.
+A sweep takes a block of nodes at a time. It sums their fields in float64, and then updates as many
+of their messages at once as there are lanes.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu.base import CpuSweeps, allocate, as_array, flat, runs_of
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import (
     BYTES,
     copysign,
     exp,
+    like,
     load,
     log,
     maximum,
     minimum,
     store,
     width,
+    zeros,
 )
+from torchfbp.kernels.cpu import threads
+from torchfbp.kernels.cpu.base import allocate, allocate_array, as_array, flat, largest_changes
+from torchfbp.kernels.cpu.slots import SlotSweeps
+from torchfbp.kernels.cpu.states.rows import entry
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.gradients import Gradients
-from torchfbp.messages.iteration import Start, as_messages
+from torchfbp.messages.iteration import Start
 from torchfbp.messages.rules.ising import IsingRule
 
 _COST = 4  # of one message, relative to a message on a lattice
-_BLOCK = 512  # edges whose node fields are gathered before each vectorised pass
+_BLOCK = 1024  # slots
+_FEW_SLOTS, _MAX_AT_ONCE = 256, 1 << 15
 
 
-class IsingEdgeSweeps(CpuSweeps):
+class _Graph(NamedTuple):
+    starts: np.ndarray  # as in `Slots`
+    reverse: np.ndarray
+    blocks: np.ndarray
+    field: np.ndarray
+    weights: np.ndarray  # r of each slot, or one for all
+    kappas: np.ndarray  # likewise
+
+
+class IsingEdgeSweeps(SlotSweeps):
     RULES = (IsingRule,)
 
     def __init__(self, request: Request) -> None:
         equations = request.equations
-        self.equations, self.dtype = equations, equations.field.dtype
-        self.layout = equations.layout.as_edges()
-        edges, nodes = self.layout.num_edges, self.layout.num_nodes
-        self.shape, self.ends = (2, edges), as_array(self.layout.ends, torch.long)
-        self.field = as_array(equations.field, self.dtype)
-        self.kappa = as_array(equations.rule.kappa.expand(edges), self.dtype)
-        self.weight = as_array(equations.weight.expand(edges), self.dtype)
-        # Each piece has its own node totals, which together must not far outnumber the messages.
-        self.pieces = min(threads.count_pieces(2 * edges * _COST), max(2, 2 * edges // nodes))
-        self.limits = threads.split(edges, self.pieces, BYTES)
+        super().__init__(equations, equations.field.dtype, 1, _BLOCK)
+        field = as_array(equations.field, self.dtype)
+        values = map(self._shared_or_on_slots, (equations.weight, equations.rule.kappa))
+        self.graph = _Graph(self.slots.starts, self.slots.reverse, self.blocks, field, *values)
+        self.limits = self.block_limits(None)
 
-    def pack(self, sent: Tensor) -> Tensor:
-        return sent[0].flip(0).contiguous()
+    def _shared_or_on_slots(self, values: Tensor) -> np.ndarray:
+        return as_array(values, self.dtype) if values.dim() == 0 else self.on_slots(values)
 
-    def unpack(self, state: Tensor) -> Tensor:
-        return state.flip(0)[None]
+    def _cost_of_row(self) -> float:
+        return _COST
 
     def load(self, start: Start) -> Tensor:
-        return self.state_buffers(1)[0].copy_(as_messages(self.equations, start)[0])
+        if isinstance(start, Tensor):
+            return super().load(start)
+        state = allocate_array(self.shape, self.dtype, zeroed=True)
+        if start:
+            state[:, 0] = start * self.graph.kappas
+        return torch.from_numpy(state)
 
-    def messages(self, state: Tensor) -> Tensor:
-        return state[None].clone()
+    def _each_piece(self, loop: Any, *arguments: Any) -> None:
+        graph, limits, length = self.graph, self.limits, self.longest_block + BYTES
 
-    def _each_range(self, loop: Any, *arguments: Any) -> None:
-        limits = self.limits
-        threads.run(lambda i: loop(self.ends, limits[i], limits[i + 1], *arguments), self.pieces)
+        def task(i: int) -> None:
+            buffers = np.empty((2, length), graph.field.dtype)
+            loop(graph, limits[i], limits[i + 1], buffers, *arguments)
 
-    def _collect(self, values: np.ndarray, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """start + Σ weights · values at each node."""
-        totals, limits, ends = np.zeros((self.pieces, len(start))), self.limits, self.ends
-        given = values, weights
-        threads.run(lambda i: _add_ends(ends, *limits[i : i + 2], *given, totals[i]), self.pieces)
-        result = np.empty_like(start)
-        _add_pieces(totals, start, result)
-        return result
-
-    def _fields(self, state: Tensor) -> np.ndarray:
-        return self._collect(flat(state), self.weight, self.field)
+        if self.shape[0] <= _FEW_SLOTS and len(limits) == 2:  # too few for subnormals to matter
+            return task(0)
+        threads.run(task, len(limits) - 1)
 
     def fields(self, state: Tensor) -> Tensor:
-        return torch.from_numpy(self._fields(state))[None]
-
-    def _with_scratch(self, loop: Any) -> Any:
-        return lambda *arguments: loop(*arguments, np.empty(_BLOCK, self.field.dtype))
+        found = np.empty_like(self.graph.field)
+        self._each_piece(_fields, flat(state), found)
+        return torch.from_numpy(found[None])
 
     def sweep(self, state: Tensor, buffer: Tensor | None, colour: int | None = None) -> Tensor:
-        new = self._target(state, buffer, colour)
-        given = self._fields(state), self.kappa, flat(state)
-        self._each_range(self._with_scratch(_send), *given, flat(new))
+        return self.damped_sweep(state, buffer, 0.0)
+
+    def damped_sweep(self, state: Tensor, buffer: Tensor | None, damping: float) -> Tensor:
+        new = self._target(state, buffer, None)
+        self._each_piece(_sweep, flat(state), flat(new), float(damping))
         return new
 
-    @cached_property
-    def _edge_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        limits, components = runs_of(self.layout.edge_component.numpy())
-        limits = limits + np.array([[0], [self.layout.num_edges]])
-        return limits[:, :-1].ravel(), limits[:, 1:].ravel(), np.tile(components, 2)
-
-    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._edge_runs
+    def advance_at_once(self, state: Tensor, count: int, damping: float) -> Tensor | None:
+        """On a small model, a call from Python costs as much as dozens of sweeps."""
+        if self.shape[0] > _MAX_AT_ONCE or len(self.limits) > 2:
+            return None
+        old = flat(state)
+        found = np.zeros(self.equations.layout.num_components, old.dtype)
+        given = old, np.empty_like(old), count, float(damping), *self._runs, found
+        self._each_piece(_advance, *given)
+        return torch.from_numpy(found)
 
     def linearised(self, state: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The messages, and the slopes in c and in κ of what each end sends."""
+        """The messages, and the slopes in c and in κ of what each slot sends."""
         cavity_slopes, kappa_slopes = map(flat, self.state_buffers(2))
-        given = self._fields(state), self.kappa, flat(state)
-        self._each_range(self._with_scratch(_slopes), *given, cavity_slopes, kappa_slopes)
+        self._each_piece(_slopes, flat(state), cavity_slopes, kappa_slopes)
         return flat(state), cavity_slopes, kappa_slopes
 
     def pack_source(self, grad_fields: Tensor | None) -> np.ndarray:
-        return (
-            np.zeros_like(self.field) if grad_fields is None else as_array(grad_fields, self.dtype)
-        )
+        return self.graph.field[:0] if grad_fields is None else as_array(grad_fields, self.dtype)
 
     def new_gradient_sums(self, needed: Sequence[bool]) -> GradientSums:
-        sizes = len(self.field), len(self.kappa), len(self.kappa)
+        sizes = len(self.graph.field), self.shape[0], self.shape[0] if needed[2] else 0
         return GradientSums(*(allocate([size], self.dtype, zeroed=True) for size in sizes))
 
     def vjp(
@@ -126,60 +130,59 @@ class IsingEdgeSweeps(CpuSweeps):
         buffer: Tensor | None,
         colour: int | None = None,
     ) -> Tensor:
-        # A cotangent is stored at the end that sent its message, beside that message's slopes.
-        new, old = self._target(cotangents, buffer, colour), flat(cotangents)
-        grad_node = self._collect(old, at[1], source)
-        into = [source[:0]] * 2 if sums is None else [flat(sums.grad_kappa), flat(sums.grad_weight)]
-        self._each_range(_vjp, grad_node, self.weight, *at, old, flat(new), *into)
-        if sums is not None:
-            sums.grad_field.add_(torch.from_numpy(grad_node))
+        new = self._target(cotangents, buffer, colour)
+        into = [source[:0]] * 3 if sums is None else map(flat, sums[:3])
+        self._each_piece(_vjp, *at, flat(cotangents), source, flat(new), *into)
         return new
 
     def gradients(self, sums: GradientSums, needed: Sequence[bool]) -> Gradients:
-        grad_weight = sums.grad_weight if needed[2] else None
-        return through_kappa(self.equations, sums.grad_field[None], sums.grad_kappa, grad_weight)
-
-
-@kernel
-def _add_ends(
-    ends: np.ndarray,
-    first: int,
-    last: int,
-    values: np.ndarray,
-    weights: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """Add weights · values to the nodes' `totals`. `weights` has one entry per edge, or per end."""
-    edges = len(ends) // 2
-    second = np.uint64(len(weights) - edges)
-    # Unsigned indices avoid Numba's test for negative ones.
-    for edge in range(np.uint64(first), np.uint64(last)):
-        other = edge + np.uint64(edges)
-        totals[np.uint64(ends[edge])] += weights[edge] * values[edge]
-        totals[np.uint64(ends[other])] += weights[edge + second] * values[other]
-
-
-@kernel
-def _add_pieces(totals: np.ndarray, start: np.ndarray, result: np.ndarray) -> None:
-    for piece in range(1, len(totals)):
-        for node in range(len(start)):
-            totals[0, node] += totals[piece, node]
-    for node in range(len(start)):
-        result[node] = start[node] + totals[0, node]
+        grad_weight = self.on_ends(sums.grad_weight) if needed[2] else None
+        grad_field, grad_kappa = sums.grad_field[None], self.on_ends(sums.grad_kappa)
+        return through_kappa(self.equations, grad_field, grad_kappa, grad_weight)
 
 
 @helper
-def _cavities(
-    ends: np.ndarray,
-    first: int,
-    count: int,
-    fields: np.ndarray,
-    messages: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for i in range(np.uint64(count)):
-        end = np.uint64(first) + i
-        out[i] = fields[np.uint64(ends[end])] - messages[end]
+def _node_slots(graph: _Graph, node: int) -> tuple[Any, Any]:
+    return np.uint64(entry(graph.starts, node)), np.uint64(entry(graph.starts, node + 1))
+
+
+@helper
+def _node_field(
+    graph: _Graph, node: int, state: np.ndarray, received: np.ndarray, first: Any
+) -> Any:
+    """The node's field H. It fills `received`, whose entry 0 is slot `first`."""
+    (start, stop), total = _node_slots(graph, node), 0.0
+    step = np.uint64(len(graph.weights) > 1)
+    for slot in range(start, stop):
+        message = entry(state, graph.reverse[slot])
+        received[slot - first] = message
+        total += graph.weights[slot * step] * message
+    return entry(graph.field, node) + total
+
+
+@helper
+def _gather(graph: _Graph, block: int, state: np.ndarray, buffers: np.ndarray) -> tuple[int, int]:
+    """Fill the buffers with each slot's field and received message. Returns the range of slots."""
+    first, last = graph.starts[graph.blocks[block]], graph.starts[graph.blocks[block + 1]]
+    fields, received, few = buffers[0], buffers[1], zeros(state, ())
+    for node in range(graph.blocks[block], graph.blocks[block + 1]):
+        field = like(few, _node_field(graph, node, state, received, np.uint64(first)))
+        # Whole vectors, since the next node overwrites what is too much.
+        place, stop = entry(graph.starts, node) - first, entry(graph.starts, node + 1) - first
+        while place < stop:
+            store(fields, place, width(few), field)
+            place += width(few)
+    return first, last - first
+
+
+@helper
+def _cavities_and_kappas(
+    graph: _Graph, buffers: np.ndarray, first: int, i: int, left: int
+) -> tuple:
+    cavity = load(buffers[0], i, left) - load(buffers[1], i, left)
+    if len(graph.kappas) == 1:
+        return cavity, like(cavity, graph.kappas[0])
+    return cavity, load(graph.kappas, first + i, left)
 
 
 @helper
@@ -189,27 +192,62 @@ def _decay(x: Any) -> Any:
 
 
 @kernel
-def _send(
-    ends: np.ndarray,
-    first: int,
-    last: int,
-    fields: np.ndarray,
-    kappas: np.ndarray,
+def _fields(
+    graph: _Graph,
+    first_block: int,
+    last_block: int,
+    buffers: np.ndarray,
+    state: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    for node in range(graph.blocks[first_block], graph.blocks[last_block]):
+        found[node] = _node_field(graph, node, state, buffers[1], _node_slots(graph, node)[0])
+
+
+@kernel
+def _sweep(
+    graph: _Graph,
+    first_block: int,
+    last_block: int,
+    buffers: np.ndarray,
     old: np.ndarray,
     new: np.ndarray,
-    cavities: np.ndarray,
+    damping: float,
 ) -> None:
-    edges = len(kappas)
-    for block in range(first, last, _BLOCK):
-        size = min(_BLOCK, last - block)
-        for end in range(2):
-            _cavities(ends, end * edges + block, size, fields, old, cavities)
-            for i in range(0, size, width(old)):
-                cavity, kappa = load(cavities, i, size - i), load(kappas, block + i, size - i)
-                clipped = minimum(maximum(cavity, copysign(kappa, -1)), copysign(kappa, 1))
-                ratio = (1 + _decay(cavity + kappa)) / (1 + _decay(cavity - kappa))
-                message = clipped * copysign(1, kappa) + log(ratio) * 0.5
-                store(new, (1 - end) * edges + block + i, size - i, message)
+    for block in range(first_block, last_block):
+        first, size = _gather(graph, block, old, buffers)
+        for i in range(0, size, width(old)):
+            cavity, kappa = _cavities_and_kappas(graph, buffers, first, i, size - i)
+            clipped = minimum(maximum(cavity, copysign(kappa, -1)), copysign(kappa, 1))
+            ratio = (1 + _decay(cavity + kappa)) / (1 + _decay(cavity - kappa))
+            message = clipped * copysign(1, kappa) + log(ratio) * 0.5
+            if damping > 0:
+                message = message * (1 - damping) + load(old, first + i, size - i) * damping
+            store(new, first + i, size - i, message)
+
+
+@kernel
+def _advance(
+    graph: _Graph,
+    first_block: int,
+    last_block: int,
+    buffers: np.ndarray,
+    state: np.ndarray,
+    new: np.ndarray,
+    count: int,
+    damping: float,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    components: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """`count` sweeps of the `state`. `found` gets the undamped changes of the last."""
+    for sweep in range(count):
+        _sweep(graph, first_block, last_block, buffers, state, new, 0.0)
+        if sweep == count - 1:
+            largest_changes(new, state, starts, stops, components, False, 0, len(new), found)
+        for slot in range(len(state)):
+            state[slot] = new[slot] + (state[slot] - new[slot]) * damping
 
 
 @helper
@@ -220,49 +258,53 @@ def _tanh(x: Any) -> Any:
 
 @kernel
 def _slopes(
-    ends: np.ndarray,
-    first: int,
-    last: int,
-    fields: np.ndarray,
-    kappas: np.ndarray,
-    messages: np.ndarray,
+    graph: _Graph,
+    first_block: int,
+    last_block: int,
+    buffers: np.ndarray,
+    state: np.ndarray,
     cavity_slopes: np.ndarray,
     kappa_slopes: np.ndarray,
-    cavities: np.ndarray,
 ) -> None:
-    for block in range(first, last, _BLOCK):
-        size = min(_BLOCK, last - block)
-        for end in range(2):
-            start = end * len(kappas) + block
-            _cavities(ends, start, size, fields, messages, cavities)
-            for i in range(0, size, width(messages)):
-                cavity, kappa = load(cavities, i, size - i), load(kappas, block + i, size - i)
-                above, below = _tanh(cavity + kappa), _tanh(cavity - kappa)
-                store(cavity_slopes, start + i, size - i, (above - below) * 0.5)
-                store(kappa_slopes, start + i, size - i, (above + below) * 0.5)
+    for block in range(first_block, last_block):
+        first, size = _gather(graph, block, state, buffers)
+        for i in range(0, size, width(state)):
+            cavity, kappa = _cavities_and_kappas(graph, buffers, first, i, size - i)
+            above, below = _tanh(cavity + kappa), _tanh(cavity - kappa)
+            store(cavity_slopes, first + i, size - i, (above - below) * 0.5)
+            store(kappa_slopes, first + i, size - i, (above + below) * 0.5)
 
 
 @kernel
 def _vjp(
-    ends: np.ndarray,
-    first: int,
-    last: int,
-    grad_node: np.ndarray,
-    weights: np.ndarray,
-    messages: np.ndarray,
+    graph: _Graph,
+    first_block: int,
+    last_block: int,
+    buffers: np.ndarray,
+    state: np.ndarray,
     cavity_slopes: np.ndarray,
     kappa_slopes: np.ndarray,
-    old: np.ndarray,
+    cotangents: np.ndarray,
+    source: np.ndarray,
     new: np.ndarray,
+    grad_field: np.ndarray,
     grad_kappa: np.ndarray,
     grad_weight: np.ndarray,
 ) -> None:
-    """One transposed sweep over a range of edges. Empty gradient arrays are skipped."""
-    for a in range(np.uint64(first), np.uint64(last)):
-        b = a + np.uint64(len(weights))
-        at_a, at_b = grad_node[np.uint64(ends[a])], grad_node[np.uint64(ends[b])]
-        new[b] = weights[a] * at_a - cavity_slopes[a] * old[a]
-        new[a] = weights[a] * at_b - cavity_slopes[b] * old[b]
-        if len(grad_kappa):
-            grad_kappa[a] += kappa_slopes[a] * old[a] + kappa_slopes[b] * old[b]
-            grad_weight[a] += at_a * messages[a] + at_b * messages[b]
+    """One transposed sweep. An empty source is zero, and empty sums are skipped."""
+    grad_cavities, step = buffers[0], np.uint64(len(graph.weights) > 1)
+    for node in range(graph.blocks[first_block], graph.blocks[last_block]):
+        (start, stop), total = _node_slots(graph, node), 0.0
+        for slot in range(start, stop):
+            cotangent = entry(cotangents, graph.reverse[slot])
+            grad_cavities[slot - start] = cavity_slopes[slot] * cotangent
+            total += grad_cavities[slot - start]
+            if len(grad_kappa):
+                grad_kappa[slot] += kappa_slopes[slot] * cotangent
+        total += entry(source, node) if len(source) else 0.0
+        if len(grad_field):
+            grad_field[node] += total
+        for slot in range(start, stop):
+            new[slot] = graph.weights[slot * step] * total - grad_cavities[slot - start]
+            if len(grad_weight):
+                grad_weight[slot] += total * entry(state, graph.reverse[slot])

@@ -12,11 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu.base import allocate_array, as_array
-from torchfbp.kernels.cpu.states.rows import entry
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import (
     copysign,
     exp,
     keep,
@@ -32,6 +29,9 @@ from torchfbp.kernels.cpu.tools.lanes import (
     width,
     zeros,
 )
+from torchfbp.kernels.cpu import threads
+from torchfbp.kernels.cpu.base import allocate_array, as_array
+from torchfbp.kernels.cpu.states.rows import entry
 from torchfbp.kernels.spin_system import AnnealingPlan, SpinSystem
 
 _GROUPS = 4  # of islands; fixed, so that a seed gives the same answer on any number of threads

@@ -12,10 +12,10 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchfbp._core.atomic import PathLike
 from torchfbp._core.checks import check_count
 from torchfbp.denoise.photos.noise import chance
 from torchfbp.denoise.training.datasets import pairs_by_name
-from torchfbp.io.atomic import PathLike
 from torchfbp.io.images import list_images, open_pages, read_picture
 from torchfbp.io.picture import Picture, picture_from_pillow
 

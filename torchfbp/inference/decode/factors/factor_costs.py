@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper
 from torchfbp.graph.host.host_factors import HostFactors, ranges
-from torchfbp.kernels.choice import host_helper
 
 _LONGEST_ENUMERATED = 5  # nodes of a count: past it, sorting is quicker than 2^d assignments
 

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper, host_loop
 from torchfbp.inference.decode.factors.factor_costs import Factors
-from torchfbp.kernels.choice import host_helper, host_loop
 
 _EPSILON = float(np.finfo(np.float64).eps)
 

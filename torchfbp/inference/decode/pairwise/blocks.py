@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper, host_loop
 from torchfbp.inference.decode.pairwise.choices import Choices
 from torchfbp.inference.decode.pairwise.planning import ELIMINATED, Plan, make_plan
 from torchfbp.inference.decode.pairwise.problem import Problem, pair_cost
-from torchfbp.kernels.choice import host_helper, host_loop
 
 _EXACT_TABLE, _EXACT_ENTRIES = 1 << 22, 1 << 25  # in one table, and in all: 200 MB
 _WORK_OF_CALL, _WORK_OF_NODE = 100_000, 100

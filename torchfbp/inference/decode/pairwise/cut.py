@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
+from torchfbp._core.compiled.optional import host_loop
 from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem
-from torchfbp.kernels.choice import host_loop
 
 
 def by_cut(problem: Problem) -> np.ndarray | None:

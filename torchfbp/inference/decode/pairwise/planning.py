@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper, host_loop
 from torchfbp.inference.decode.pairwise.choices import Choices
 from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem, pair_cost
-from torchfbp.kernels.choice import host_helper, host_loop
 
 OPEN, ELIMINATED, HELD = 0, 1, 2
 _SLOTS_PER_CHANGE = 32  # a hub's table is measured again only once 1 in this many slots has changed

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper
 from torchfbp.inference.decode.factors.factor_costs import Factors
-from torchfbp.kernels.choice import host_helper
 
 EPSILON = float(np.finfo(np.float64).eps)
 

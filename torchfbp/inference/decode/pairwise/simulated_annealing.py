@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_loop
 from torchfbp.inference.decode.decoding import TOLERANCE
 from torchfbp.inference.decode.factors.factor_costs import eased_cost
 from torchfbp.inference.decode.pairwise.choices import Choices
 from torchfbp.inference.decode.pairwise.problem import Problem
-from torchfbp.kernels.choice import host_loop
 
 _BITS = 14  # of a draw that pick its threshold; the other 18 pick the state
 # The quantiles of −log U. A change is made if Δ / T is below one of them.

@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 
+from torchfbp._core.compiled.optional import host_helper, host_loop
 from torchfbp.inference.decode.factors.factor_costs import Factors
 from torchfbp.inference.decode.factors.factor_messages import (
     Links,
@@ -27,7 +28,6 @@ from torchfbp.inference.decode.factors.factor_messages import (
     release_counts,
 )
 from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem, pair_cost
-from torchfbp.kernels.choice import host_helper, host_loop
 
 _ROUNDINGS = 32  # the most rounding errors in a term of a bound, each relative to its operands
 _SETTLING_SWEEPS = 3  # that share out anew what the factors no longer take

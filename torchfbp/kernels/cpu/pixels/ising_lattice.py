@@ -16,17 +16,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfbp.kernels.cpu.base import flat
-from torchfbp.kernels.cpu.pixels.ratios import (
-    Pixels,
-    RatioSweeps,
-    all_received,
-    coupling_index,
-    log_product,
-    sent_index,
-)
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import (
     exp,
     keep,
     like,
@@ -37,6 +28,15 @@ from torchfbp.kernels.cpu.tools.lanes import (
     store,
     total,
     width,
+)
+from torchfbp.kernels.cpu.base import flat
+from torchfbp.kernels.cpu.pixels.ratios import (
+    Pixels,
+    RatioSweeps,
+    all_received,
+    coupling_index,
+    log_product,
+    sent_index,
 )
 from torchfbp.kernels.sweeps import GradientSums
 from torchfbp.messages.iteration import Start

@@ -12,20 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu.base import allocate_array, flat
-from torchfbp.kernels.cpu.pixels.ratios import (
-    Pixels,
-    RatioSweeps,
-    all_received,
-    coupling_index,
-    log_product,
-    node_index,
-    received_index,
-    sent_index,
-)
-from torchfbp.kernels.cpu.states.rows import get, put
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import (
     LOAD_BYTES,
     exp,
     keep,
@@ -39,6 +27,18 @@ from torchfbp.kernels.cpu.tools.lanes import (
     total,
     width,
 )
+from torchfbp.kernels.cpu.base import allocate_array, flat
+from torchfbp.kernels.cpu.pixels.ratios import (
+    Pixels,
+    RatioSweeps,
+    all_received,
+    coupling_index,
+    log_product,
+    node_index,
+    received_index,
+    sent_index,
+)
+from torchfbp.kernels.cpu.states.rows import get, put
 from torchfbp.messages.rules.potts import PottsRule
 
 _MIN_SUM = 1e-20  # reached only by a pixel with no possible state, where it avoids NaN

@@ -7,18 +7,18 @@ neutral margins for the shifted reads.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import BYTES, load, log, store, width
 from torchfbp._core.syncing import value_range
+from torchfbp.kernels.cpu import threads
 from torchfbp.kernels.cpu.base import MIN_POTTS_KAPPA, CpuSweeps, allocate, as_array, flat
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import BYTES, load, log, store, width
 from torchfbp.kernels.padded_lattice import OPPOSITE, PaddedLattice
 from torchfbp.kernels.sweeps import GradientSums, Request, why_not_lattice
 from torchfbp.messages.adjoint import through_kappa
@@ -181,6 +181,7 @@ class RatioSweeps(CpuSweeps):
             self._sweep_colour(state, new, one)
         return new
 
+    @cached_property
     def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         colours, numbers, _, stride = self.shape
         images = np.arange(self.padded_lattice.layout.num_components)

@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import exp, keep, like, load_like, store, total, width
 from torchfbp.kernels.cpu.base import allocate, allocate_array, as_array, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.potts_rows import PottsSweeps
@@ -27,8 +29,6 @@ from torchfbp.kernels.cpu.states.table_rows import (
     move_sums,
     scale_to_peak,
 )
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import exp, keep, like, load_like, store, total, width
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.equations import MessageEquations

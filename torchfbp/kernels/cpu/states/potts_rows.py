@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchfbp._core.compiled.jit import kernel
+from torchfbp._core.compiled.lanes import keep, largest, like, maximum, total
 from torchfbp.kernels.cpu.base import MIN_POTTS_KAPPA, allocate, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states.state_sweeps import MAX_RANGE, StateSweeps
-from torchfbp.kernels.cpu.tools.jit import kernel
-from torchfbp.kernels.cpu.tools.lanes import keep, largest, like, maximum, total
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.gradients import Gradients

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import (
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import (
     exp,
     keep,
     largest,

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import exp2, like, load, prefetch, store, total, width
+from torchfbp.kernels.cpu import threads
 from torchfbp.kernels.cpu.base import as_array, flat
 from torchfbp.kernels.cpu.states import rows, table_rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states.table_rows import BLOCKS_IN_FLOAT32, TableSweeps, product
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import exp2, like, load, prefetch, store, total, width
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.gradients import Gradients
 from torchfbp.messages.rules.table import ScaledTableRule

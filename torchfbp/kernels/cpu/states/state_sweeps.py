@@ -1,7 +1,6 @@
 """Sweeps for K states, on edge lists and lattices alike. Subclasses give the rule.
 
-A state is [2E, K]: the log-message that each slot sends, with a largest entry of 0. A node reads
-whole rows from its neighbours, and writes its own one after the other.
+Each slot's row of a state is a log-message with a largest entry of 0.
 """
 
 from collections.abc import Sequence
@@ -11,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbp.kernels.cpu.base import CpuSweeps, allocate, allocate_array, as_array, flat
+from torchfbp._core.compiled.lanes import bytes_of, size_for
+from torchfbp.kernels.cpu import threads
+from torchfbp.kernels.cpu.base import allocate, allocate_array, as_array, flat
+from torchfbp.kernels.cpu.slots import SlotSweeps
 from torchfbp.kernels.cpu.states import rows
-from torchfbp.kernels.cpu.states.slots import slots_of
-from torchfbp.kernels.cpu.tools import threads
-from torchfbp.kernels.cpu.tools.lanes import bytes_of, size_for
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.messages.iteration import Start
@@ -29,7 +28,7 @@ _BLOCK_BYTES = 6144  # of rows: three such buffers fit in the L1 cache, with roo
 _COST_OF_ROW, _COST_OF_ENTRY = 40, 3  # in messages of an Ising lattice
 
 
-class StateSweeps(CpuSweeps):
+class StateSweeps(SlotSweeps):
     @classmethod
     def _why_not(cls, request: Request) -> str | None:
         if request.equations.rule.num_states > _MAX_STATES:
@@ -51,20 +50,15 @@ class StateSweeps(CpuSweeps):
     def __init__(self, request: Request) -> None:
         equations, colours = request.equations, request.colours
         dtype = self._dtype_of(equations) or equations.field.dtype
-        self.equations, self.dtype, self.alternates = equations, dtype, colours == 2
-        self.slots = slots = slots_of(equations.layout, colours)
-        self.shape = _, states = len(slots.reverse), len(equations.field)
+        states = len(equations.field)
         row_size = size_for(states * dtype.itemsize)
+        super().__init__(equations, dtype, colours, _BLOCK_BYTES // bytes_of(row_size))
         self.lanes = bytes_of(row_size) // dtype.itemsize
-        # A block ends after a fixed number of slots, or with its colour. A node is never split.
-        marks = np.arange(0, self.shape[0], _BLOCK_BYTES // bytes_of(row_size))
-        blocks = np.union1d(np.searchsorted(slots.starts, marks), slots.colours)
         field, weights = self._by_node(equations.field), self.on_slots(equations.weight)
         limits = torch.finfo(dtype).min, 8 * torch.finfo(dtype).tiny
-        structure = slots.starts, slots.reverse, blocks
+        structure = self.slots.starts, self.slots.reverse, self.blocks
         self.graph = rows.Graph(*structure, field, weights, states, row_size, *limits)
-        self._longest_block = int(np.diff(slots.starts[blocks]).max())
-        self._limits: dict[int | None, list[int]] = {}
+        self._buffers: list[rows.Buffers] = []
 
     def _by_node(self, values: Tensor) -> np.ndarray:
         nodes = self.slots.nodes
@@ -75,41 +69,11 @@ class StateSweeps(CpuSweeps):
             by_node = torch.empty_like(by_node).index_copy_(0, self.slots.nodes, by_node)
         return by_node.to(self.equations.field.dtype).T
 
-    def on_slots(self, values: Tensor) -> np.ndarray:
-        """One value per slot, [2E], from values [E] or []."""
-        if values.dim() == 0:
-            return as_array(values.expand(self.shape[0]), self.dtype)
-        return as_array(values.index_select(0, self.slots.edge), self.dtype)
-
-    def on_ends(self, values: Tensor) -> Tensor:
-        """Reorder per-slot values [2E, ...] to [2, E, ...], in the model's dtype."""
-        by_end = values.index_select(0, self.slots.slot.flatten())
-        return by_end.unflatten(0, (2, -1)).to(self.equations.field.dtype)
-
-    def pack(self, sent: Tensor) -> Tensor:
-        by_end = sent.flatten(1).T.to(self.dtype).contiguous()
-        return torch.index_select(by_end, 0, self.slots.end, out=self.state_buffers(1)[0])
-
-    def unpack(self, state: Tensor) -> Tensor:
-        return self.on_ends(state).permute(2, 0, 1).contiguous()
-
     def load(self, start: Start) -> Tensor:
         return super().load(start) if isinstance(start, Tensor) else self.zeros()
 
     def _cost_of_row(self) -> float:
         return _COST_OF_ROW + _COST_OF_ENTRY * self.graph.states
-
-    def block_limits(self, colour: int | None) -> list[int]:
-        """The block indices that bound the threads' pieces, with about equal numbers of slots."""
-        if colour not in self._limits:
-            blocks, starts, colours = self.graph.blocks, self.graph.starts, self.slots.colours
-            nodes = (colours[0], colours[-1]) if colour is None else colours[colour : colour + 2]
-            first, last = np.searchsorted(blocks, nodes).tolist()
-            size = int(starts[nodes[1]] - starts[nodes[0]])
-            marks = threads.split(size, threads.count_pieces(size * self._cost_of_row()))[1:-1]
-            inner = np.searchsorted(starts[blocks] - starts[nodes[0]], marks).tolist()
-            self._limits[colour] = [first, *inner, last]
-        return self._limits[colour]
 
     def new_buffers(self, count: int) -> rows.Buffers:
         """Buffers for `count` rows."""
@@ -119,11 +83,16 @@ class StateSweeps(CpuSweeps):
         self, loop: Any, colour: int | None, *arguments: Any, own: Any = lambda piece: ()
     ) -> None:
         """Run `loop` on each piece, in threads. `own(piece)` gives that piece's extra arguments."""
-        limits = self.block_limits(colour)
+        limits, kept = self.block_limits(colour), self._buffers
 
         def task(i: int) -> None:
-            buffers = self.new_buffers(self._longest_block)
+            # A piece takes buffers that no other is using, also if the callers are threads.
+            try:
+                buffers = kept.pop()
+            except IndexError:
+                buffers = self.new_buffers(self.longest_block)
             loop(self.graph, limits[i], limits[i + 1], buffers, *arguments, *own(i))
+            kept.append(buffers)
 
         threads.run(task, len(limits) - 1)
 
@@ -139,10 +108,6 @@ class StateSweeps(CpuSweeps):
 
     def _sweep(self, old: np.ndarray, new: np.ndarray, colour: int | None) -> None:
         raise NotImplementedError
-
-    def _runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        limits, components = self.slots.runs
-        return limits[:-1] * self.graph.states, limits[1:] * self.graph.states, components
 
     def pack_source(self, grad_fields: Tensor | None) -> np.ndarray:
         return self.graph.field[:0] if grad_fields is None else self._by_node(grad_fields)

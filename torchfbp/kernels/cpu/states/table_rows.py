@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.compiled.jit import helper, kernel
+from torchfbp._core.compiled.lanes import keep, largest, like, total, width
 from torchfbp.kernels.cpu.base import allocate, allocate_array, flat
 from torchfbp.kernels.cpu.states import rows
 from torchfbp.kernels.cpu.states.rows import Backward, Buffers, Graph, entry, get, put
 from torchfbp.kernels.cpu.states.state_sweeps import StateSweeps
-from torchfbp.kernels.cpu.tools.jit import helper, kernel
-from torchfbp.kernels.cpu.tools.lanes import keep, largest, like, total, width
 from torchfbp.kernels.sweeps import GradientSums, Request
 from torchfbp.messages.adjoint import through_kappa
 from torchfbp.messages.gradients import Gradients

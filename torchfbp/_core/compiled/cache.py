@@ -19,8 +19,8 @@ import llvmlite
 import numba
 import numpy as np
 
-from torchfbp.kernels.cpu.tools import numba_private
-from torchfbp.kernels.cpu.tools.fingerprint import fingerprint
+from torchfbp._core.compiled import numba_private
+from torchfbp._core.compiled.fingerprint import fingerprint
 from torchfbp.version import __version__
 
 _log = logging.getLogger("torchfbp")
@@ -71,7 +71,7 @@ class LoopCache:
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
-            from torchfbp.io.atomic import atomic_write  # its package loads the image libraries
+            from torchfbp._core.atomic import atomic_write  # its package loads the image libraries
 
             if (path := self._path(signature, compiled.target_context)) is None:
                 return

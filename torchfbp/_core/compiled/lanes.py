@@ -15,10 +15,10 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from torchfbp.kernels.cpu.tools import series
-from torchfbp.kernels.cpu.tools.jit import CHECKS_INDICES
-from torchfbp.kernels.cpu.tools.numba_private import code_helpers
-from torchfbp.kernels.cpu.tools.series import FUSED, constant
+from torchfbp._core.compiled import series
+from torchfbp._core.compiled.jit import CHECKS_INDICES
+from torchfbp._core.compiled.numba_private import code_helpers
+from torchfbp._core.compiled.series import FUSED, constant
 
 BYTES = 64  # of a cache line, and of the widest registers
 _LOAD_REGISTERS = 4  # filled by each `load`: several, to hide the latency of instructions

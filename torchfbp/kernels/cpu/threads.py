@@ -14,8 +14,8 @@ from typing import Any
 
 import torch
 
+from torchfbp._core.signals import signals_deferred
 from torchfbp.kernels import forks
-from torchfbp.kernels.signals import signals_deferred
 
 # Message entries that take about 0.1 ms, the time a thread needs to get the GIL and start.
 _MIN_PIECE = 1 << 17

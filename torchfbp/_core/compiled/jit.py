@@ -5,9 +5,9 @@ from typing import Any
 
 import numba
 
-from torchfbp.kernels.cpu.tools.cache import LoopCache
-from torchfbp.kernels.cpu.tools.numba_private import known_options, set_cache, wrap_compilation
-from torchfbp.kernels.signals import signals_deferred
+from torchfbp._core.compiled.cache import LoopCache
+from torchfbp._core.compiled.numba_private import known_options, set_cache, wrap_compilation
+from torchfbp._core.signals import signals_deferred
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")

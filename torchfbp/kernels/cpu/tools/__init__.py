@@ -1,1 +1,0 @@
-"""What the Numba loops are built from: compilation, SIMD vectors and threads."""
