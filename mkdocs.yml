@@ -38,6 +38,7 @@ nav:
   - convergence.md
   - factors.md
   - decoding.md
+  - crf.md
   - pyg.md
   - pytorch.md
   - devices.md

@@ -1,4 +1,4 @@
-"""Segment a photograph into eight colours with a contrast-sensitive Potts model.
+"""Segment a photograph into eight colours with a CRF that follows its edges.
 
 The photograph is scikit-image's `coffee`, by Rachel Michetti (CC0).
 """
@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from scipy.cluster.vq import kmeans2
 from skimage.color import lab2rgb, rgb2lab
 
-from torchfbp import GridFBP, plot
+from torchfbp import plot
+from torchfbp.nn import GridCRF
 
 LABELS = 8
 
@@ -32,16 +33,15 @@ if __name__ == "__main__":
     centres = torch.tensor(kmeans2(colours.view(-1, 3).numpy(), LABELS, minit="++", seed=0)[0])
 
     field = -(colours - centres[:, None, None]).square().sum(3) / (2 * 15**2)
-    # Neighbours agree, unless their colours differ.
-    couplings = [0.5 + 1.5 * (-colours.diff(dim=d).square().sum(2) / 400).exp() for d in (1, 0)]
-    # A fixed number of sweeps: the labels settle long before the last message does.
-    out = GridFBP(lam=0.5, tol=0, max_iter=100)(field[None], tuple(couplings))
+    # Untrained. Neighbours agree, unless their colours in the guide differ.
+    with torch.no_grad():
+        out = GridCRF(LABELS, guide_channels=3)(field[None], colours.permute(2, 0, 1)[None])
 
     figure = Figure(figsize=(13, 3.2), layout="constrained")
     axes = figure.subplots(1, 3)
     axes[0].imshow(photograph)
     axes[0].set_title("photograph")
-    results = {"nearest colour": field.argmax(0), "FBP": out.node_beliefs[0].argmax(0)}
+    results = {"nearest colour": field.argmax(0), "GridCRF": out.node_beliefs[0].argmax(0)}
     for ax, (name, labels) in zip(axes[1:], results.items()):
         ax.imshow(lab2rgb(centres[labels].numpy()))
         ax.set_title(name)

@@ -1,4 +1,4 @@
-"""Node classification on Cora's public split: MLP + FBP beside MLP, GCN and APPNP.
+"""Node classification on Cora's public split: MLP + CRF beside MLP, GCN and APPNP.
 
 Every model tries the same regularisations, and a few values of its own options. The setting and
 the step with the best validation accuracy are chosen, and only their test accuracy is shown.
@@ -19,13 +19,12 @@ from torch.nn.functional import cross_entropy, dropout
 from torch_geometric.datasets import Planetoid
 from torch_geometric.nn import APPNP, GCNConv
 from torch_geometric.transforms import NormalizeFeatures
-from torch_geometric.utils import degree
 from tqdm import tqdm
 
-from torchfbp import FBP
 from torchfbp.io.markdown import markdown
+from torchfbp.nn import CRF
 
-HIDDEN, SWEEPS, LEARNING_RATE, MAX_LAM = 64, 10, 0.01, 8
+HIDDEN, SWEEPS, LEARNING_RATE = 64, 10, 0.01
 REGULARISATIONS = [(0.5, 5e-4), (0.8, 1e-3)]  # dropout and weight decay
 WARM_UP_SHARE, SELF_WEIGHT, SELF_TEMPERATURE = 0.25, 0.5, 0.5
 
@@ -72,44 +71,32 @@ class WithAPPNP(MLP):
         return self.appnp(self.scores(), self.graph.edge_index)
 
 
-class WithFBP(MLP):
+class WithCRF(MLP):
     """The scores are the log-potentials of a Potts model, and the answer is its beliefs."""
 
-    def __init__(self, graph, drop, weight, lam, learn_lam=False, by_degree=True):
+    def __init__(self, graph, drop, **options):
         super().__init__(graph, drop)
-        self.fbp = FBP(
-            lam, learn_lam=learn_lam, max_lam=MAX_LAM, tol=0, max_iter=SWEEPS, backward="unrolled"
-        )
-        self.topology = self.fbp.prepare(graph.edge_index, graph.num_nodes)
-        # With one weight for all edges, a hub's neighbours outvote everything else.
-        sizes = 1 + degree(graph.edge_index[0], graph.num_nodes)
-        self.potts = weight * sizes[graph.edge_index].prod(0).rsqrt() if by_degree else weight
+        self.crf = CRF(self.second.out_features, **options)
 
     def forward(self):
-        return self.fbp(self.scores(), self.topology, self.potts).logits
+        return self.crf(self.scores(), self.graph.edge_index).logits
 
 
-WEIGHTS = {"weight": [4, 7, 10]}
-ONE_WEIGHT = {"weight": [0.25, 0.5, 1, 2], "by_degree": [False]}
 MODELS = {
     "MLP": (MLP, {}),
     "GCN": (GCN, {}),
     "APPNP": (WithAPPNP, {"alpha": [0.05, 0.1, 0.2]}),
-    "MLP + FBP, λ = 0": (WithFBP, {**WEIGHTS, "lam": [0]}),
-    "MLP + FBP, λ = 1": (WithFBP, {**WEIGHTS, "lam": [1]}),
-    "MLP + FBP, λ > 1": (WithFBP, {**WEIGHTS, "lam": [2, 4]}),
-    "MLP + FBP, λ learned": (WithFBP, {**WEIGHTS, "lam": [1], "learn_lam": [True]}),
-    "One Potts weight, λ = 0": (WithFBP, {**ONE_WEIGHT, "lam": [0]}),
-    "One Potts weight, λ = 1": (WithFBP, {**ONE_WEIGHT, "lam": [1]}),
+    "MLP + CRF": (WithCRF, {}),
+    "MLP + CRF, normalize=False": (WithCRF, {"normalize": [False]}),
 }
 
 
 def train(model, decay, steps, self_train):
-    """The validation and test accuracy in %, and λ, at the step that validates best."""
-    graph, fbp = model.graph, getattr(model, "fbp", None)
+    """The validation and test accuracy in %, at the step that validates best."""
+    graph = model.graph
     groups = [{"params": [*model.first.parameters(), *model.second.parameters()]}]
-    if fbp is not None and fbp.learn_lam:
-        groups.append({"params": fbp.parameters(), "weight_decay": 0})  # it would pull λ to 0
+    if hasattr(model, "crf"):
+        groups.append({"params": model.crf.parameters(), "weight_decay": 0})  # it would pull λ to 0
     optimiser, history = torch.optim.Adam(groups, LEARNING_RATE, weight_decay=decay), []
     answers = None
     for step in range(steps):
@@ -123,8 +110,7 @@ def train(model, decay, steps, self_train):
         with torch.no_grad():
             answers = model.eval()()
             right = 100.0 * (answers.argmax(1) == graph.y)
-            accuracies = (float(right[mask].mean()) for mask in (graph.val_mask, graph.test_mask))
-            history.append((*accuracies, float(getattr(fbp, "lam", 0))))
+            history.append([float(right[own].mean()) for own in (graph.val_mask, graph.test_mask)])
     return max(history, key=lambda row: row[0])
 
 
@@ -140,16 +126,14 @@ def compare(graph, name, seeds, steps, most_settings, self_train):
             model = kind(graph, drop, **option).to(graph.x.device)
             runs.append(train(model, decay, steps, self_train))
         tried.append((torch.tensor(runs).T, {"dropout": drop, "decay": decay, **option}))
-    (validation, test, lam), setting = max(tried, key=lambda pair: float(pair[0][0].mean()))
-    if setting.get("learn_lam"):
-        setting["lam"] = f"{lam.mean():.2f} ± {lam.std():.2f}"
+    (validation, test), setting = max(tried, key=lambda pair: float(pair[0][0].mean()))
     chosen = ", ".join(f"{k} {v}" for k, v in setting.items() if not isinstance(v, bool))
     seconds = (time.perf_counter() - start) / (len(tried) * seeds)
     return {
         "Model": name,
         "Validation, %": f"{validation.mean():.1f}",
         "Test, %": f"{test.mean():.1f} ± {test.std():.1f}",
-        "Seconds a run": f"{seconds:.1f}",
+        "Seconds per run": f"{seconds:.1f}",
         "Chosen": chosen,
     }
 

@@ -15,7 +15,7 @@ from torchfbp._core.atomic import write_text
 from torchfbp.io.markdown import markdown
 
 # The simulated device cannot be unregistered, so it comes last.
-PARTS = "training", "peers", "sweeps", "calls", "traffic", "launches"
+PARTS = "training", "graphs", "peers", "sweeps", "calls", "traffic", "launches"
 
 
 def main():

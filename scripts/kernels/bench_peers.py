@@ -59,7 +59,7 @@ def sweep_rows(model, field, peers, args):
             def run(n, layer=layer, inputs=inputs, compile=mode == "compiled"):
                 return layer(1, tol=0, max_iter=n, compile=compile)(*inputs)
 
-            sweeps = 100 if ising and layer is GridFBP else 20
+            sweeps = 100 if ising else 20
             times[f"{layer.__name__}, {mode}"] = sweep_seconds(run, sweeps, args)
     return [
         {"model": model, "code": code, "ns per message": 1e9 * time / (4 * side * (side - 1))}
@@ -139,7 +139,7 @@ def measure(args):
         headline(f"a sweep, {row['model']}, {row['code']}", row[f"× {peer}"], f"× {peer}'s speed")
         for row in rows
         for peer in ("fbgbp", "PGMax")
-        if row["code"].startswith("GridFBP") and f"× {peer}" in row
+        if f"× {peer}" in row
     ]
     return summary + [
         headline(f"a gradient, {row['model']}", row["default, × PGMax"], "× PGMax's speed")

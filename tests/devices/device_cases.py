@@ -37,7 +37,7 @@ import torchfbp
 from torchfbp import FBP, GridFBP, denoise
 from torchfbp.cli import check_cases, main
 from torchfbp.denoise.training import loop as training_loop
-from torchfbp.nn import belief_loss, surrogate_nll, true_nll
+from torchfbp.nn import CRF, GridCRF, belief_loss, surrogate_nll, true_nll
 
 ANSWERS, BEHAVIOURS = {}, {}
 UNROLLED = {"tol": 0, "max_iter": 4, "backward": "unrolled"}
@@ -96,6 +96,39 @@ def grid_layer(kind, device, _):
     return with_gradients(out, field, coupling)
 
 
+def crf_with_inputs(kind, device, **options):
+    """A layer of the `kind` "graph" or "grid", then a compatibility; and all that it can take."""
+    place, compatibility = kind.split()
+    if place == "grid":
+        crf, known = GridCRF(3, compatibility, 2, **options), torch.randint(-8, 3, (2, 4, 5))
+        real = torch.rand(2, 4, 5) < 0.9
+        inputs = torch.randn(2, 3, 4, 5), torch.rand(2, 2, 4, 5), known.clamp(min=-1), real
+    else:
+        types, known = 1 + (compatibility != "full"), torch.tensor([-1, -1, 1, -1, -1, -1])
+        crf = CRF(3, compatibility, types, edge_dim=2, **options)
+        index, batch = torch.cat([lollipop(4, 2), edges((1, 0), (2, 2))], 1), torch.zeros(6).long()
+        inputs = (
+            torch.randn(6, 3),
+            index,
+            torch.randn(10, 2),
+            torch.arange(10) % types,
+            batch,
+            known,
+        )
+    return crf.to(device), [tensor.to(device) for tensor in inputs]
+
+
+CRFS = [f"{place} {kind}" for place in ("graph", "grid") for kind in ("potts", "symmetric", "full")]
+
+
+@case(ANSWERS, *CRFS)
+def crf_layer(kind, device, _):
+    crf, inputs = crf_with_inputs(kind, device, max_iter=4)
+    outputs = with_gradients(crf(*inputs), *crf.parameters()), crf.decode(*inputs), crf.tables()
+    crf.reset_parameters()
+    return outputs, crf.weight
+
+
 @case(ANSWERS, "graph", "images", "fixed sweeps")
 def compatibility(kind, device, _):
     mu = truncated(6, 2).float()
@@ -123,6 +156,14 @@ def shared_table_with_fixed_sweeps(mode, device, _):
 def huge_shared_table_with_fixed_sweeps(device, _):
     field, table = 5 * torch.randn(1, 6, 1, 4).double(), 1e6 * (torch.eye(6) - 1)
     return GridFBP(**UNROLLED)(field.to(device), table.to(device)).node_beliefs
+
+
+@case(ANSWERS)
+def hubs_too_large_for_newton_steps(device, _):
+    data = model(torch.cat([edges(*((0, n) for n in range(1, 20))), path(19) + 1], 1), "attractive")
+    with mock.patch.object(torchfbp.solver.newton, "affordable", return_value=False):
+        layer = FBP(0, "degree", max_iter=150, on_nonconvergence="ignore")
+        return layer(*(t.to(device) for t in (data.x, data.edge_index, data.edge_attr + 2))).logits
 
 
 @case(ANSWERS)
@@ -515,10 +556,11 @@ def script_output(name, device, *flags):
         return printed(lambda: runpy.run_path(str(script), run_name="__main__") and None)
 
 
-@case(BEHAVIOURS, "sweeps", "calls", "training")
+@case(BEHAVIOURS, "sweeps", "calls", "training", "graphs")
 def benchmark(name, device, folder):
     flags = "--quick", "--threads", "1", "--out", str(folder)
-    assert "GridFBP" in script_output(f"kernels/bench_{name}.py", device, *flags)
+    expected = "APPNP" if name == "graphs" else "GridFBP"
+    assert expected in script_output(f"kernels/bench_{name}.py", device, *flags)
 
 
 @case(BEHAVIOURS)
@@ -561,6 +603,15 @@ def compatibility_step(kind, mode, device):
     return lambda: layer(field, w, compatibility=mu, band=band), target, inputs
 
 
+def crf_step(kind, _, device):
+    crf, inputs = crf_with_inputs(kind, device, max_iter=4, evidence_dropout=0.5)
+    known = inputs[2 if "grid" in kind else 5]
+    target = known.where(known >= 0, 0)
+    if "graph" in kind:
+        inputs[1] = crf.prepare(inputs[1], 6)
+    return lambda: crf(*inputs), target, list(crf.parameters())
+
+
 def factor_step(_, mode, device):
     data, layer = loopy().data.to(device), FBP(**FIXED[mode])
     inputs = [data.x.requires_grad_(), data.factors["log_table"].requires_grad_()]
@@ -599,6 +650,7 @@ STEPS = {
         (edge_list_step, ("ising", "potts", "shared", "tables"), FIXED),
         (grid_step, ("ising", "potts", "shared"), FIXED),
         (compatibility_step, ("band", "unread"), FIXED),
+        (crf_step, CRFS, [""]),
         (factor_step, ("mixed",), FIXED),
         (denoiser_step, ("IsingDenoiser", "NeuralDenoiser", "PageDenoiser", "SpeckDenoiser"), [""]),
         (denoiser_step, ("ColourPageDenoiser",), [""]),

@@ -1,15 +1,18 @@
 """The edge weights ρ."""
 
 import networkx
+import pytest
 import torch
 from reference import (
+    F64,
     close,
     grid,
     ising,
     lollipop,
     model,
+    random_edges,
 )
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
 from torchfbp import FBP
 from torchfbp.transforms import AddRho
@@ -43,3 +46,14 @@ def test_resistances_match_networkx():
     close(
         data.edge_rho, [networkx.resistance_distance(graph, *e) for e in data.edge_index.T.tolist()]
     )
+
+
+@pytest.mark.parametrize("has_numba", [True, False])
+def test_resistances_of_shuffled_components_match_the_pseudoinverse(has_numba, monkeypatch):
+    monkeypatch.setattr("torchfbp.graph.rho.has_numba", lambda: has_numba)
+    shapes = (9, 0.4), (1, 0), (60, 0.05), (30, 0.9), (200, 0.02)
+    batch = Batch.from_data_list([model(random_edges(*shape), n=shape[0]) for shape in shapes])
+    index = torch.randperm(300)[batch.edge_index][:, torch.randperm(batch.num_edges)]
+    incidence = (torch.eye(300, dtype=F64)[index]).diff(dim=0)[0]
+    expected = (incidence @ torch.linalg.pinv(incidence.T @ incidence) * incidence).sum(1)
+    close(AddRho("resistance")(Data(x=batch.x, edge_index=index)).edge_rho, expected, 1e-9)

@@ -10,7 +10,7 @@ from reference import F64, grid
 from torch.nn.parallel import DistributedDataParallel
 
 import torchfbp
-from torchfbp.nn import belief_loss, surrogate_nll
+from torchfbp.nn import CRF, GridCRF, belief_loss, surrogate_nll
 
 MODES = {
     "default": {},
@@ -21,6 +21,8 @@ LAYERS = {
     "edges": lambda: torchfbp.FBP(learn_lam=True),
     "grid": lambda: torchfbp.GridFBP(learn_lam=True),
     "unrolled": lambda: torchfbp.GridFBP(learn_lam=True, tol=0, max_iter=3, backward="unrolled"),
+    "CRF": lambda: CRF(2, "symmetric", edge_dim=2, max_iter=3),
+    "GridCRF": lambda: GridCRF(2, guide_channels=2, max_iter=3),
 }
 LOSSES = {
     "beliefs": belief_loss,
@@ -38,6 +40,12 @@ class Network(torch.nn.Module):
 
     def forward(self, image):
         field = self.features(image)[..., 0]
+        scores = torch.stack([self.coupling * field, -field], 1)
+        if isinstance(self.layer, GridCRF):
+            return self.layer(scores, image.movedim(3, 1))
+        if isinstance(self.layer, CRF):
+            features = image.view(9, 2)[grid(3, 3)].sum(0)
+            return self.layer(scores.view(2, 9).T, grid(3, 3), features)
         if isinstance(self.layer, torchfbp.GridFBP):
             return self.layer(field, self.coupling)
         return self.layer(field.flatten(), grid(3, 3), self.coupling)
@@ -53,7 +61,8 @@ def trained(mode, layer, loss, samples):
         optimiser.zero_grad()
         for image in images[samples]:
             target = image[..., 0] > 0
-            value = LOSSES[loss](runner(image), target.flatten() if layer == "edges" else target)
+            target = target.flatten() if layer in ("edges", "CRF") else target
+            value = LOSSES[loss](runner(image), target)
             (value / len(samples)).backward()
         optimiser.step()
     return network.state_dict()

@@ -37,6 +37,36 @@ def test_node_classification(run):
     assert len(accuracies) == 3 and min(accuracies) > 60
 
 
+def test_heterogeneous(run):
+    found = numbers(r"([\d.]+) %", run("examples/heterogeneous.py", "--quick"))
+    assert min(found[2:]) > max(found[:2])
+
+
+def test_large_graph(run):
+    alone, with_crf = numbers(r"([\d.]+) %", run("examples/large_graph.py", "--quick"))
+    assert with_crf > alone + 20
+
+
+def test_communities(run):
+    assert numbers(r"([\d.]+) %", run("examples/communities.py", "--quick"))[0] > 70
+
+
+@needs_data
+@pytest.mark.slow
+def test_known_labels(run, tmp_path):
+    shutil.copytree(DATA / "graphs/Cora/raw", tmp_path / "Cora/raw")
+    alone, *others = numbers(r"([\d.]+) ±", run("scripts/graphs/known_labels.py", ".", "--quick"))
+    assert len(others) == 5 and min(others[-2:]) > alone + 5
+
+
+@needs_data
+def test_a_guide_helps_the_untrained_grid_crf(run):
+    printed = run("scripts/photos/compare_grid_crf.py", str(DATA / "labels/test"), "--maps=1")
+    for row in printed.splitlines()[2:]:
+        rough, _, guided = map(float, row.split("|")[2:5])
+        assert guided < rough
+
+
 def test_minesweeper(run):
     assert numbers(r"AUC ([\d.]+)", run("examples/minesweeper.py", "--quick"))[0] > 98
 
@@ -50,7 +80,7 @@ def test_learn_couplings(run):
 @pytest.mark.slow
 def test_cora(run, tmp_path):
     shutil.copytree(DATA / "graphs/Cora/raw", tmp_path / "Cora/raw")
-    for name in "GCN", "APPNP", "learned":
+    for name in "GCN", "APPNP", "CRF":
         printed = run(
             "scripts/graphs/cora.py", "--quick", "--self-train", "--root=.", "--only", name
         )
@@ -119,7 +149,7 @@ def test_paper_experiments(run, tmp_path):
 def test_the_benchmarks_write_their_records_and_a_summary(run, tmp_path):
     flags = "--quick", "--threads", "1", "--skip", "peers", "launches", "traffic"
     assert "× APPNP's time" in run("scripts/kernels/bench.py", *flags).partition("Summary")[2]
-    for name in "training", "sweeps", "calls", "summary":
+    for name in "training", "graphs", "sweeps", "calls", "summary":
         assert '"hardware"' in (tmp_path / "results" / f"{name}.json").read_text()
 
 

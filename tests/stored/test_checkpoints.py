@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from make_crf_files import layers
 from reference import STORED, close
 
 from torchfbp import denoise
@@ -33,3 +34,18 @@ def test_stored_photo_and_label_checkpoints_give_their_old_answers(kind):
     result = denoise.load(STORED / f"v3-{kind}.pt").denoise(recorded[f"{kind} input"])
     close(result.image, recorded[f"{kind} image"], 1e-4)
     close(result.confidence, recorded[f"{kind} confidence"], 1e-4)
+
+
+@pytest.mark.parametrize("name", layers())
+def test_stored_crf_layers_give_their_old_answers(name):
+    weights, inputs, logits = torch.load(STORED / "crf-tensors.pt", weights_only=True)[name]
+    # The project's own file, and whole objects are what is being tested.
+    loaded, pickled = (
+        layers()[name],
+        torch.load(STORED / "crf-pickles.pt", weights_only=False)[name],
+    )
+    loaded.load_state_dict(weights)
+    for layer in loaded, pickled:
+        close(layer(*inputs).logits, logits, 1e-4)
+        layer.reset_parameters()
+        close(layer.weight, layers()[name].weight)

@@ -98,9 +98,6 @@ def _build_model(
     band: int | None,
 ) -> Model:
     layout = topology.layout
-    if x.shape[0] != layout.num_nodes:
-        raise ValueError(f"x has {x.shape[0]} rows, but the graph has {layout.num_nodes} nodes")
-    check_tensor("edge_index", layout.ends, x.device)
     field = as_field("x", x.T if x.dim() == 2 else x[None], [edge_attr, table])
     columns = _as_columns(as_real("edge_attr", edge_attr, field), topology, field)
     table = read_table(table, band, field, topology.num_graphs)
@@ -202,7 +199,10 @@ def where_float64_is(inputs: Inputs) -> Inputs:
     """The inputs of a bound, on the CPU if their device would round the sums that reading makes."""
     if has_float64(inputs.x.device):
         return inputs
-    return Inputs(**{name: map_tensors(Tensor.cpu, each) for name, each in vars(inputs).items()})
+    moved = Inputs(**{name: map_tensors(Tensor.cpu, each) for name, each in vars(inputs).items()})
+    if isinstance(moved.edge_index, Topology):
+        moved.edge_index = moved.edge_index.to("cpu")
+    return moved
 
 
 def read_model(inputs: Inputs, rho: Rho, cache: TopologyCache | None = None) -> tuple[Model, Rho]:
@@ -240,16 +240,26 @@ def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -
         edge_attr = 1.0
     if edge_attr is None:
         raise TypeError("edge_attr is missing: give the couplings")
-    if isinstance(edge_index, Topology):
-        topology = edge_index
-        if isinstance(rho, str) and rho != topology.rho_name:
-            raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
-    else:
-        edge_index = check_tensor("edge_index", edge_index, x.device)
-        batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
-        topology = prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
+    topology = read_topology(inputs, edge_index, rho, prepare)
     optional = inputs.log_offset, inputs.evidence, inputs.compatibility, inputs.band
     return _build_model(topology, x, edge_attr, *optional), rho
+
+
+def read_topology(
+    inputs: Inputs, edge_index: Tensor | Topology, rho: Rho, prepare: Callable[..., Topology]
+) -> Topology:
+    """The graph of the columns `edge_index`, checked against the nodes of the `inputs`."""
+    x = inputs.x
+    if not isinstance(edge_index, Topology):
+        edge_index = check_tensor("edge_index", edge_index, x.device)
+        batch = None if inputs.batch is None else check_tensor("batch", inputs.batch, x.device)
+        return prepare(edge_index, x.shape[0], batch, inputs.num_graphs, rho_name(rho))
+    if isinstance(rho, str) and rho != edge_index.rho_name:
+        raise ValueError(f"edge_index was prepared for another rho than {rho!r}")
+    if x.shape[0] != (nodes := edge_index.layout.num_nodes):
+        raise ValueError(f"x has {x.shape[0]} rows, but the graph has {nodes} nodes")
+    check_tensor("edge_index", edge_index.layout.ends, x.device)
+    return edge_index
 
 
 def model_of(

@@ -35,7 +35,7 @@ def read_grid(
     # Padding becomes free pixels without fields or couplings, whose contribution to log Z is known.
     padding = None
     if mask is not None:
-        padding = _padding(mask, shape, field.device)
+        padding = padding_of(mask, shape, field.device)
         planes = planes.masked_fill(padding, 0)
     maps = list(coupling) if isinstance(coupling, (tuple, list)) else [coupling]
     nodes = as_field("field", planes, [*maps, table]).flatten(1)
@@ -66,7 +66,7 @@ def _as_weights(weights: Tensor, table: Tensor, band: int | None) -> Coupling:
     return Tables(coupling.tables(), len(table)) if is_one_table else coupling
 
 
-def _padding(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
+def padding_of(mask: Tensor, shape: list[int], device: torch.device) -> Tensor:
     mask = without_channel("mask", mask, shape, device)
     if mask.dtype != torch.bool:
         refuse_any((mask != 0) & (mask != 1), "mask must be bool, or hold only 0 and 1")

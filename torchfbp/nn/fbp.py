@@ -18,7 +18,33 @@ from torchfbp.nn.results import FBPResult
 from torchfbp.nn.solved_model import SolvedModel
 
 
-class FBP(FractionalLayer):
+class GraphLayer(FractionalLayer):
+    """What the layers for edge lists share."""
+
+    _RHO_NAMES = RHO_NAMES
+
+    def prepare(
+        self,
+        edge_index: Tensor,
+        num_nodes: int,
+        batch: Tensor | None = None,
+        num_graphs: int | None = None,
+    ) -> Topology:
+        """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
+        if is_sparse(edge_index):
+            edge_index = from_adjacency("edge_index", edge_index, num_nodes, ordered=True)[0]
+        return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
+
+    def _solve(
+        self, inputs: Inputs, init: Tensor | None = None, lam: float | Tensor | None = None
+    ) -> SolvedModel:
+        options = self._options()
+        with without_sync(options.fixed):
+            model, rho = read_model(inputs, self.rho, self._cache)
+            return SolvedModel.of(model, rho, self._lam_like(lam, model.field), options, init)
+
+
+class FBP(GraphLayer):
     r"""Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
 
     Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP,
@@ -58,20 +84,6 @@ class FBP(FractionalLayer):
         A `Data` may also have factors θ_f on any number of variables: see `add_factors`. Each has
         one weight r_f, and a tensor `rho` is then [E + F], with the edges first.
     """
-
-    _RHO_NAMES = RHO_NAMES
-
-    def prepare(
-        self,
-        edge_index: Tensor,
-        num_nodes: int,
-        batch: Tensor | None = None,
-        num_graphs: int | None = None,
-    ) -> Topology:
-        """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
-        if is_sparse(edge_index):
-            edge_index = from_adjacency("edge_index", edge_index, num_nodes, ordered=True)[0]
-        return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
 
     def forward(
         self,
@@ -138,11 +150,3 @@ class FBP(FractionalLayer):
     ) -> Decoding:
         """Run `torchfbp.decode`, which does not depend on λ or on the layer's other options."""
         return decode(data, sweeps, effort=effort, evidence=evidence, compatibility=compatibility)
-
-    def _solve(
-        self, inputs: Inputs, init: Tensor | None = None, lam: float | Tensor | None = None
-    ) -> SolvedModel:
-        options = self._options()
-        with without_sync(options.fixed):
-            model, rho = read_model(inputs, self.rho, self._cache)
-            return SolvedModel.of(model, rho, self._lam_like(lam, model.field), options, init)

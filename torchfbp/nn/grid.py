@@ -15,7 +15,46 @@ from torchfbp.nn.results import GridResult
 from torchfbp.nn.solved_model import SolvedModel
 
 
-class GridFBP(FractionalLayer):
+class LatticeLayer(FractionalLayer):
+    """What the layers for images share."""
+
+    _RHO_NAMES = ("auto", "uniform")
+
+    def _solve(
+        self,
+        field: Tensor,
+        coupling: GridCoupling,
+        evidence: Tensor | None,
+        mask: Tensor | None,
+        compatibility: Tensor | None,
+        band: int | None = None,
+        init: Tensor | None = None,
+        lam: float | Tensor | None = None,
+    ) -> GridResult:
+        options = self._options()
+        with without_sync(options.fixed):
+            model = read_grid(field, coupling, evidence, mask, compatibility, band)
+            lam = self._lam_like(lam, model.field)
+            return GridResult(SolvedModel.of(model, self.rho, lam, options, init))
+
+    @torch.no_grad()
+    def _decode(
+        self,
+        field: Tensor,
+        coupling: GridCoupling,
+        evidence: Tensor | None,
+        mask: Tensor | None,
+        compatibility: Tensor | None,
+        sweeps: int,
+        effort: float,
+    ) -> Decoding:
+        inputs = field, coupling, evidence, mask, compatibility
+        if not has_float64(device := check_tensor("field", field).device):
+            inputs = map_tensors(Tensor.cpu, inputs)  # reading would round the evidence's sum
+        return decode_model(read_grid(*inputs), sweeps, effort).to(device)
+
+
+class GridFBP(LatticeLayer):
     """`FBP` on open four-neighbour lattices, by shifts instead of index tensors.
 
     It takes the options of `FBP`. ρ is the uniform (HW − 1) / E, or one number; any ρ ≤ ½ is
@@ -35,8 +74,6 @@ class GridFBP(FractionalLayer):
 
         With a `compatibility` μ [K, K], `coupling` is the weight w in θ_ab(x, y) = w_ab · μ[x, y].
     """
-
-    _RHO_NAMES = ("auto", "uniform")
 
     def forward(
         self,
@@ -59,11 +96,7 @@ class GridFBP(FractionalLayer):
 
         `band` is as for `FBP`.
         """
-        options = self._options()
-        with without_sync(options.fixed):
-            model = read_grid(field, coupling, evidence, mask, compatibility, band)
-            lam = self._lam_like(lam, model.field)
-            return GridResult(SolvedModel.of(model, self.rho, lam, options, init))
+        return self._solve(field, coupling, evidence, mask, compatibility, band, init, lam)
 
     def decode(
         self,
@@ -77,8 +110,4 @@ class GridFBP(FractionalLayer):
         effort: float = 1.0,
     ) -> Decoding:
         """Run `torchfbp.decode` on `forward`'s inputs. The assignment [B, H, W] is 0 on padding."""
-        with torch.no_grad():
-            inputs = field, coupling, evidence, mask, compatibility
-            if not has_float64(device := check_tensor("field", field).device):
-                inputs = map_tensors(Tensor.cpu, inputs)  # reading would round the evidence's sum
-            return decode_model(read_grid(*inputs), sweeps, effort).to(device)
+        return self._decode(field, coupling, evidence, mask, compatibility, sweeps, effort)

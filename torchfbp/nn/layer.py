@@ -1,4 +1,4 @@
-"""What `FBP` and `GridFBP` share: the solver's options, λ and ρ."""
+"""What all layers share: the solver's options, λ and ρ."""
 
 from collections.abc import Mapping
 from dataclasses import asdict

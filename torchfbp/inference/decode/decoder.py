@@ -13,11 +13,12 @@ from torch import Tensor
 from torchfbp._core.checks import as_number, check_count
 from torchfbp._core.tensors import rounded_towards, to_device, to_numpy
 from torchfbp.graph.model import Model
+from torchfbp.graph.rho import Rho
 from torchfbp.inference.decode.by_mini_buckets import is_factor_heavy, maximise
 from torchfbp.inference.decode.decoding import Decoding, Found
 from torchfbp.inference.decode.progress import Progress, Report
 from torchfbp.inputs.edge_lists import read_model, where_float64_is
-from torchfbp.inputs.pyg_data import unpack
+from torchfbp.inputs.pyg_data import Inputs, unpack
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -53,8 +54,12 @@ def decode(
         >>> best.assignment.tolist(), best.score.item(), best.optimal.item()
         ([1, 1, 1, 1], 6.0, True)
     """
-    inputs = unpack(data, evidence, compatibility)
-    model, _ = read_model(where_float64_is(inputs), "degree")
+    return decode_inputs(unpack(data, evidence, compatibility), "degree", sweeps, effort)
+
+
+def decode_inputs(inputs: Inputs, rho: Rho, sweeps: int, effort: float) -> Decoding:
+    """`decode` for `Inputs`. It does not use `rho`, which a prepared graph must match."""
+    model, _ = read_model(where_float64_is(inputs), rho)
     return decode_model(model, sweeps, effort).to(inputs.x.device)
 
 

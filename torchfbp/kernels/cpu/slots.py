@@ -43,7 +43,7 @@ class Slots:
         A block ends after `length` slots, or with its colour. A node is never split.
         """
         if length not in self._blocks:
-            marks = np.arange(0, len(self.reverse), length, self.starts.dtype)
+            marks = np.arange(0, len(self.reverse), length, dtype=self.starts.dtype)
             blocks = np.union1d(np.searchsorted(self.starts, marks), self.colours)
             self._blocks[length] = blocks, int(np.diff(self.starts[blocks]).max())
         return self._blocks[length]
