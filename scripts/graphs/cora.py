@@ -74,9 +74,9 @@ class WithAPPNP(MLP):
 class WithCRF(MLP):
     """The scores are the log-potentials of a Potts model, and the answer is its beliefs."""
 
-    def __init__(self, graph, drop, **options):
+    def __init__(self, graph, drop, learn=True, **options):
         super().__init__(graph, drop)
-        self.crf = CRF(self.second.out_features, **options)
+        self.crf = CRF(self.second.out_features, **options).requires_grad_(learn)
 
     def forward(self):
         return self.crf(self.scores(), self.graph.edge_index).logits
@@ -87,6 +87,7 @@ MODELS = {
     "GCN": (GCN, {}),
     "APPNP": (WithAPPNP, {"alpha": [0.05, 0.1, 0.2]}),
     "MLP + CRF": (WithCRF, {}),
+    "MLP + CRF, frozen": (WithCRF, {"learn": [False], "lam": [0], "agreement": [0.8, 1.4]}),
     "MLP + CRF, normalize=False": (WithCRF, {"normalize": [False]}),
 }
 

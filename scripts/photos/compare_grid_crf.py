@@ -43,11 +43,12 @@ def rough_scores(labels, classes):
         "Noise at each pixel": 2 * truth + torch.randn_like(truth),
         "Coarse, interpolated": interpolate(noisy, labels.shape, mode="bilinear"),
         "Coarse, in hard blocks": 3.0 * blocks,
+        "Right already, by a margin of 2": 2 * truth,
     }
 
 
 def dense_crf(scores, guide):
-    """With the settings of pydensecrf's own example."""
+    """With the settings of pydensecrf's README."""
     from pydensecrf.densecrf import DenseCRF2D
 
     crf = DenseCRF2D(*scores.shape[:0:-1])

@@ -62,6 +62,7 @@ def test_the_tables_have_their_form():
     assert len(full.unique()) == 32
     for kind in KINDS:
         close(CRF(4, kind).tables(), 0.5 * torch.eye(4))
+        close(GridCRF(4, kind, 3, agreement=-2).tables(), -2 * torch.eye(4))
 
 
 @pytest.mark.parametrize("kind", ["potts", "symmetric"])
@@ -140,10 +141,24 @@ def test_evidence_is_hidden_only_in_training_and_only_when_asked():
         CRF(3, evidence_dropout=1)(scores, path(400), evidence=labels + 1)
 
 
-def test_training_on_labels_that_are_all_clamped_warns():
-    labels = torch.randint(3, (50,))
-    with pytest.warns(UserWarning, match="nothing is learned.*evidence_dropout"):
-        belief_loss(CRF(3)(torch.zeros(50, 3), path(50), evidence=labels), labels)
+@pytest.mark.filterwarnings("error:the loss has no gradient")
+@pytest.mark.parametrize("scores_learn", [True, False])
+def test_training_on_labels_that_are_all_clamped_warns(scores_learn):
+    labels, training = torch.randint(3, (8,)), torch.arange(8) < 5
+    scores = torch.randn(8, 3, requires_grad=scores_learn)
+
+    def step(crf, known):
+        logits = crf(scores, path(8), evidence=labels.where(known, -1)).logits
+        cross_entropy(logits[training], labels[training]).backward()
+
+    for crf in CRF(3), CRF(3, evidence_dropout=0.5).eval():
+        with pytest.warns(UserWarning, match="nothing is learned.*evidence_dropout"):
+            step(crf, training)
+    step(CRF(3), torch.arange(8) < 4)
+    assert scores.requires_grad == scores_learn == (scores.grad is not None)
+    image, known = scores.T.view(1, 3, 2, 4), labels.view(1, 2, 4)
+    with pytest.warns(UserWarning, match="nothing is learned"):
+        belief_loss(GridCRF(3)(image, evidence=known), known).backward()
 
 
 @each_kind
@@ -151,8 +166,8 @@ def test_training_on_labels_that_are_all_clamped_warns():
 def test_a_guided_image_is_the_stated_model(kind, shape):
     crf, (height, width) = shaken(GridCRF(3, kind, 2, rho=1.0)), shape
     scores, guide, index = scores_for(1, 3, *shape), scores_for(1, 2, *shape), grid(*shape)
-    squares = guide[0].flatten(1)[:, index].diff(dim=1)[:, 0].square()
-    distances = crf.log_sensitivity.exp() @ squares / (2 * squares.sum(0).mean())
+    steps = guide[0].flatten(1)[:, index].diff(dim=1)[:, 0].abs()
+    distances = crf.log_sensitivity.exp() @ (steps / (2 * steps.mean(1, True))).square() / 2
     gates = torch.lerp((-distances).exp(), torch.ones((), dtype=F64), crf.edge_logit.sigmoid())
     truth = enumerate_model(
         Data(scores[0].flatten(1).T, index, gates[:, None, None] * crf.tables())
@@ -173,7 +188,8 @@ def test_untrained_it_moves_a_boundary_to_the_guides_edge_in_any_units():
     expected = crf(scores, guide).node_beliefs
     assert torch.equal(expected.argmax(1), truth)
     assert not torch.equal(GridCRF(2)(scores).logits.argmax(1), truth)
-    for other in guide / 255, 1e30 * guide, 1e-30 * guide, guide.half() - 100, 255 - guide:
+    mixed = torch.tensor([1e30, 1, 1e-30])[:, None, None] * guide
+    for other in guide / 255, mixed, guide.half() - 100, 255 - guide:
         close(crf(scores, other).node_beliefs, expected, 1e-4)
     crf(scores, torch.ones(1, 3, 16, 24)).logits.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in crf.parameters())
@@ -214,6 +230,11 @@ MISUSES = {
     "needs a layer with guide_channels": lambda: GridCRF(3)(IMAGE, IMAGE),
     "guide must have shape": lambda: GridCRF(3, guide_channels=3)(IMAGE, IMAGE.movedim(1, 3)),
     "guide contains NaN": lambda: GridCRF(3, guide_channels=3)(IMAGE, IMAGE / 0),
+    "no possible class": lambda: CRF(3)(
+        torch.eye(3)[[0] * 4].log(), INDEX, evidence=INDEX.new_ones(4)
+    ),
+    "pixel has no possible class": lambda: GridCRF(3)(IMAGE.log()),
+    "agreement must be": lambda: GridCRF(3, agreement=math.nan),
     "the layer on meta": lambda: CRF(3).to("meta")(X, INDEX),
 }
 

@@ -62,7 +62,7 @@ def test_known_labels(run, tmp_path):
 @needs_data
 def test_a_guide_helps_the_untrained_grid_crf(run):
     printed = run("scripts/photos/compare_grid_crf.py", str(DATA / "labels/test"), "--maps=1")
-    for row in printed.splitlines()[2:]:
+    for row in printed.splitlines()[2:5]:
         rough, _, guided = map(float, row.split("|")[2:5])
         assert guided < rough
 

@@ -52,7 +52,8 @@ class CRF(CRFLayer, GraphLayer):
             near 1 and may take either sign. Without it, `edge_attr` may hold g itself, which then
             also counts in the degrees.
         normalize: scale by degree, so that a hub's neighbours do not outvote everything else.
-            Otherwise s is 1, and the couplings start near 0.
+            Otherwise s is 1.
+        agreement: the initial reward for equal labels: by default 0.5, or 0.02 without scaling.
         evidence_dropout: in training mode, hide this share of the `evidence` at random in each
             call. With 0.5 the layer learns to predict half of the known labels from the others.
         **options: those of `FBP`. Here the defaults are `tol=0, max_iter=10, backward="unrolled",
@@ -73,11 +74,15 @@ class CRF(CRFLayer, GraphLayer):
         edge_dim: int | None = None,
         normalize: bool = True,
         *,
+        agreement: float | None = None,
         evidence_dropout: float = 0.0,
         **options: Any,
     ) -> None:
         check_count("num_edge_types", num_edge_types)
-        super().__init__(num_classes, compatibility, num_edge_types, evidence_dropout, options)
+        if agreement is None:
+            agreement = _FIRST_AGREEMENT if normalize else _FIRST_UNSCALED_AGREEMENT
+        settings = num_classes, compatibility, num_edge_types, agreement, evidence_dropout
+        super().__init__(*settings, options)
         self.num_edge_types, self.edge_dim, self.normalize = num_edge_types, edge_dim, normalize
         if normalize:  # only a mark, so that a `state_dict` does not load with the other setting
             self.register_buffer("is_normalized", torch.ones(()))
@@ -91,7 +96,6 @@ class CRF(CRFLayer, GraphLayer):
     def reset_parameters(self) -> None:
         """Reset the couplings and λ to their initial values."""
         super().reset_parameters()
-        self._reset_weight(_FIRST_AGREEMENT if self.normalize else _FIRST_UNSCALED_AGREEMENT)
         if self.edge_dim is not None:
             self.gate_hidden.reset_parameters()
             self.gate_output.reset_parameters()
@@ -125,8 +129,8 @@ class CRF(CRFLayer, GraphLayer):
         """
         with without_sync(self._options().fixed):
             inputs = self._inputs(scores, edge_index, edge_attr, edge_type, batch, num_graphs)
-            inputs.evidence = self._kept(evidence)
-            return FBPResult(self._solve(inputs, init))
+            inputs.x, inputs.evidence = self._watched(scores, evidence), self._kept(evidence)
+            return FBPResult(self._checked(self._solve(inputs, init)))
 
     @torch.no_grad()
     def decode(

@@ -30,12 +30,12 @@ class LatticeLayer(FractionalLayer):
         band: int | None = None,
         init: Tensor | None = None,
         lam: float | Tensor | None = None,
-    ) -> GridResult:
+    ) -> SolvedModel:
         options = self._options()
         with without_sync(options.fixed):
             model = read_grid(field, coupling, evidence, mask, compatibility, band)
             lam = self._lam_like(lam, model.field)
-            return GridResult(SolvedModel.of(model, self.rho, lam, options, init))
+            return SolvedModel.of(model, self.rho, lam, options, init)
 
     @torch.no_grad()
     def _decode(
@@ -96,7 +96,8 @@ class GridFBP(LatticeLayer):
 
         `band` is as for `FBP`.
         """
-        return self._solve(field, coupling, evidence, mask, compatibility, band, init, lam)
+        given = field, coupling, evidence, mask, compatibility, band
+        return GridResult(self._solve(*given, init, lam))
 
     def decode(
         self,

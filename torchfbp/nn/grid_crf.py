@@ -1,6 +1,5 @@
 """A conditional random field on images, which learns its couplings."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from torchfbp.nn.grid import LatticeLayer
 from torchfbp.nn.results import GridResult
 
 # Chosen with scripts/photos/compare_grid_crf.py, on other label maps than those that it reports.
-_FIRST_AGREEMENT, _FIRST_GUIDED_AGREEMENT = 1.0, 8.0
+_FIRST_AGREEMENT, _FIRST_GUIDED_AGREEMENT = 1.0, 5.0
 _FIRST_EDGE_LOGIT = -4.0
 # At a larger λ, the pixels along a wrong boundary confirm each other, and it does not move.
 _ON_IMAGES = {"lam": 0.0, "rho": 0.5}
@@ -29,16 +28,18 @@ class GridCRF(CRFLayer, LatticeLayer):
     It runs `GridFBP` on p(y) ∝ exp(Σ_a scores_a(y_a) + Σ_ab g_ab · μ(y_a, y_b)), over the pairs of
     pixels that are side by side or one above the other. Without a guide, g is 1. With a guide I,
 
-        g_ab = ε + (1 − ε) · exp(−Σ_c k_c (I_ac − I_bc)² / 2m)
+        g_ab = ε + (1 − ε) · exp(−mean_c k_c ((I_ac − I_bc) / 2m_c)²)
 
-    so labels change where the guide does. m is the mean of ‖I_a − I_b‖² over that image, which
-    makes the guide's units irrelevant. It learns μ, λ, ε and k, and is meant to work untrained too.
+    so labels change where the guide does. m_c is the mean of |I_ac − I_bc| over that image, which
+    makes each channel's units irrelevant. It learns μ, λ, ε and k, and also works untrained.
 
     Args:
         num_classes: K, at least 2.
         compatibility: "potts" learns one number, the reward for equal labels. "symmetric" learns a
             symmetric K×K table, and "full" any, whose rows are the left or upper pixel's labels.
         guide_channels: the channels C of the guide, or 0 for none.
+        agreement: the initial reward for equal labels: by default 1, or 5 with a guide. Less keeps
+            more of what is thin or small, and more moves boundaries further.
         evidence_dropout: in training mode, hide this share of the `evidence` at random.
         **options: those of `GridFBP`. Here the defaults are `tol=0, max_iter=10,
             backward="unrolled", learn_lam=True`: ten sweeps, which reach ten pixels far. λ starts
@@ -57,10 +58,14 @@ class GridCRF(CRFLayer, LatticeLayer):
         compatibility: str = "potts",
         guide_channels: int = 0,
         *,
+        agreement: float | None = None,
         evidence_dropout: float = 0.0,
         **options: Any,
     ) -> None:
-        super().__init__(num_classes, compatibility, 1, evidence_dropout, _ON_IMAGES | options)
+        if agreement is None:
+            agreement = _FIRST_GUIDED_AGREEMENT if guide_channels else _FIRST_AGREEMENT
+        settings = num_classes, compatibility, 1, agreement, evidence_dropout
+        super().__init__(*settings, _ON_IMAGES | options)
         check_count("guide_channels", guide_channels, 0)
         self.guide_channels = guide_channels
         if guide_channels:
@@ -72,7 +77,6 @@ class GridCRF(CRFLayer, LatticeLayer):
     def reset_parameters(self) -> None:
         """Reset the couplings and λ to their initial values."""
         super().reset_parameters()
-        self._reset_weight(_FIRST_GUIDED_AGREEMENT if self.guide_channels else _FIRST_AGREEMENT)
         if self.guide_channels:
             self.log_sensitivity.zero_()
             self.edge_logit.fill_(_FIRST_EDGE_LOGIT)
@@ -97,7 +101,8 @@ class GridCRF(CRFLayer, LatticeLayer):
         """
         with without_sync(self._options().fixed):
             coupling, table = self._coupling(scores, guide, mask)
-            return self._solve(scores, coupling, self._kept(evidence), mask, table, init=init)
+            given = self._watched(scores, evidence), coupling, self._kept(evidence), mask, table
+            return GridResult(self._checked(self._solve(*given, init=init)))
 
     @torch.no_grad()
     def decode(
@@ -119,6 +124,8 @@ class GridCRF(CRFLayer, LatticeLayer):
     ) -> tuple[GridCoupling, Tensor | None]:
         """The `coupling` and the `compatibility` of `GridFBP`."""
         self._check_scores(scores, "[B, K, H, W]", 4)
+        if scores.numel() == 0:
+            raise ValueError(f"scores must not be empty, but have shape {list(scores.shape)}")
         is_potts = self.compatibility == "potts"
         weight, table = (self.weight[0], None) if is_potts else (1.0, self.tables()[0])
         if guide is None:
@@ -152,20 +159,12 @@ class GridCRF(CRFLayer, LatticeLayer):
         inside = real[..., 1:] & real[..., :-1], real[..., 1:, :] & real[..., :-1, :]
         steps = [guide.diff(dim=dim) * own for dim, own in zip((3, 2), inside)]
 
-        def total(values: Sequence[Tensor]) -> Tensor:
-            return torch.add(*(each.sum((1, 2, 3), keepdim=True) for each in values))
-
-        def mean(values: Sequence[Tensor]) -> Tensor:
-            found = total(values) / edges
-            return found.where(found > 0, 1.0)
-
-        # Dividing by the mean size first keeps the squares in range, whatever the units.
-        edges = total(inside).clamp(min=1)
-        unit = mean([step.detach().abs() for step in steps])
-        squares = [(step / unit).square() for step in steps]
-        scales = self.log_sensitivity.exp()[:, None, None] / (2 * mean(squares))
-        at_edge = self.edge_logit.sigmoid()
-        return [at_edge + (1 - at_edge) * (-(own * scales).sum(1)).exp() for own in squares]
+        edges = torch.add(*(own.sum((2, 3), keepdim=True) for own in inside)).clamp(min=1)
+        means = torch.add(*(step.abs().sum((2, 3), keepdim=True) for step in steps)) / edges
+        means, at_edge = means.where(means > 0, 1.0), self.edge_logit.sigmoid()
+        scales = self.log_sensitivity.exp()[:, None, None]
+        distances = [(scales * (step / (2 * means)).square()).mean(1) for step in steps]
+        return [at_edge + (1 - at_edge) * (-distance).exp() for distance in distances]
 
     def extra_repr(self) -> str:
         return self._shown(guide_channels=self.guide_channels)

@@ -9,16 +9,13 @@ A node is unlabelled where `mask`, in the nodes' shape, is False or 0, where its
 from torch import Tensor
 
 from torchfbp._core.checks import check_choice
-from torchfbp._core.syncing import value_range, without_sync
-from torchfbp._core.tracing import is_transformed
-from torchfbp.errors import warn
+from torchfbp._core.syncing import without_sync
 from torchfbp.graph.potentials import weighted
 from torchfbp.nn.likelihood import REDUCTIONS, Likelihood
 from torchfbp.nn.results import Result, prediction_of, solved_model_of
 from torchfbp.nn.targets import read_class_weights, read_targets
 
 _ERROR_SHARPNESS = 4.0  # close to a count of mistakes, yet a wrong belief still has a gradient
-_SURELY_NOT_CHANCE = 20  # labels, of which a random half is hardly ever all
 
 
 def belief_loss(
@@ -60,25 +57,10 @@ def belief_loss(
     costs = 1 - read if kind == "error" else -read
     losses = weighted(costs, values).sum(1) if targets.soft else costs.squeeze(1)
     losses = weighted(losses, weights)
-    with without_sync():
-        _warn_if_all_clamped(logits, losses, weights)
     if reduction == "none":
         return losses
     total = weights.sum()
     return losses.sum() if reduction == "sum" else losses.sum() / (total + (total == 0))
-
-
-def _warn_if_all_clamped(logits: Tensor, losses: Tensor, weights: Tensor) -> None:
-    if not logits.requires_grad or is_transformed(logits) or value_range(losses) != (0, 0):
-        return
-    labelled = weights > 0
-    is_clamped = logits.isfinite().sum(1) == 1
-    if labelled.sum() >= _SURELY_NOT_CHANCE and is_clamped[labelled].all():
-        warn(
-            "every labelled node is clamped to its label, so the loss is 0 and nothing is learned. "
-            "Leave some labels out of the evidence, as evidence_dropout=0.5 does in training mode",
-            UserWarning,
-        )
 
 
 def surrogate_nll(
