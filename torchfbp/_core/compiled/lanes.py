@@ -293,8 +293,17 @@ def store(_: Any, array: Any, index: Any, count: Any, x: Any) -> Any:
         registers = _registers(context, builder, values[3], x, lanes)
         addresses = _addresses(context, builder, array, values[0], values[1], lanes)
         name = f"llvm.masked.store.{_suffix(lanes.vector)}.p0"
-        for register, at, mask in zip(registers, addresses, _masks(builder, values[2], lanes)):
-            _call(builder, name, ir.VoidType(), register, at, _INT32(1), mask)
+        # On some processors a masked store is slow even if its mask is full.
+        is_full = builder.icmp_signed(">=", values[2], values[2].type(lanes.count))
+        with builder.if_else(is_full) as (whole, partly):
+            with whole:
+                for register, at in zip(registers, addresses):
+                    builder.store(register, at, align=1)
+            with partly:
+                for register, at, mask in zip(
+                    registers, addresses, _masks(builder, values[2], lanes)
+                ):
+                    _call(builder, name, ir.VoidType(), register, at, _INT32(1), mask)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, x), lower
