@@ -151,13 +151,17 @@ def _node_field(
     graph: _Graph, node: int, state: np.ndarray, received: np.ndarray, first: Any
 ) -> Any:
     """The node's field H. It fills `received`, whose entry 0 is slot `first`."""
-    (start, stop), total = _node_slots(graph, node), 0.0
-    step = np.uint64(len(graph.weights) > 1)
-    for slot in range(start, stop):
-        message = entry(state, graph.reverse[slot])
-        received[slot - first] = message
-        total += graph.weights[slot * step] * message
-    return entry(graph.field, node) + total
+    (slot, stop), total, one = _node_slots(graph, node), 0.0, np.uint64(1)
+    weights, is_shared = graph.weights, len(graph.weights) == 1
+    while slot + one < stop:  # in pairs, which halves the work in float64
+        left, right = entry(state, graph.reverse[slot]), entry(state, graph.reverse[slot + one])
+        received[slot - first], received[slot - first + one] = left, right
+        total += left + right if is_shared else weights[slot] * left + weights[slot + one] * right
+        slot += one + one
+    if slot < stop:
+        received[slot - first] = last = entry(state, graph.reverse[slot])
+        total += last if is_shared else weights[slot] * last
+    return entry(graph.field, node) + (total * weights[0] if is_shared else total)
 
 
 @helper
