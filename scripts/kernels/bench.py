@@ -2,7 +2,7 @@
 
     python scripts/kernels/bench.py [--device cuda] [--skip peers]
 
-It takes about twenty minutes on two cores. Each part also runs alone, as bench_PART.py.
+It takes ten to twenty minutes on two cores. Each part also runs alone, as bench_PART.py.
 """
 
 import importlib
