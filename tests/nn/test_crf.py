@@ -226,6 +226,7 @@ MISUSES = {
     "needs an edge_dim": lambda: CRF(3)(X, INDEX, torch.zeros(3, 3)),
     "for edge_dim=2": lambda: CRF(3, edge_dim=2)(X, INDEX, torch.zeros(3)),
     "edge_attr must be finite": lambda: CRF(3, edge_dim=1)(X, INDEX, torch.ones(3) / 0),
+    "cannot be matched": lambda: CRF(3, rho=torch.ones(4))(X, torch.eye(4).flip(0).to_sparse_csc()),
     "guide is missing": lambda: GridCRF(3, guide_channels=3)(IMAGE),
     "needs a layer with guide_channels": lambda: GridCRF(3)(IMAGE, IMAGE),
     "guide must have shape": lambda: GridCRF(3, guide_channels=3)(IMAGE, IMAGE.movedim(1, 3)),

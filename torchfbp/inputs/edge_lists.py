@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -231,11 +231,7 @@ def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -
     x, edge_index, edge_attr = check_nodes(inputs.x), inputs.edge_index, inputs.edge_attr
     if isinstance(rho, str) and rho == "auto" and inputs.edge_rho is not None:
         rho = inputs.edge_rho
-    if is_sparse(edge_index):
-        ordered = not (is_shared(edge_attr) and is_shared(rho))
-        edge_index, stored = from_adjacency("edge_index", edge_index, x.shape[0], ordered)
-        check_attr_overrides(edge_attr, stored)
-        edge_attr = stored if edge_attr is None else edge_attr
+    edge_index, edge_attr = read_columns(edge_index, edge_attr, x.shape[0], rho)
     if edge_attr is None and inputs.compatibility is not None:
         edge_attr = 1.0
     if edge_attr is None:
@@ -243,6 +239,21 @@ def _read_pairwise(inputs: Inputs, rho: Rho, prepare: Callable[..., Topology]) -
     topology = read_topology(inputs, edge_index, rho, prepare)
     optional = inputs.log_offset, inputs.evidence, inputs.compatibility, inputs.band
     return _build_model(topology, x, edge_attr, *optional), rho
+
+
+def read_columns(
+    edge_index: Tensor | Topology, edge_attr: Any, num_nodes: int, rho: Rho, ordered: bool = False
+) -> tuple[Tensor | Topology, Any]:
+    """The two as they are, or a sparse matrix's columns, with its values as the default attribute.
+
+    `ordered` says that the caller has more values than these that are given for each edge.
+    """
+    if not is_sparse(edge_index):
+        return edge_index, edge_attr
+    ordered = ordered or not (is_shared(edge_attr) and is_shared(rho))
+    columns, stored = from_adjacency("edge_index", edge_index, num_nodes, ordered)
+    check_attr_overrides(edge_attr, stored)
+    return columns, stored if edge_attr is None else edge_attr
 
 
 def read_topology(

@@ -19,9 +19,8 @@ from torchfbp.graph.sizes import check_tables
 from torchfbp.graph.topology import Topology
 from torchfbp.inference.decode.decoder import DEFAULT_SWEEPS, decode_inputs
 from torchfbp.inference.decode.decoding import Decoding
-from torchfbp.inputs.adjacency import is_sparse
-from torchfbp.inputs.edge_lists import read_topology
-from torchfbp.inputs.pyg_data import Inputs, check_attr_overrides, from_adjacency
+from torchfbp.inputs.edge_lists import read_columns, read_topology
+from torchfbp.inputs.pyg_data import Inputs
 from torchfbp.nn.crf_layer import CRFLayer
 from torchfbp.nn.fbp import GraphLayer
 from torchfbp.nn.results import FBPResult
@@ -161,11 +160,8 @@ class CRF(CRFLayer, GraphLayer):
         num_graphs: int | None,
     ) -> Inputs:
         self._check_scores(scores, "[N, K]", 2)
-        if is_sparse(edge_index):
-            is_ordered = edge_attr is not None or edge_type is not None
-            edge_index, stored = from_adjacency("edge_index", edge_index, len(scores), is_ordered)
-            check_attr_overrides(edge_attr, stored)
-            edge_attr = stored if edge_attr is None else edge_attr
+        ordered = edge_attr is not None or edge_type is not None
+        edge_index, edge_attr = read_columns(edge_index, edge_attr, len(scores), self.rho, ordered)
         inputs = Inputs(scores, edge_index, None, batch, num_graphs)
         inputs.edge_index = topology = read_topology(
             inputs, edge_index, self.rho, self._cache.prepare

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfbp._core.tensors import scatter
 from torchfbp.messages.equations import MessageEquations
 from torchfbp.solver.node_system import NodeSystem
 
@@ -73,8 +74,7 @@ class Jacobian:
         return blocks
 
     def _collect(self, values: Tensor) -> Tensor:
-        totals = values.new_zeros(self.layout.num_nodes, values.shape[1])
-        return totals.index_add_(0, self.link_node, values)
+        return scatter(values, self.link_node, 0, self.layout.num_nodes)
 
     def solver(
         self, equations: MessageEquations, messages: Tensor, shift: Tensor, transpose: bool = False

@@ -209,7 +209,7 @@ class _Flow:
 def solve_adjoint(
     adjoint: AdjointEquations, _start: Tensor, components: Tensor, tol: float, max_steps: int
 ) -> tuple[Tensor, Tensor, int]:
-    """`Steps` for the linear v = s + (∂g/∂u)ᵀ v, from v = 0, with a dt that only grows."""
+    """`Steps` for the linear v = s + (∂g/∂u)ᵀ v, from v = 0, with one dt for all edges."""
     host, edges = _on_host(adjoint.forward, components)
     messages, source = (t[..., edges].cpu().double() for t in (adjoint.messages, adjoint.source))
     jacobian, at = _jacobian_of(host, may_be_convex(host)), messages.detach().requires_grad_()

@@ -75,7 +75,7 @@ class NodeSystem:
 
         sizes = np.einsum("bij,bij->b", blocks, blocks)
         forest = self.graph.heaviest_forest(sizes[self.upper] * sizes[self.mirror[self.upper]])
-        order, parent = self.graph.forest_order(forest)
+        order, parent = self.graph.root_forest(forest)
         to_parent = np.searchsorted(self.keys, np.arange(self.nodes) * self.nodes + parent)
         lu = blocks[self.diagonal], blocks[self.mirror[to_parent]], blocks[to_parent]
         with np.errstate(all="ignore"):

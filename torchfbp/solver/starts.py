@@ -81,7 +81,7 @@ def follow_couplings(equations: MessageEquations) -> Tensor:
     strengths = [rule.strength().reshape(-1).expand(count) for rule, count in rules]
     graph, strength = on_host(layout), torch.cat([equations.field.new_zeros(0), *strengths])
     forest = np.sort(graph.heaviest_forest(to_numpy(strength)))
-    parent, edges = to_device(graph.root_forest(forest), like), to_device(forest, like)
+    parent, edges = to_device(graph.root_forest(forest)[1], like), to_device(forest, like)
 
     favoured, done = [like.new_zeros(2, num_states, 0)], 0
     for rule, count in rules:

@@ -54,10 +54,12 @@ def merge_columns(
 
 
 @host_helper
-def _root(parent: np.ndarray, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
+def find_root(parent: np.ndarray, node: int) -> int:
+    """The root of a node's set in a union–find forest. It halves the path on the way."""
+    # Unsigned indices avoid Numba's test for negative ones.
+    while parent[np.uint64(node)] != node:
+        above = parent[np.uint64(parent[np.uint64(node)])]
+        parent[np.uint64(node)], node = above, above
     return node
 
 
@@ -67,7 +69,7 @@ def label_components(first: np.ndarray, second: np.ndarray, labels: np.ndarray) 
     for node in range(len(labels)):
         labels[node] = node
     for edge in range(len(first)):
-        one, other = _root(labels, first[edge]), _root(labels, second[edge])
+        one, other = find_root(labels, first[edge]), find_root(labels, second[edge])
         labels[max(one, other)] = min(one, other)
     count = 0
     for node in range(len(labels)):  # a parent is lower, and so already has its final label

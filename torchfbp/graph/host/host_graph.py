@@ -63,12 +63,8 @@ class HostGraph:
         rank[order] = np.arange(1, len(order) + 1)
         return order[minimum_spanning_tree(self.matrix(rank)).data.astype(np.int64) - 1]
 
-    def root_forest(self, edges: np.ndarray) -> np.ndarray:
-        """Each node's parent in a spanning forest; a root is its own parent."""
-        return self.forest_order(edges)[1]
-
-    def forest_order(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes of a spanning forest, each after its parent, and `root_forest`."""
+    def root_forest(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A spanning forest's nodes, each after its parent, and the parents. A root is its own."""
         roots = np.unique(self.node_component, return_index=True)[1]
         hub = self.num_nodes
         spokes = np.stack([np.full_like(roots, hub), roots])

@@ -81,8 +81,17 @@ def _sorted(layout: EdgeLayout, later: np.ndarray) -> Slots:
     end, starts = (each.astype(kind) for each in stable_order(owner, count))
     reverse, edge, direction, slot = np.empty((4, len(owner)), kind)
     _link(end, reverse, edge, direction, slot)
-    indices = map(torch.from_numpy, (end, edge, direction, slot.reshape(2, -1)))
-    return Slots(starts, reverse, *indices, nodes, tuple(colours), components)  # type: ignore[arg-type, call-arg]
+    return Slots(
+        starts=starts,
+        reverse=reverse,
+        end=torch.from_numpy(end),
+        edge=torch.from_numpy(edge),
+        direction=torch.from_numpy(direction),
+        slot=torch.from_numpy(slot.reshape(2, -1)),
+        nodes=nodes,
+        colours=tuple(colours),
+        node_component=components,
+    )
 
 
 @kernel

@@ -29,6 +29,7 @@ from torchfbp._core.compiled.lanes import (
     width,
     zeros,
 )
+from torchfbp.graph.host.graph_loops import find_root
 from torchfbp.kernels.cpu import threads
 from torchfbp.kernels.cpu.base import allocate_array, as_array
 from torchfbp.kernels.cpu.states.rows import entry
@@ -216,14 +217,6 @@ def _resample(group: _Group, first: int, above: float) -> None:
 
 
 @helper
-def _root(parents: np.ndarray, node: int) -> int:
-    while entry(parents, node) != node:
-        above = entry(parents, entry(parents, node))
-        parents[np.uint64(node)], node = above, above
-    return node
-
-
-@helper
 def _flip_clusters(system: _System, group: _Group, beta: float) -> None:
     """Swendsen–Wang. A node's parent is never later than itself, so one pass finds all roots."""
     nodes, spins = len(system.base), group.column
@@ -238,7 +231,7 @@ def _flip_clusters(system: _System, group: _Group, beta: float) -> None:
                 other = entry(system.neighbours, i)
                 satisfied = spin * entry(spins, other) * entry(system.couplings, i) > 0
                 if satisfied & (_uniform(group.random) < entry(fields, nodes + i)):
-                    other = _root(parents, other)
+                    other = find_root(parents, other)
                     root, joined = min(root, other), max(root, other)
                     parents[np.uint64(joined)] = root
         for node in range(nodes):

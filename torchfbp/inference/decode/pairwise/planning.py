@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfbp._core.compiled.optional import host_helper, host_loop
+from torchfbp.graph.host.graph_loops import find_root
 from torchfbp.inference.decode.pairwise.choices import Choices
 from torchfbp.inference.decode.pairwise.problem import EPSILON, Problem, pair_cost
 
@@ -99,15 +100,6 @@ def _mark_binding(problem: Problem, choices: Choices, binding: np.ndarray) -> in
 
 
 @host_helper
-def _holder(joined: np.ndarray, node: int) -> int:
-    """The eliminated node whose table now stands for this one."""
-    while joined[node] != node:
-        joined[node] = joined[joined[node]]
-        node = joined[node]
-    return node
-
-
-@host_helper
 def _measure(problem: Problem, plan: Plan, planning: _Planning, node: int) -> tuple[int, float]:
     """Finds an open node's scope. Returns its width, and the entries of its table."""
     seen, width, entries = planning.seen, 0, float(planning.counts[node])
@@ -116,7 +108,8 @@ def _measure(problem: Problem, plan: Plan, planning: _Planning, node: int) -> tu
         other = problem.neighbour[slot]
         if not plan.binding[slot] or plan.status[other] == HELD:
             continue
-        is_open, other = plan.status[other] == OPEN, _holder(planning.joined, other)
+        # The root is the eliminated node whose table now stands for this one.
+        is_open, other = plan.status[other] == OPEN, find_root(planning.joined, other)
         if seen[other] == now:
             continue
         for place in range(1 if is_open else plan.widths[other]):
@@ -166,7 +159,7 @@ def _order(
                 plan.scopes[node, place] = planning.scope[place]
             for slot in range(problem.starts[node], problem.starts[node + 1]):
                 if plan.binding[slot] and plan.status[problem.neighbour[slot]] == ELIMINATED:
-                    planning.joined[_holder(planning.joined, problem.neighbour[slot])] = node
+                    planning.joined[find_root(planning.joined, problem.neighbour[slot])] = node
         elif may_hold:
             for place in range(width):
                 if planning.sizes[planning.scope[place]] > planning.sizes[node]:
