@@ -23,11 +23,23 @@ def lattice(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """An open lattice, square unless `width` is given, in the order of `lattice_edges`.
+    """A random Ising model on an open lattice, with its edges in the order of `lattice_edges`.
 
     Args:
+        height: the number of rows, H.
+        width: the number of columns; by default H.
         coupling: "attractive" (J ~ U(0, 1)), "mixed" (U(−1, 1)), a range (low, high) or a number.
         field: "zero", "mixed" (h ~ U(−1, 1)), "positive" (U(0, 1)), a range or a number.
+        generator: the source of random numbers. The model is on its device.
+        dtype: by default torch's.
+
+    Returns:
+        A `Data`, with h in `x` and J in `edge_attr`.
+
+    Examples:
+        >>> data = torchfbp.ensembles.lattice(3, coupling="mixed", field=(-0.1, 0.1))
+        >>> data.num_nodes, data.num_edges
+        (9, 12)
     """
     width = height if width is None else width
     check_count("height", height)
@@ -43,7 +55,22 @@ def complete(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """The complete graph. `coupling` and `field` are as for `lattice`."""
+    """A random Ising model on the complete graph.
+
+    Args:
+        num_nodes: the number of nodes, N.
+        coupling: as for `lattice`.
+        field: as for `lattice`.
+        generator: as for `lattice`.
+        dtype: as for `lattice`.
+
+    Returns:
+        A `Data`, with h in `x` and J in `edge_attr`.
+
+    Examples:
+        >>> torchfbp.ensembles.complete(5).num_edges
+        10
+    """
     check_count("num_nodes", num_nodes)
     edges = torch.triu_indices(num_nodes, num_nodes, 1, device=_device(generator))
     return _model(edges, num_nodes, coupling, field, generator, dtype)
@@ -57,9 +84,22 @@ def random_graph(
     generator: torch.Generator | None = None,
     dtype: torch.dtype | None = None,
 ) -> Data:
-    """A uniform draw from the simple graphs with this many nodes and edges.
+    """A random Ising model on a uniform draw from the simple graphs of one size.
 
-    `coupling` and `field` are as for `lattice`.
+    Args:
+        num_nodes: the number of nodes, N.
+        num_edges: the number of edges, E.
+        coupling: as for `lattice`.
+        field: as for `lattice`.
+        generator: as for `lattice`.
+        dtype: as for `lattice`.
+
+    Returns:
+        A `Data`, with h in `x` and J in `edge_attr`.
+
+    Examples:
+        >>> torchfbp.ensembles.random_graph(20, 30, field="mixed").edge_index.shape
+        torch.Size([2, 30])
     """
     check_count("num_nodes", num_nodes)
     check_count("num_edges", num_edges, 0)

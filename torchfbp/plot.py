@@ -27,7 +27,16 @@ __all__ = [
 
 
 def save(figure: Figure, path: PathLike, dpi: int = 110) -> None:
-    """Write a figure atomically, in the format given by the path's extension."""
+    """Write a figure atomically.
+
+    Args:
+        figure: a matplotlib `Figure`.
+        path: its extension sets the format.
+        dpi: pixels per inch.
+
+    Examples:
+        >>> torchfbp.plot.save(torchfbp.plot.image_beliefs(torch.rand(3, 8, 8)), "beliefs.png")
+    """
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=dpi)
 
@@ -40,7 +49,22 @@ def _axes(ax: Axes | None) -> tuple[Any, Axes]:
 def lambda_curve(
     curve: "LambdaCurve", log_z: float | None = None, graph: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """Plot log Z^(λ) of one graph against λ, with the true `log_z` if it is known."""
+    """Plot log Z^(λ) of one graph against λ.
+
+    Args:
+        curve: the result of `torchfbp.lambda_curve`.
+        log_z: the true value, for a horizontal line.
+        graph: which graph of a batch.
+        ax: the axes to draw in; by default new ones.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> data = torchfbp.ensembles.lattice(3)
+        >>> curve, truth = torchfbp.lambda_curve(data), torchfbp.exact(data).log_z
+        >>> figure = torchfbp.plot.lambda_curve(curve, truth)
+    """
     figure, ax = _axes(ax)
     lam, values = to_numpy(curve.lam), to_numpy(curve.log_z[:, graph])
     ax.plot(lam, values, ".-", label=r"$\log Z^{(\lambda)}$")
@@ -62,7 +86,19 @@ def _colours(beliefs: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str]:
 
 
 def image_beliefs(beliefs: Tensor, ax: Axes | None = None) -> Figure:
-    """Plot the beliefs [K, H, W] of one image."""
+    """Plot the beliefs of one image: that in state 1, or with more states the likeliest.
+
+    Args:
+        beliefs: [K, H, W].
+        ax: the axes to draw in; by default new ones.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> out = torchfbp.GridFBP()(torch.randn(1, 16, 16), 0.3)
+        >>> figure = torchfbp.plot.image_beliefs(out.node_beliefs[0])
+    """
     if beliefs.dim() != 3:
         raise ValueError(f"beliefs must have shape [K, H, W], not {list(beliefs.shape)}")
     figure, ax = _axes(ax)
@@ -75,7 +111,21 @@ def image_beliefs(beliefs: Tensor, ax: Axes | None = None) -> Figure:
 def graph_beliefs(
     beliefs: Tensor, edge_index: Tensor, pos: Tensor | None = None, ax: Axes | None = None
 ) -> Figure:
-    """Plot node beliefs [N, K] on their graph, at the positions `pos` [N, 2] or on a circle."""
+    """Plot beliefs on their graph: that in state 1, or with more states the likeliest.
+
+    Args:
+        beliefs: [N, K].
+        edge_index: [2, E].
+        pos: the nodes' positions, [N, 2]; by default a circle.
+        ax: the axes to draw in; by default new ones.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> data = torchfbp.ensembles.random_graph(10, 15, field="mixed")
+        >>> figure = torchfbp.plot.graph_beliefs(torchfbp.FBP()(data).node_beliefs, data.edge_index)
+    """
     figure, ax = _axes(ax)
     angle = np.linspace(0, 2 * np.pi, len(beliefs), endpoint=False)
     points = np.stack([np.cos(angle), np.sin(angle)], 1) if pos is None else to_numpy(pos)
@@ -91,7 +141,20 @@ def graph_beliefs(
 
 
 def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -> Figure:
-    """Plot labelled images [H, W] in a row. `clean` comes first, and adds their error rates."""
+    """Plot black-and-white images in a row.
+
+    Args:
+        images: {title: image [H, W]}.
+        clean: it comes first, and adds the others' error rates to their titles.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> clean = torch.ones(32, 32).tril()
+        >>> noisy = torchfbp.denoise.FlipNoise(0.1)(clean)
+        >>> figure = torchfbp.plot.denoising_panel({"noisy": noisy}, clean)
+    """
     panels = list(images.items())
     if clean is not None:
         errors = [(image.cpu() != clean.cpu()).float().mean() for _, image in panels]
@@ -106,7 +169,18 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
 
 
 def learning_curve(metrics: Sequence[Mapping[str, float]]) -> Figure:
-    """Plot losses, validation error, λ and any F-measure or PSNR by step, from `denoise.train`."""
+    """Plot the losses, the validation error, λ and any F-measure or PSNR, by step.
+
+    Args:
+        metrics: the result of `denoise.train`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> row = {"step": 100, "train_loss": 0.2, "val_loss": 0.3, "val_error": 0.1, "lam": 0.5}
+        >>> figure = torchfbp.plot.learning_curve([row])
+    """
     known = {"val_f_measure": (100, "validation F-measure"), "val_psnr": (1, "validation PSNR, dB")}
     scores = [name for name in known if metrics and name in metrics[0]]
     panels = 3 + len(scores)

@@ -18,6 +18,13 @@ class AddRho(BaseTransform):
     """Stores ρ as `edge_rho` [E], which `FBP` and every function then use for `rho="auto"`.
 
     It survives batching, and a valid ρ stays valid on any subgraph.
+
+    Args:
+        rho: "auto", "uniform", "resistance" or "degree", as for `FBP`.
+
+    Examples:
+        >>> torchfbp.transforms.AddRho()(torchfbp.ensembles.lattice(2)).edge_rho
+        tensor([0.7500, 0.7500, 0.7500, 0.7500])
     """
 
     def __init__(self, rho: str = "auto") -> None:
@@ -42,11 +49,13 @@ class RemoveIncompleteFactors(BaseTransform):
 
     Without it such a graph is refused. Give it to a loader that samples nodes, as its `transform`.
 
-    Example:
-        >>> data = torchfbp.add_count_factors(Data(x=torch.zeros(4)), [[0, 1], [2, 3]], "one")
-        >>> data.edge_index, data.edge_attr = torch.tensor([[0, 1], [1, 2]]), torch.zeros(2)
-        >>> cut = torch_geometric.transforms.RemoveIsolatedNodes()(data)
-        >>> len(torchfbp.exact(RemoveIncompleteFactors()(cut)).factor_beliefs)
+    Examples:
+        >>> from torch_geometric.data import Data
+        >>> from torch_geometric.transforms import RemoveIsolatedNodes
+        >>> path = Data(torch.zeros(4), torch.tensor([[0, 1], [1, 2]]), torch.zeros(2))
+        >>> data = torchfbp.add_count_factors(path, [[0, 1], [2, 3]], "one")
+        >>> cut = torchfbp.transforms.RemoveIncompleteFactors()(RemoveIsolatedNodes()(data))
+        >>> len(torchfbp.exact(cut).factor_beliefs)
         1
     """
 

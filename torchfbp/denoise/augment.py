@@ -18,7 +18,12 @@ Rate = float | tuple[float, float]
 class Binarize(v2.Transform):
     """Convert a PIL image, or a tensor [..., C, H, W] or [H, W], to one channel of 0.0 and 1.0.
 
-    Pixels brighter than `threshold`, as a fraction of the dtype's range, become 1.
+    Args:
+        threshold: pixels brighter than this fraction of the dtype's range become 1.
+
+    Examples:
+        >>> torchfbp.denoise.Binarize()(torch.tensor([[[0.2, 0.8]]]))
+        tensor([[[0., 1.]]])
     """
 
     def __init__(self, threshold: float = 0.5) -> None:
@@ -42,10 +47,17 @@ class Binarize(v2.Transform):
 
 
 class FlipNoise(v2.Transform):
-    """Flips each pixel of a 0/1 image with probability `rate`. A `tv_tensors.Mask` stays clean.
+    """Flips the pixels of a 0/1 image independently. A `tv_tensors.Mask` stays clean.
 
-    With `white_rate`, `rate` is for black pixels and `white_rate` for white ones. Either may be
-    a range (low, high), from which each call draws a rate.
+    Args:
+        rate: the probability of a flip, or a range (low, high) from which each call draws one.
+        white_rate: the same for white pixels; `rate` is then for black ones.
+        generator: the source of random numbers.
+
+    Examples:
+        >>> noisy = torchfbp.denoise.FlipNoise(0.1)(torch.zeros(500, 500))
+        >>> round(noisy.mean().item(), 2)
+        0.1
     """
 
     _transformed_types = (Tensor,)

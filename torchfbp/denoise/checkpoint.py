@@ -74,12 +74,33 @@ def read(path: PathLike) -> dict[str, Any]:
 
 
 def save(model: Denoiser, path: PathLike) -> None:
-    """Write a denoiser's weights and settings."""
+    """Write a denoiser's weights and settings, atomically.
+
+    Args:
+        model: any of the denoisers.
+        path: the checkpoint, for `load` or for `torchfbp denoise --model`.
+
+    Examples:
+        >>> torchfbp.denoise.save(torchfbp.IsingDenoiser(), "mine.pt")
+    """
     write(model, path, None)
 
 
 def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
-    """Load a checkpoint on the CPU. If it has a custom backbone, pass a new one as `backbone`."""
+    """Load a checkpoint, with `weights_only=True`.
+
+    Args:
+        path: a file from `save` or `train`.
+        backbone: if the model had your own backbone, a new one to load its weights into.
+
+    Returns:
+        The model, on the CPU.
+
+    Examples:
+        >>> torchfbp.denoise.save(torchfbp.IsingDenoiser(coupling=0.25), "mine.pt")
+        >>> torchfbp.denoise.load("mine.pt").coupling.item()
+        0.25
+    """
     contents = read(path)
     kind = contents["kind"]
     if (kind == "custom") != (backbone is not None):
@@ -105,9 +126,18 @@ def load(path: PathLike, backbone: torch.nn.Module | None = None) -> Denoiser:
 def pretrained(name: str = "flips") -> Denoiser:
     """Load a model that ships with torchfbp.
 
-    "page" is a `ColourPageDenoiser` for colour and grey scans, and "specks" a `SpeckDenoiser` for
-    two-level ones. "flips" is a `NeuralDenoiser` for 0–30 % of independent flips, spread evenly.
-    "photo" is a `PhotoDenoiser` for grey and colour photographs.
+    Args:
+        name: "page" is a `ColourPageDenoiser` for colour and grey scans, and "specks" a
+            `SpeckDenoiser` for two-level ones. "flips" is a `NeuralDenoiser` for 0–30 % of
+            independent flips, spread evenly. "photo" is a `PhotoDenoiser` for grey and colour
+            photographs.
+
+    Returns:
+        The model, on the CPU. Nothing is downloaded.
+
+    Examples:
+        >>> type(torchfbp.denoise.pretrained("photo")).__name__
+        'PhotoDenoiser'
     """
     if name == "labels":
         raise ValueError("no label model ships: a LabelDenoiser is fitted to your own maps")

@@ -87,6 +87,10 @@ class Denoiser(torch.nn.Module):
     """The base of all denoisers. `denoise` cleans images of any size; `forward` is for training.
 
     Unless a subclass says otherwise, `forward` maps images [B, H, W] of 0 and 1 to a `GridResult`.
+
+    Examples:
+        >>> isinstance(torchfbp.denoise.pretrained("page"), torchfbp.denoise.Denoiser)
+        True
     """
 
     grid: GridFBP
@@ -152,12 +156,18 @@ class Denoiser(torch.nn.Module):
         strength: float = 1.0,
         progress: bool = False,
     ) -> Denoised:
-        """Denoise [H, W] or [B, H, W]; the outputs have the input's shape and device.
+        """Denoise images of any size, without gradients.
 
-        Tiles overlap by the model's receptive radius, so their size does not change the result.
-        The odds that a pixel is noise are multiplied by `strength`² (`strength` is 0.1 to 10):
-        above 1 more is removed, below 1 more is kept. On a grey page, all but ink is noise.
-        `progress` shows a bar once the work has taken a few seconds.
+        Args:
+            noisy: [H, W] or [B, H, W].
+            tile: the side of a tile. It limits memory. Tiles overlap by the model's receptive
+                radius, so their size does not change the result.
+            strength: from 0.1 to 10. The odds that a pixel is noise are multiplied by its square:
+                above 1 more is removed, below 1 more is kept. On a grey page, all but ink is noise.
+            progress: show a bar once the work has taken a few seconds.
+
+        Returns:
+            A `Denoised`, whose `image` and `confidence` have the input's shape and device.
         """
         tile = self.TILE if tile is None else tile
         check_count("tile", tile)

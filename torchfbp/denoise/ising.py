@@ -25,8 +25,19 @@ _TUNING_SLOWDOWN = 3  # the second half starts near its optimum
 class IsingDenoiser(Denoiser):
     """p(x | y) ∝ exp(J Σ x_a x_b + h Σ x_a y_a), with spins y from the noisy image.
 
-    For flips with probability ε the matching field is h = ½ log((1 − ε) / ε). `coupling` (J),
-    `field` (h) and `lam` are starting values; FBP runs `sweeps` parallel sweeps.
+    Args:
+        coupling: the initial J.
+        field: the initial h. For flips with probability ε the matching value is ½ log((1 − ε) / ε).
+        lam: the initial λ.
+        learn_lam: make λ a parameter, as J and h are.
+        sweeps: the parallel sweeps of FBP.
+        compile: as for `FBP`.
+
+    Examples:
+        >>> noisy = torch.ones(9, 9)
+        >>> noisy[4, 4] = 0
+        >>> torchfbp.IsingDenoiser().denoise(noisy).image.all()
+        tensor(True)
     """
 
     _initial = 0.4, 1.0  # J and h, for older pickles that lack this attribute
@@ -62,7 +73,14 @@ class IsingDenoiser(Denoiser):
         return torch.sigmoid(-2 * self.field).item()
 
     def forward(self, noisy: Tensor) -> GridResult:
-        """Beliefs for [B, H, W]. A pixel of ½ counts as not observed."""
+        """Compute the beliefs, for a loss.
+
+        Args:
+            noisy: [B, H, W], of 0 and 1. A pixel of ½ counts as not observed.
+
+        Returns:
+            A `GridResult`, with `node_beliefs` [B, 2, H, W].
+        """
         with without_sync():
             images = as_images("noisy", noisy)
         return self.grid(self.field * self.spins(images), self.coupling)
@@ -78,15 +96,23 @@ class IsingDenoiser(Denoiser):
         generator: torch.Generator | None = None,
         progress: bool = False,
     ) -> Self:
-        """Learn J, h and λ by gradient descent, from images [H, W] or [B, H, W].
+        """Learn J, h and λ by gradient descent.
 
-        With `clean` alone, each step flips its pixels afresh with probability `noise`. With both,
-        they are pairs. With `noisy` alone, each step hides a tenth of the pixels and predicts
-        their noisy values, which also learns the noise level.
+        Args:
+            clean: [H, W] or [B, H, W]. Without `noisy`, each step flips its pixels afresh.
+            noisy: with `clean`, the same images under noise. Without it, each step hides a tenth of
+                the pixels and predicts their noisy values, which also learns the noise level.
+            noise: the probability of a flip, for `clean` alone.
+            loss: "cross_entropy" maximises the likelihood throughout. "error" does so for half of
+                the steps, then fixes h, which keeps the confidences meaningful, and fits J and λ to
+                a smoothed count of wrong pixels.
+            steps: the number of Adam steps.
+            lr: the initial learning rate.
+            generator: the source of random numbers.
+            progress: show a bar.
 
-        "cross_entropy" maximises the likelihood throughout. "error" does so for half of the steps,
-        then fixes h, which keeps the confidences meaningful, and fits J and λ to a smoothed count
-        of wrong pixels.
+        Returns:
+            The model itself.
         """
         check_count("steps", steps)
         check_choice("loss", loss, ("error", "cross_entropy"))

@@ -16,9 +16,18 @@ def f_measure_of(counts: Tensor) -> float:
 
 
 def f_measure(image: Tensor, truth: Tensor) -> float:
-    """2·precision·recall / (precision + recall) of the black pixels, in [0, 1].
+    """2·precision·recall / (precision + recall) of the black pixels.
 
-    Both images have the same shape, with 0 or False for black. Two blank pages score 1.
+    Args:
+        image: with 0 or False for black.
+        truth: likewise, in the same shape.
+
+    Returns:
+        A number in [0, 1]. Two blank pages score 1.
+
+    Examples:
+        >>> torchfbp.denoise.f_measure(torch.tensor([[0, 0, 1]]), torch.tensor([[0, 1, 0]]))
+        0.5
     """
     if image.shape != truth.shape:
         raise ValueError(f"image {list(image.shape)} and truth {list(truth.shape)} differ in shape")

@@ -46,11 +46,19 @@ class NeuralDenoiser(Denoiser):
     and the couplings to the right of and below each pixel, before 2·tanh(· / 2).
 
     Args:
-        backbone: your own module; by default six convolutions of `channels` channels.
+        backbone: your own module; by default six convolutions.
+        channels: the width of the default backbone.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
         reach: how many pixels the backbone sees to each side, so that tiles overlap enough.
         symmetric: in evaluation, average the backbone over the image and its transposed negative.
             That doubles the time, and suits only models trained on symmetric noise and pictures.
+
+    Examples:
+        >>> model, clean = torchfbp.NeuralDenoiser(channels=8), torch.ones(2, 16, 16)
+        >>> noisy = torchfbp.denoise.FlipNoise(0.1)(clean)
+        >>> torchfbp.nn.belief_loss(model(noisy), clean.long()).backward()
     """
 
     def __init__(
@@ -82,7 +90,15 @@ class NeuralDenoiser(Denoiser):
         return partial(self, noise=measure_noise(images).to(self._first_parameter().device))
 
     def forward(self, noisy: Tensor, noise: Tensor | None = None) -> GridResult:
-        """Beliefs for [B, H, W]. `noise` [B] replaces the measured flip rates."""
+        """Compute the beliefs, for a loss.
+
+        Args:
+            noisy: [B, H, W], of 0 and 1.
+            noise: [B], in place of the measured flip rates.
+
+        Returns:
+            A `GridResult`, with `node_beliefs` [B, 2, H, W].
+        """
         with without_sync():
             images = as_images("noisy", noisy)
         spins = self.spins(images)

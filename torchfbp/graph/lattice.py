@@ -26,15 +26,28 @@ def lattice_edges(
     neighbours: int | None = None,
     periodic: bool | Sequence[bool] = False,
 ) -> Tensor:
-    """The edges [2, E] of `count` lattices, each listed once.
+    """The edges of images or volumes.
 
     The nodes are numbered as the entries of [count, H, W], or of [count, D, H, W] with a `depth`.
     The horizontal edges come first, then the vertical ones, those in depth, and the diagonals.
 
     Args:
+        height: the number of rows, H.
+        width: the number of columns, W.
+        count: the number of separate lattices.
+        device: the device of the result.
+        depth: D, for volumes.
         neighbours: 4 or 8; with a depth 6, 18 or 26. By default the fewest.
-        periodic: join opposite sides, for all axes or for each of (D,) H, W. An axis shorter than
-            3 stays open, since its ends are one node or neighbours already.
+        periodic: join opposite sides, for all axes or for each of (D,) H, W. An axis shorter than 3
+            stays open, since its ends are one node or neighbours already.
+
+    Returns:
+        An `edge_index` [2, E] that lists each edge once.
+
+    Examples:
+        >>> torchfbp.lattice_edges(2, 2)
+        tensor([[0, 2, 0, 1],
+                [1, 3, 2, 3]])
     """
     if depth is not None:
         check_count("depth", depth)

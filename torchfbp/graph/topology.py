@@ -56,7 +56,14 @@ class Topology(ComponentFields):
         return self.layout.ends
 
     def to(self, device: torch.device | str) -> Self:
-        """A copy on `device`."""
+        """Move the graph, as `Tensor.to` moves a tensor.
+
+        Args:
+            device: where the layer's inputs will be.
+
+        Returns:
+            A copy on that device.
+        """
         return fields_to(self, device)
 
     def edge_rho(self, rho: Rho, like: Tensor) -> Tensor:

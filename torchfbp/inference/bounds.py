@@ -68,16 +68,29 @@ class Bounds(Container):
 def bounds(data: Data, rho: str = "auto", optimize_rho: bool | int = False) -> Bounds:
     """Bounds on log Z, computed in float64 and rounded outwards. They carry no gradient.
 
-    The upper one is tree-reweighted. `optimize_rho` tightens it by that many conditional-gradient
-    steps towards maximum spanning trees (20 for True). The lower one is mean field, or Bethe
-    where that is proved: on forests, and on two-state models that are attractive after flips.
+    The upper one is tree-reweighted. The lower one is mean field, or Bethe where that is proved: on
+    forests, and on two-state models that are attractive after flips.
 
     A graph with factors gets the best of these and of three others: weighted mini-buckets, the
     exact sum over all variables but a few, which are held at likely states, and the bounds of its
     edges alone plus each factor's least or greatest entry.
 
-    Like `FBP`, "auto" takes a stored `edge_rho`, but only in the components where it is at most a ρ
-    that is known to be valid. Elsewhere it might not give a bound, so the usual "auto" replaces it.
+    Args:
+        data: a `Data` or `Batch`.
+        rho: "auto", "resistance" or "degree". Like `FBP`, "auto" takes a stored `edge_rho`, but
+            only in the components where it is at most a ρ that is known to be valid. Elsewhere it
+            might not give a bound, so the usual "auto" replaces it.
+        optimize_rho: tighten the upper bound by this many conditional-gradient steps towards
+            maximum spanning trees; 20 for True.
+
+    Returns:
+        `Bounds`, with `lower` and `upper`, each [G].
+
+    Examples:
+        >>> data = torchfbp.ensembles.lattice(4, coupling=0.5)
+        >>> found, truth = torchfbp.bounds(data), torchfbp.exact(data).log_z
+        >>> print(f"{found.lower.item():.2f} ≤ {truth.item():.2f} ≤ {found.upper.item():.2f}")
+        13.97 ≤ 14.50 ≤ 15.45
     """
     check_choice("rho", rho, RHO_VALID)
     steps = _RHO_STEPS * optimize_rho if isinstance(optimize_rho, bool) else optimize_rho

@@ -49,7 +49,11 @@ class ExactResult(Deferring):
     factor_beliefs: FactorBeliefs | None = deferred()
 
     def decode(self) -> Decoding:
-        """A most likely assignment and its score, always by elimination."""
+        """Find a most likely assignment, always by elimination.
+
+        Returns:
+            A `Decoding`, with the `assignment` [N] and its `score` [G].
+        """
 
         def best(graph: Model) -> Found:
             states = Elimination(graph, self._max_table).most_likely()
@@ -131,14 +135,22 @@ def exact(
 ) -> ExactResult:
     """log Z = log Σ_x exp(score(x)) and the marginals, differentiable, computed in float64.
 
-    "elimination" works on any graph whose largest table has at most `max_table` entries, and
-    otherwise raises `TooWideError` before it allocates. "kac-ward" takes zero-field Ising
-    lattices whose shorter side is at most 128. "auto" uses it on those wider than 12.
+    Args:
+        data: a `Data` or `Batch`.
+        method: "elimination" works on any graph that is narrow enough. "kac-ward" takes zero-field
+            Ising lattices whose shorter side is at most 128. "auto" uses it on those wider than 12.
+        max_table: the most entries that one table of the elimination may have.
+        evidence: [N], a state for each clamped node, and −1 for the others; by default
+            `data.evidence`. The sum is then over the assignments that agree with it, and the
+            marginals are conditional on it.
 
-    `evidence` [N] holds states, with −1 for a free node; by default it is `data.evidence`. The sum
-    is then over the assignments that agree with it, and the marginals are conditional on it.
+    Returns:
+        An `ExactResult`, with `log_z` [G], `node_beliefs` [N, K] and `edge_beliefs` [E, K, K].
 
-    Example:
+    Raises:
+        TooWideError: if elimination needs larger tables. Nothing has been allocated by then.
+
+    Examples:
         >>> data = torchfbp.ensembles.lattice(2, coupling=1.0, field=0.0)
         >>> given = torchfbp.exact(data, evidence=torch.tensor([1, -1, -1, -1]))
         >>> round((given.log_z - torchfbp.exact(data).log_z).exp().item(), 4)  # p(x_0 = 1)

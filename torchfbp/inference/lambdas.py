@@ -113,9 +113,22 @@ def lambda_curve(
     rho: str | Tensor = "auto",
     max_lam: float = 1.0,
 ) -> LambdaCurve:
-    """log Z^(λ) over `lams`, which lie in [0, `max_lam`].
+    """log Z^(λ) and its slope, at several λ.
 
-    By default they are 0, 0.05, ..., 1, and then 20 even steps to a `max_lam` above 1.
+    Args:
+        data: a `Data` or `Batch`.
+        lams: L values in [0, `max_lam`]. By default they are 0, 0.05, ..., 1, and then 20 even
+            steps to a `max_lam` above 1.
+        rho: as for `FBP`.
+        max_lam: the upper limit on λ.
+
+    Returns:
+        A `LambdaCurve`, with `lam` [L], and `log_z`, `slope` and `converged`, each [L, G].
+
+    Examples:
+        >>> curve = torchfbp.lambda_curve(torchfbp.ensembles.lattice(4, coupling=0.5), [0, 0.5, 1])
+        >>> [round(value, 2) for value in curve.log_z[:, 0].tolist()]
+        [15.45, 14.57, 13.97]
     """
     max_lam, curve = checked_max_lam(max_lam), _Curve(data, rho)
     if lams is None:
@@ -149,12 +162,28 @@ def find_lambda(
 ) -> LambdaStar:
     """Solve log Z^(λ) = log Z for λ in [0, `max_lam`] in each graph, by safeguarded Newton steps.
 
-    With `log_z` [G] this is the paper's Algorithm 2. Without, it is Algorithm 1: Z̃ is found by
-    `method`, which is "smc", "importance", "exact", or "auto" (exact where that is cheap, else
-    "smc"). The estimate's error, divided by the curve's slope, is the error of λ*.
+    Args:
+        data: a `Data` or `Batch`.
+        log_z: the true log Z, [G]; this is then the paper's Algorithm 2. Without it, it is
+            Algorithm 1, and `method` finds Z̃.
+        rho: as for `FBP`. λ* depends on it, so give the layer the same.
+        method: "smc", "importance", "exact", or "auto", which is exact where that is cheap and else
+            "smc". An estimate's error, divided by the curve's slope, is the error of λ*.
+        num_samples: for sampling, as in `FBP.estimate`.
+        generator: for sampling, as in `FBP.estimate`.
+        max_lam: the end of the search. About half of all mixed models have their λ* a little above
+            1. The search goes no further than it must, so a generous value costs nothing.
 
-    About half of all mixed models have their λ* a little above 1. The search goes no further than
-    it must, so a generous `max_lam` costs nothing.
+    Returns:
+        A `LambdaStar`, with `lam`, `std_error` and `found`, each [G]. **Check `found`:** otherwise
+        `lam` is no λ*.
+
+    Examples:
+        >>> data = torchfbp.ensembles.lattice(4, coupling=0.5)
+        >>> star = torchfbp.find_lambda(data)
+        >>> error = torchfbp.FBP(star.lam)(data).log_z - torchfbp.exact(data).log_z
+        >>> star.status, bool(error.abs() < 1e-4)
+        (['found'], True)
     """
     check_choice("method", method, ("auto", "exact", "smc", "importance"))
     max_lam, curve = checked_max_lam(max_lam), _Curve(data, rho)
@@ -263,6 +292,22 @@ def ensemble_lambda(
     """The paper's Algorithm 3: the mean λ* of similar models, for `FBP` on new ones of their size.
 
     Models with no λ* in [0, `max_lam`], or on which every λ is exact, are left out of the mean.
+
+    Args:
+        models: several `Data`, or a `Batch`.
+        rho: as for `find_lambda`.
+        method: as for `find_lambda`.
+        generator: as for `find_lambda`.
+        max_lam: as for `find_lambda`.
+
+    Returns:
+        An `EnsembleLambda`, with the mean `lam`, its spread `std`, and each model's `lams`.
+
+    Examples:
+        >>> models = [torchfbp.ensembles.lattice(4) for _ in range(5)]
+        >>> layer = torchfbp.FBP(lam=torchfbp.ensemble_lambda(models).lam)
+        >>> 0 < float(layer.lam) < 1
+        True
     """
     listed = [models] if isinstance(models, Data) else models
     stars = [find_lambda(data, None, rho, method, None, generator, max_lam) for data in listed]

@@ -49,13 +49,26 @@ def sample(
     effort: float = 1.0,
     max_table: int = MAX_TABLE,
 ) -> Samples:
-    """Draw `num_samples` assignments x ~ p(x | evidence) ∝ exp score(x) of a model or a batch.
+    """Draw assignments x ~ p(x | evidence) ∝ exp score(x).
 
-    `evidence` [N] holds states, with −1 for a free node; by default it is `data.evidence`.
+    Args:
+        data: a `Data` or `Batch`.
+        num_samples: the number of draws, S.
+        generator: the source of random numbers.
+        evidence: [N], a state for each clamped node, and −1 for the others; by default
+            `data.evidence`.
+        method: "exact" eliminates the nodes and draws them in the reverse order. "smc" samples as
+            `FBP.estimate` does. "auto" is exact for each graph that fits.
+        effort: scales the limit on the work of "smc".
+        max_table: the most entries that one table of "exact" may have.
 
-    "exact" eliminates the nodes and draws them in the reverse order, which needs tables of at most
-    `max_table` entries. "smc" samples as `FBP.estimate` does, and `effort` scales its budget of
-    work. "auto" is exact for each graph that fits.
+    Returns:
+        `Samples`, with the `states` [S, N] and each graph's `method`.
+
+    Examples:
+        >>> drawn = torchfbp.sample(torchfbp.ensembles.lattice(3), 100)
+        >>> drawn.states.shape, drawn.method
+        (torch.Size([100, 9]), ['exact'])
     """
     check_count("num_samples", num_samples, 0)
     check_choice("method", method, ("auto", "exact", "smc"))

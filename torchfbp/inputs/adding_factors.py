@@ -22,15 +22,27 @@ _CONSTRAINTS = "or", "and", "one"
 
 
 def add_factors(data: Data, variables: Variables, log_table: Numbers) -> Data:
-    """A copy of `data` with F more factors, which add Σ_f log_table_f[x_a, x_b, ...] to its score.
+    """Add F factors to a model, and so Σ_f log_table_f[x_a, x_b, ...] to its score.
 
-    `variables` [F, d] lists the variables a, b, ... of each factor, or [d] those of a single one.
-    `log_table` is [F, K_1, ..., K_d], or [K_1, ..., K_d] if the factors share it. It may hold −inf,
-    and it receives gradients. An axis may have fewer states than `x`, if `x` is −inf at that
-    variable's remaining states. For Ising fields, index 0 is spin −1.
+    Call it again for factors of another shape. Tensors, arrays and lists are all accepted.
 
-    Both may be tensors, arrays or lists. Call it again for factors of another shape. `data` may be
-    a `Batch`, and needs no edges.
+    Args:
+        data: a `Data` or `Batch`. It needs no edges.
+        variables: [F, d], the variables a, b, ... of each factor, or [d] for a single one.
+        log_table: [F, K_1, ..., K_d], or [K_1, ..., K_d] if the factors share it. It may hold −inf,
+            and it receives gradients. An axis may have fewer states than `x`, if `x` is −inf at
+            that variable's remaining states. For Ising fields, index 0 is spin −1.
+
+    Returns:
+        A copy of `data` with the factors. `data` itself is unchanged.
+
+    Examples:
+        >>> from torch_geometric.data import Data
+        >>> table = torch.zeros(2, 2, 2)
+        >>> table[1, 0, 1] = 5.0
+        >>> data = torchfbp.add_factors(Data(x=torch.zeros(3, 2)), [0, 1, 2], table)
+        >>> torchfbp.decode(data).assignment
+        tensor([1, 0, 1])
     """
     index = _as_rows(data, variables, is_ordered=True)
     count, arity = index.shape
@@ -56,16 +68,28 @@ def add_factors(data: Data, variables: Variables, log_table: Numbers) -> Data:
 def add_count_factors(
     data: Data, variables: Variables, log_table: Numbers | str, negated: Numbers | None = None
 ) -> Data:
-    """A copy of `data` with F more count factors, which add Σ_f log_table_f[n_f] to its score.
+    """Add F count factors to a model, and so Σ_f log_table_f[n_f] to its score.
 
     n_f counts the factor's variables that are in state 1 (spin +1); each has two states. A sweep
     costs O(d²) for d variables, where a table would have 2^d entries.
 
-    `variables` is [F, d] or [d], with −1 to pad the rows of smaller factors, or rows of any
-    lengths. `log_table` is [F, d + 1], or [d + 1] if shared, or the name of a hard constraint:
-    "or" (n ≥ 1), "and" (all are counted) or "one" (n = 1). `negated` is a mask in the shape of
-    `variables`; where it is set, state 0 is counted instead, so "or" can express any clause.
-    Where the rows of `variables` differ in length, so may those of the other two.
+    Args:
+        data: a `Data` or `Batch`. It needs no edges.
+        variables: [F, d] or [d], with −1 to pad the rows of smaller factors; or rows of any
+            lengths, which the other two may then have too.
+        log_table: [F, d + 1], or [d + 1] if shared, or the name of a hard constraint: "or" (n ≥ 1),
+            "and" (all are counted) or "one" (n = 1).
+        negated: a mask in the shape of `variables`. Where it is set, state 0 is counted instead, so
+            "or" can express any clause.
+
+    Returns:
+        A copy of `data` with the factors. `data` itself is unchanged.
+
+    Examples:
+        >>> from torch_geometric.data import Data
+        >>> data = torchfbp.add_count_factors(Data(x=torch.zeros(4)), [0, 1, 2, 3], "one")
+        >>> torchfbp.FBP()(data).node_beliefs[:, 1]
+        tensor([0.2500, 0.2500, 0.2500, 0.2500])
     """
     index = _as_rows(data, variables, is_ordered=negated is not None, may_pad=True)
     (count, width), present = index.shape, index != -1

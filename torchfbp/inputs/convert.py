@@ -37,14 +37,26 @@ def model_data(
 def from_networkx(
     graph: Any, coupling: str = "weight", field: str = "field", dtype: torch.dtype | None = None
 ) -> Data:
-    """Build a model from the named edge and node attributes, with nodes in the graph's order.
+    """Build a model from a NetworkX graph.
 
-    Every edge needs its coupling. A missing field is 0, but if you name another `field` attribute,
-    some node must have it. For K states the fields are vectors [K], and the couplings are Potts
-    weights or tables [K, K], indexed in the order in which `graph.edges` lists the two ends.
+    Args:
+        graph: its nodes are numbered in its own order.
+        coupling: the edge attribute, which every edge needs. For K states it holds Potts weights or
+            tables [K, K], indexed in the order in which `graph.edges` lists the two ends.
+        field: the node attribute; for K states, vectors [K]. A missing one is 0, but if you name
+            another attribute, some node must have it.
+        dtype: by default torch's, or float64 if a value is a NumPy float64 or a whole number that
+            the default would round.
 
-    Without a `dtype` it is torch's default, or float64 if a value is a NumPy float64 or a whole
-    number that the default would round.
+    Returns:
+        A `Data`.
+
+    Examples:
+        >>> import networkx
+        >>> graph = networkx.Graph([("a", "b", {"weight": -1.0})])
+        >>> graph.nodes["a"]["field"] = 0.5
+        >>> torchfbp.decode(torchfbp.from_networkx(graph)).assignment
+        tensor([1, 0])
     """
     number = {node: index for index, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data=coupling))
@@ -71,10 +83,20 @@ def from_networkx(
 def from_matrix(couplings: Any, field: Tensor | None = None) -> Data:
     """The model exp(Σ_{a<b} J_ab x_a x_b + Σ h_a x_a), from a dense or sparse J [N, N].
 
-    J is a torch, NumPy or SciPy matrix: symmetric, or with each coupling on one side of the
-    diagonal. Each non-zero entry becomes a column of `edge_index`, and the diagonal adds a constant
-    to log Z. Gradients reach the non-zero entries. Integers take torch's default dtype, or float64
-    if that would round one.
+    Args:
+        couplings: J, as a torch, NumPy or SciPy matrix: symmetric, or with each coupling on one
+            side of the diagonal. The diagonal adds a constant to log Z. Gradients reach the
+            non-zero entries. Integers take torch's default dtype, or float64 if that would round
+            one.
+        field: h [N]; by default 0.
+
+    Returns:
+        A `Data`, with a column of `edge_index` for each non-zero entry.
+
+    Examples:
+        >>> data = torchfbp.from_matrix(torch.tensor([[0.0, 0.5], [0.5, 0.0]]))
+        >>> torchfbp.exact(data).log_z  # log(4 cosh 0.5)
+        tensor([1.5064])
     """
     edge_index, values, size = _non_zero("couplings", couplings)
     check_symmetry("couplings", edge_index, values, size)
@@ -89,9 +111,19 @@ def from_matrix(couplings: Any, field: Tensor | None = None) -> Data:
 def from_qubo(matrix: Any, offset: float | Tensor = 0.0) -> Data:
     """The Ising model p(z) ∝ exp(−E(z)), for the energy E(z) = zᵀ Q z + offset of z in {0, 1}^N.
 
-    Q is any square torch, NumPy or SciPy matrix, dense or sparse; Q_ab and Q_ba both count. State
-    1 is z = 1 and the constant is kept in `log_offset`, so a `score` is exactly −E, and `decode`
-    searches for the minimum. An integer Q gives float64. Gradients reach the non-zero entries.
+    Args:
+        matrix: Q, any square torch, NumPy or SciPy matrix, dense or sparse; Q_ab and Q_ba both
+            count. An integer Q gives float64. Gradients reach the non-zero entries.
+        offset: the constant of the energy.
+
+    Returns:
+        A `Data` in which state 1 is z = 1. The constant is kept in `log_offset`, so a `score` is
+        exactly −E, and `decode` searches for the minimum.
+
+    Examples:
+        >>> best = torchfbp.decode(torchfbp.from_qubo([[-1, 2], [0, -3]], offset=5))
+        >>> best.assignment.tolist(), -best.score.item()
+        ([0, 1], 2.0)
     """
     (rows, columns), given, size = _non_zero("matrix", matrix)
     # With z = (1 + x) / 2, Q_ab z_a z_b = Q_ab (1 + x_a + x_b + x_a x_b) / 4, also for a = b.

@@ -31,9 +31,18 @@ def image_format(path: PathLike) -> str:
 
 
 def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = None) -> None:
-    """Write [H, W] atomically: bool as black and white, uint8 or floats in [0, 1] as grey.
+    """Write an image atomically.
 
-    Several pages need a TIFF or a PDF. A PDF page's size follows from `dpi`, by default 300.
+    Args:
+        path: its extension sets the format.
+        image: [H, W]: bool for black and white, or uint8 or floats in [0, 1] for grey. A sequence
+            of pages needs a TIFF or a PDF.
+        dpi: the resolution across and down. A PDF page's size follows from it, by default at 300.
+
+    Examples:
+        >>> torchfbp.io.write_image("page.pdf", torch.eye(300).bool(), dpi=(150, 150))
+        >>> torchfbp.io.read_image("page.pdf").shape
+        torch.Size([300, 300])
     """
     pages = [image] if isinstance(image, Tensor) else list(image)
     if not pages:

@@ -116,9 +116,19 @@ def skipped_files_warning(folder: PathLike, used: Collection[Path]) -> str | Non
 def read_pages(path: PathLike, threshold: float | None = None) -> list[Page]:
     """Read every page of an image or PDF file: upright, on white, and in black and white.
 
-    An image with more than two grey levels is split at `threshold` on a scale of 0 to 255: by
-    default at 127, or midway between its extremes if they lie on one side of 127. A mask with an
-    "ignore" label, such as 0, 1 and 255, needs a `threshold`.
+    Args:
+        path: the file.
+        threshold: where to split an image with more than two grey levels, on a scale of 0 to 255.
+            By default it is 127, or midway between the extremes if they lie on one side of 127. A
+            mask with an "ignore" label, such as 0, 1 and 255, needs one.
+
+    Returns:
+        A list with one `Page` per page.
+
+    Examples:
+        >>> torchfbp.io.write_image("fax.tif", [torch.eye(4).bool(), torch.eye(6).bool()])
+        >>> [len(page.pixels) for page in torchfbp.io.read_pages("fax.tif")]
+        [4, 6]
     """
     with open_pages(path) as pages:
         if pages.pixels > MAX_PIXELS_AT_ONCE:
@@ -142,14 +152,36 @@ def read_picture(path: PathLike) -> Picture:
 
 
 def read_image(path: PathLike, threshold: float | None = None) -> Tensor:
-    """Read a single-page image file as bool [H, W] with True for white. See `read_pages`."""
+    """Read a single-page image file in black and white.
+
+    Args:
+        path: the file.
+        threshold: as for `read_pages`.
+
+    Returns:
+        A bool tensor [H, W], True for white.
+
+    Examples:
+        >>> torchfbp.io.write_image("ramp.png", torch.tensor([[0, 100, 200]]).byte())
+        >>> torchfbp.io.read_image("ramp.png")
+        tensor([[False, False,  True]])
+    """
     return read_scan(path).split(threshold).pixels
 
 
 def read_grey(path: PathLike) -> Tensor:
-    """Read a single-page image file as uint8 [H, W] from 0 (black) to 255 (white).
+    """Read a single-page image file in grey.
 
-    An image of more than 8 bits is scaled so that its brightest pixel is 255.
+    Args:
+        path: an image of more than 8 bits is scaled so that its brightest pixel is 255.
+
+    Returns:
+        A uint8 tensor [H, W], from 0 (black) to 255 (white).
+
+    Examples:
+        >>> torchfbp.io.write_image("ramp.png", torch.tensor([[0, 100, 200]]).byte())
+        >>> torchfbp.io.read_grey("ramp.png")
+        tensor([[  0, 100, 200]], dtype=torch.uint8)
     """
     return read_scan(path).grey()
 

@@ -113,7 +113,10 @@ def backend(name: str) -> Iterator[None]:
             RuntimeError with the reason. "torch" is a few fused operations on any device, and
             "reference" the plain definition.
 
-    Example:
+    Returns:
+        A context manager.
+
+    Examples:
         >>> with torchfbp.backend("reference"):
         ...     out = torchfbp.GridFBP()(torch.zeros(1, 4, 4), 0.3)
     """

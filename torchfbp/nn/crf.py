@@ -32,7 +32,7 @@ _HIDDEN_UNITS, _FIRST_GATE_SCALE = 16, 0.1
 
 
 class CRF(CRFLayer, GraphLayer):
-    r"""A conditional random field that follows any network on a graph, and learns its couplings.
+    """A conditional random field that follows any network on a graph, and learns its couplings.
 
     It runs `FBP` on p(y) ∝ exp(Σ_a scores_a(y_a) + Σ_ab θ_ab(y_a, y_b)), where
 
@@ -58,7 +58,7 @@ class CRF(CRFLayer, GraphLayer):
         **options: those of `FBP`. Here the defaults are `tol=0, max_iter=10, backward="unrolled",
             learn_lam=True`: ten sweeps, which need not converge.
 
-    Example:
+    Examples:
         >>> crf = torchfbp.nn.CRF(3)
         >>> path, known = torch.tensor([[0, 1], [1, 2]]), torch.tensor([2, -1, -1])
         >>> crf(torch.zeros(3, 3), path, evidence=known).logits.argmax(1).tolist()
@@ -113,7 +113,7 @@ class CRF(CRFLayer, GraphLayer):
         num_graphs: int | None = None,
         init: Tensor | None = None,
     ) -> FBPResult:
-        """The beliefs. `out.logits` [N, K] takes the place of the scores in a loss or an argmax.
+        """Compute the beliefs.
 
         Args:
             scores: logits [N, K], not probabilities. −inf forbids a class.
@@ -125,6 +125,10 @@ class CRF(CRFLayer, GraphLayer):
             evidence: [N], a class for each node whose label is known, and −1 for the others.
             num_graphs: saves reading that count from `batch`.
             init: an earlier result's `messages`.
+
+        Returns:
+            An `FBPResult`, whose `logits` [N, K] take the place of the scores in a loss or an
+            argmax.
         """
         with without_sync(self._options().fixed):
             inputs = self._inputs(scores, edge_index, edge_attr, edge_type, batch, num_graphs)
@@ -145,7 +149,27 @@ class CRF(CRFLayer, GraphLayer):
         sweeps: int = DEFAULT_SWEEPS,
         effort: float = 1.0,
     ) -> Decoding:
-        """Run `torchfbp.decode` on `forward`'s inputs, with all of the evidence."""
+        """Run `torchfbp.decode` with the learned couplings and all of the evidence.
+
+        Args:
+            scores: as for `forward`.
+            edge_index: as for `forward`.
+            edge_attr: as for `forward`.
+            edge_type: as for `forward`.
+            batch: as for `forward`.
+            evidence: as for `forward`.
+            num_graphs: as for `forward`.
+            sweeps: as for `torchfbp.decode`.
+            effort: as for `torchfbp.decode`.
+
+        Returns:
+            A `Decoding`, with the `assignment` [N], its `score` and an `upper` bound.
+
+        Examples:
+            >>> path, known = torch.tensor([[0, 1], [1, 2]]), torch.tensor([2, -1, -1])
+            >>> torchfbp.nn.CRF(3).decode(torch.zeros(3, 3), path, evidence=known).assignment
+            tensor([2, 2, 2])
+        """
         inputs = self._inputs(scores, edge_index, edge_attr, edge_type, batch, num_graphs)
         inputs.evidence = evidence
         return decode_inputs(inputs, self.rho, sweeps, effort)

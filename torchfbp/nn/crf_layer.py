@@ -64,7 +64,11 @@ class CRFLayer(FractionalLayer):
         self.weight.mul_(self.agreement)
 
     def tables(self) -> Tensor:
-        """The learned compatibility μ of each type of edge, [T, K, K]. On images T is 1."""
+        """What the layer has learned about neighbouring labels.
+
+        Returns:
+            The compatibility μ of each type of edge, [T, K, K]. On images T is 1.
+        """
         if self.compatibility == "full":
             return self.weight
         states = torch.arange(self.num_classes, device=self.weight.device)

@@ -30,7 +30,17 @@ class GraphLayer(FractionalLayer):
         batch: Tensor | None = None,
         num_graphs: int | None = None,
     ) -> Topology:
-        """Check and merge the edges and compute ρ once; pass the result as `edge_index`."""
+        """Check and merge the edges and compute ρ once, for a graph that is used many times.
+
+        Args:
+            edge_index: [2, E].
+            num_nodes: the number of nodes, N.
+            batch: [N], each node's graph.
+            num_graphs: saves reading that count from `batch`.
+
+        Returns:
+            A `Topology`, to pass in place of `edge_index`.
+        """
         if is_sparse(edge_index):
             edge_index = from_adjacency("edge_index", edge_index, num_nodes, ordered=True)[0]
         return prepare(edge_index, num_nodes, batch, num_graphs, rho_name(self.rho))
@@ -45,7 +55,7 @@ class GraphLayer(FractionalLayer):
 
 
 class FBP(GraphLayer):
-    r"""Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
+    """Fractional belief propagation for p(x) ∝ exp(Σ θ_a(x_a) + Σ θ_ab(x_a, x_b)).
 
     Each edge has the weight r = ρ + λ(1 − ρ): λ = 0 is tree-reweighted BP, λ = 1 is loopy BP,
     and as λ grows beyond 1 it tends to mean field. The beliefs B and messages m satisfy
@@ -83,6 +93,16 @@ class FBP(GraphLayer):
 
         A `Data` may also have factors θ_f on any number of variables: see `add_factors`. Each has
         one weight r_f, and a tensor `rho` is then [E + F], with the edges first.
+
+    Examples:
+        Two spins are a tree, so log Z^(λ) is the exact log(4 cosh J) at every λ.
+
+        >>> h, pair = torch.zeros(2), torch.tensor([[0], [1]])
+        >>> J = torch.tensor(0.5, requires_grad=True)
+        >>> out = torchfbp.FBP(lam=0.5)(h, pair, J)
+        >>> out.log_z.backward()
+        >>> print(f"{out.log_z.item():.3f} {J.grad:.3f}")  # the gradient is tanh J
+        1.506 0.462
     """
 
     def forward(
@@ -101,12 +121,23 @@ class FBP(GraphLayer):
     ) -> FBPResult:
         """Run belief propagation on tensors, or on a `Data` or `Batch` passed as `x`.
 
-        `init` takes an earlier result's `messages`. `evidence` [N] clamps nodes to states, with −1
-        for a free node. `num_graphs` saves reading that count from `batch`. `lam`, a number or a
-        tensor [G], overrides the layer's. `evidence` and `compatibility` override a `Data`'s own.
+        Args:
+            x: fields [N] or log-potentials [N, K]; or a whole model, with no other positional
+                argument.
+            edge_index: [2, E], a sparse `adj_t`, or the result of `prepare`.
+            edge_attr: the couplings, in one of the class's shapes.
+            batch: [N], each node's graph.
+            init: an earlier result's `messages`, to start from.
+            evidence: [N], a state for each clamped node, and −1 for the others. It replaces a
+                `Data`'s own.
+            num_graphs: saves reading that count from `batch`.
+            lam: a number or a tensor [G], in place of the layer's λ.
+            compatibility: μ [K, K]. It replaces a `Data`'s own.
+            band: says that μ is constant where |x − y| > band. Give it where the layer cannot read
+                that from the values: with tol=0 off the CPU, and under a tracer.
 
-        `band` says that the compatibility is constant where |x − y| > band. Give it where the
-        layer cannot read that from the values: with tol=0 off the CPU, and under a tracer.
+        Returns:
+            An `FBPResult`, with `log_z` [G], `node_beliefs` [N, K] and `converged` [G].
         """
         if not isinstance(x, Data):
             inputs = Inputs(x, edge_index, edge_attr, batch, num_graphs, evidence)  # type: ignore[arg-type]
@@ -128,10 +159,25 @@ class FBP(GraphLayer):
     ) -> Estimate:
         """Estimate the true log Z = log Z^(λ) + log Z̃^(λ) by sampling. It carries no gradient.
 
-        "importance" is the paper's estimator, with `num_samples` draws from the product of the
-        beliefs. "smc" anneals `num_samples` particles from a product of beliefs to the model, and
-        repeats with more work until its error is small; `effort` scales the limit on that work.
-        With factors, it instead draws the particles variable by variable from mini-buckets.
+        Args:
+            data: a `Data` or `Batch`.
+            method: "importance" is the paper's estimator, which draws from the product of the
+                beliefs. "smc" anneals particles from a product of beliefs to the model, and repeats
+                with more work until its error is small. With factors, it instead draws the
+                particles variable by variable from mini-buckets.
+            num_samples: the draws or particles. By default the method chooses.
+            generator: the source of random numbers.
+            effort: scales the limit on the work of "smc".
+
+        Returns:
+            An `Estimate`, with `log_z`, `log_correction` (log Z̃), `std_error` and `reliable`, each
+            [G].
+
+        Examples:
+            >>> data = torchfbp.ensembles.lattice(4, coupling=0.4, field=0.1)
+            >>> found = torchfbp.FBP().estimate(data)
+            >>> bool(found.reliable), bool(abs(found.log_z - torchfbp.exact(data).log_z) < 0.1)
+            (True, True)
         """
         with torch.no_grad():
             solved = self._solve(unpack(data))
@@ -148,5 +194,20 @@ class FBP(GraphLayer):
         evidence: Tensor | None = None,
         compatibility: Tensor | None = None,
     ) -> Decoding:
-        """Run `torchfbp.decode`, which does not depend on λ or on the layer's other options."""
+        """Run `torchfbp.decode`, which does not depend on λ or on the layer's other options.
+
+        Args:
+            data: a `Data` or `Batch`.
+            sweeps: the most sweeps to spend on the bound.
+            effort: scales the search; with 0 only the sweeps run.
+            evidence: [N], a state for each clamped node, and −1 for the others.
+            compatibility: μ [K, K], in place of that of `data`.
+
+        Returns:
+            A `Decoding`, with the `assignment` [N], its `score` and an `upper` bound.
+
+        Examples:
+            >>> torchfbp.FBP().decode(torchfbp.ensembles.lattice(2, field=-0.5)).assignment
+            tensor([0, 0, 0, 0])
+        """
         return decode(data, sweeps, effort=effort, evidence=evidence, compatibility=compatibility)

@@ -57,8 +57,19 @@ class LatticeLayer(FractionalLayer):
 class GridFBP(LatticeLayer):
     """`FBP` on open four-neighbour lattices, by shifts instead of index tensors.
 
-    It takes the options of `FBP`. ρ is the uniform (HW − 1) / E, or one number; any ρ ≤ ½ is
-    valid on every lattice. λ is one number, or a tensor [B] with one per image.
+    Args:
+        lam: λ in [0, `max_lam`], or a tensor [B] with one per image.
+        rho: "auto" or "uniform" for (HW − 1) / E, or one number. Any ρ ≤ ½ is valid on every
+            lattice.
+        learn_lam: make λ a parameter.
+        max_iter: the maximum number of sweeps and Newton steps.
+        tol: the residual to reach. With 0, exactly `max_iter` sweeps run.
+        damping: the fraction of the old message that a sweep keeps.
+        backward: "implicit" or "unrolled", as for `FBP`.
+        on_nonconvergence: "warn", "raise" or "ignore".
+        compile: fuse the sweep with `torch.compile`, as for `FBP`.
+        multistart: keep the best of several starts.
+        max_lam: the upper limit on λ.
 
     Shapes:
         `field` holds Ising fields [B, H, W], or log-potentials [B, K, H, W].
@@ -73,6 +84,14 @@ class GridFBP(LatticeLayer):
         of table maps [B, H, W − 1, K, K] and [B, H − 1, W, K, K], of which one may be Potts.
 
         With a `compatibility` μ [K, K], `coupling` is the weight w in θ_ab(x, y) = w_ab · μ[x, y].
+
+    Examples:
+        >>> field = torch.ones(1, 3, 3)
+        >>> field[0, 1, 1] = -1.0  # the middle pixel disagrees, and is outvoted
+        >>> torchfbp.GridFBP()(field, 0.8).node_beliefs.argmax(1)
+        tensor([[[1, 1, 1],
+                 [1, 1, 1],
+                 [1, 1, 1]]])
     """
 
     def forward(
@@ -87,14 +106,23 @@ class GridFBP(LatticeLayer):
         compatibility: Tensor | None = None,
         band: int | None = None,
     ) -> GridResult:
-        """Run on a batch. `init` takes an earlier result's `messages`; `lam` overrides the layer's.
+        """Run belief propagation on a batch of images.
 
-        `evidence` [B, H, W] clamps pixels to states, with −1 for a free pixel. `mask` [B, H, W] is
-        False on padding, which is left out of the model: its inputs are not read, its beliefs
-        are uniform, and the losses skip it. With a number as `rho`, a padded image has the beliefs
-        and log Z of the image alone; "auto" depends on the padded size.
+        Args:
+            field: Ising fields [B, H, W], or log-potentials [B, K, H, W].
+            coupling: in one of the class's shapes.
+            init: an earlier result's `messages`, to start from.
+            lam: a number or a tensor [B], in place of the layer's λ.
+            evidence: [B, H, W], a state for each clamped pixel, and −1 for the others.
+            mask: [B, H, W], False on padding, which is left out of the model: its inputs are not
+                read, its beliefs are uniform, and the losses skip it. With a number as `rho`, a
+                padded image has the beliefs and log Z of the image alone; "auto" depends on the
+                padded size.
+            compatibility: μ [K, K], which `coupling` then weights.
+            band: says that μ is constant where |x − y| > band, as for `FBP`.
 
-        `band` is as for `FBP`.
+        Returns:
+            A `GridResult`, with `node_beliefs` [B, K, H, W], `log_z` [B] and `converged` [B].
         """
         given = field, coupling, evidence, mask, compatibility, band
         return GridResult(self._solve(*given, init, lam))
@@ -110,5 +138,22 @@ class GridFBP(LatticeLayer):
         sweeps: int = DEFAULT_SWEEPS,
         effort: float = 1.0,
     ) -> Decoding:
-        """Run `torchfbp.decode` on `forward`'s inputs. The assignment [B, H, W] is 0 on padding."""
+        """Run `torchfbp.decode` on a batch of images.
+
+        Args:
+            field: as for `forward`.
+            coupling: as for `forward`.
+            compatibility: as for `forward`.
+            evidence: as for `forward`.
+            mask: as for `forward`.
+            sweeps: as for `torchfbp.decode`.
+            effort: as for `torchfbp.decode`.
+
+        Returns:
+            A `Decoding`. Its `assignment` [B, H, W] is 0 on padding.
+
+        Examples:
+            >>> torchfbp.GridFBP().decode(torch.tensor([[[1.0, -0.5, 1.0]]]), 0.5).assignment
+            tensor([[[1, 1, 1]]])
+        """
         return self._decode(field, coupling, evidence, mask, compatibility, sweeps, effort)

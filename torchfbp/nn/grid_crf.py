@@ -23,7 +23,7 @@ _ON_IMAGES = {"lam": 0.0, "rho": 0.5}
 
 
 class GridCRF(CRFLayer, LatticeLayer):
-    r"""A conditional random field that follows any network on images, and learns its couplings.
+    """A conditional random field that follows any network on images, and learns its couplings.
 
     It runs `GridFBP` on p(y) ∝ exp(Σ_a scores_a(y_a) + Σ_ab g_ab · μ(y_a, y_b)), over the pairs of
     pixels that are side by side or one above the other. Without a guide, g is 1. With a guide I,
@@ -45,7 +45,7 @@ class GridCRF(CRFLayer, LatticeLayer):
             backward="unrolled", learn_lam=True`: ten sweeps, which reach ten pixels far. λ starts
             at 0, and `rho` is 0.5, which does not depend on the size of the image.
 
-    Example:
+    Examples:
         >>> scores = torch.tensor([1.0, 0.0]).view(1, 2, 1, 1).repeat(1, 1, 3, 3)
         >>> scores[0, 1, 1, 1] = 2.0  # the middle pixel disagrees
         >>> torchfbp.nn.GridCRF(2)(scores).logits.argmax(1).sum().item()
@@ -90,7 +90,7 @@ class GridCRF(CRFLayer, LatticeLayer):
         *,
         init: Tensor | None = None,
     ) -> GridResult:
-        """The beliefs. `out.logits` [B, K, H, W] takes the place of the scores.
+        """Compute the beliefs.
 
         Args:
             scores: logits [B, K, H, W], not probabilities. −inf forbids a class.
@@ -98,6 +98,9 @@ class GridCRF(CRFLayer, LatticeLayer):
             evidence: [B, H, W], a class for each pixel whose label is known, and −1 for the others.
             mask: [B, H, W], False on padding. A padded image has the beliefs of the image alone.
             init: an earlier result's `messages`.
+
+        Returns:
+            A `GridResult`, whose `logits` [B, K, H, W] take the place of the scores.
         """
         with without_sync(self._options().fixed):
             coupling, table = self._coupling(scores, guide, mask)
@@ -115,7 +118,24 @@ class GridCRF(CRFLayer, LatticeLayer):
         sweeps: int = DEFAULT_SWEEPS,
         effort: float = 1.0,
     ) -> Decoding:
-        """Run `torchfbp.decode` on `forward`'s inputs, with all of the evidence."""
+        """Run `torchfbp.decode` with the learned couplings and all of the evidence.
+
+        Args:
+            scores: as for `forward`.
+            guide: as for `forward`.
+            evidence: as for `forward`.
+            mask: as for `forward`.
+            sweeps: as for `torchfbp.decode`.
+            effort: as for `torchfbp.decode`.
+
+        Returns:
+            A `Decoding`, with the `assignment` [B, H, W], its `score` and an `upper` bound.
+
+        Examples:
+            >>> scribble = torch.tensor([[[-1, -1, 2]]])
+            >>> torchfbp.nn.GridCRF(3).decode(torch.zeros(1, 3, 1, 3), evidence=scribble).assignment
+            tensor([[[2, 2, 2]]])
+        """
         coupling, table = self._coupling(scores, guide, mask)
         return self._decode(scores, coupling, evidence, mask, table, sweeps, effort)
 

@@ -30,13 +30,29 @@ def belief_loss(
 ) -> Tensor:
     """The mean over labelled nodes of a loss ℓ on the belief B of the true state.
 
-    "cross_entropy" is −log B(target). "error" is a smoothed count of mistakes,
-    1 − B(target)⁴ / Σ_x B(x)⁴. Learn λ with these: see `surrogate_nll` for why.
+    With node weights m as `mask` and class weights w as `weight`, the mean is that of torch's
+    `cross_entropy`: Σ m_a w(y_a) ℓ_a(y_a) / Σ m_a w(y_a) for states y, and Σ m_a Σ_x w(x) t_a(x)
+    ℓ_a(x) / Σ m_a for probabilities t. It is 0 if no node is labelled. Learn λ with this loss: see
+    `surrogate_nll` for why.
 
-    With node weights m as `mask` and class weights w [K] as `weight`, the mean is that of torch's
-    `cross_entropy`: Σ m_a w(y_a) ℓ_a(y_a) / Σ m_a w(y_a) for states y, and
-    Σ m_a Σ_x w(x) t_a(x) ℓ_a(x) / Σ m_a for probabilities t. It is 0 if no node is labelled.
-    `reduction="sum"` gives the numerator, and "none" its terms in the nodes' shape.
+    Args:
+        out: a layer's result.
+        target: states [N] or [B, H, W], or probabilities in the shape of the beliefs. For Ising, 0
+            is spin −1.
+        mask: in the nodes' shape: True where a node counts, or its weight.
+        kind: "cross_entropy" is −log B(target). "error" is a smoothed count of mistakes, 1 −
+            B(target)⁴ / Σ_x B(x)⁴.
+        weight: [K], a weight for each class.
+        ignore_index: the target that marks an unlabelled node.
+        reduction: "mean"; "sum" for its numerator; or "none" for the terms.
+
+    Returns:
+        A scalar, or with "none" a tensor in the nodes' shape.
+
+    Examples:
+        >>> out = torchfbp.GridFBP()(torch.zeros(1, 4, 4), 0.1)  # every belief is ½
+        >>> torchfbp.nn.belief_loss(out, torch.ones(1, 4, 4).long())
+        tensor(0.6931)
     """
     check_choice("kind", kind, ("cross_entropy", "error"))
     check_choice("reduction", reduction, REDUCTIONS)
@@ -71,7 +87,7 @@ def surrogate_nll(
     *,
     ignore_index: int | None = -100,
 ) -> Tensor:
-    """log Z^(λ) − score(target) for each graph; `reduction` is "mean", "sum" or "none".
+    """log Z^(λ) − score(target) for each graph: the negative log-likelihood, approximately.
 
     With every node labelled, λ = 0, a valid ρ and a converged solve, it is an upper bound on
     −log p(target). At λ > 0 it is not a bound, and it can be negative if the solver has missed the
@@ -79,13 +95,27 @@ def surrogate_nll(
     clamped. That takes a second solve, and the difference is not a bound at any λ. With tol=0 off
     the CPU the labels cannot be inspected, so only `ignore_index=None` avoids the second solve.
 
-    For a target of probabilities, the score is averaged over states drawn independently from them.
-    The loss takes no node or class weights, since a likelihood is not a sum over nodes.
-
-    A stack of S targets, [S, N] or [S, B, H, W], gives their mean loss from one solve, plus one per
-    target if any node is unlabelled. A target in the beliefs' shape is never read as a stack.
-
     Do not learn λ with it: log Z^(λ) falls with λ, so it drives λ to `max_lam`.
+
+    Args:
+        out: a layer's result.
+        target: states [N] or [B, H, W]. For probabilities in the shape of the beliefs, the score is
+            averaged over states drawn independently from them. A stack of S targets, [S, N] or
+            [S, B, H, W], gives their mean loss from one solve, plus one per target if any node is
+            unlabelled. A target in the beliefs' shape is never read as a stack.
+        mask: bool, False on unlabelled nodes. There are no node or class weights, since a
+            likelihood is not a sum over nodes.
+        reduction: "mean", "sum" or "none", over the graphs.
+        ignore_index: the target that marks an unlabelled node.
+
+    Returns:
+        A scalar, or with "none" a tensor [G].
+
+    Examples:
+        >>> data, ones = torchfbp.ensembles.lattice(2, coupling=1.0), torch.ones(4).long()
+        >>> bound = torchfbp.nn.surrogate_nll(torchfbp.FBP(lam=0)(data), ones)
+        >>> bool(bound >= torchfbp.nn.true_nll(data, ones))
+        True
     """
     check_choice("reduction", reduction, REDUCTIONS)
     solved = solved_model_of(out, "surrogate_nll").ready()

@@ -30,12 +30,27 @@ def true_nll(
     """−log p(target) = log Z − score(target) for each graph, with the true log Z.
 
     Its gradient is the model's true marginals minus those of the target, so it learns couplings
-    without the bias of `surrogate_nll`. `target`, `mask` and `reduction` are as for that loss.
-    `model` is a `Data`, a `Batch` or a layer's result, of which only the model is used, not λ.
+    without the bias of `surrogate_nll`.
 
-    `method` is "exact", "smc", or "auto", which is exact for each graph that needs no table of more
-    than 2²¹ entries. With "smc" the value and the gradient are estimates, as from `FBP.estimate`
-    with this `effort` and `generator`, and there is no second derivative.
+    Args:
+        model: a `Data`, a `Batch` or a layer's result, of which only the model is used, not λ.
+        target: as for `surrogate_nll`.
+        mask: as for `surrogate_nll`.
+        reduction: as for `surrogate_nll`.
+        ignore_index: as for `surrogate_nll`.
+        method: "exact", "smc", or "auto", which is exact for each graph that needs no table of more
+            than 2²¹ entries. With "smc" the value and the gradient are estimates, and there is no
+            second derivative.
+        effort: for "smc", as in `FBP.estimate`.
+        generator: for "smc", as in `FBP.estimate`.
+
+    Returns:
+        A scalar, or with "none" a tensor [G].
+
+    Examples:
+        >>> coins = torchfbp.ensembles.lattice(2, coupling=0.0)  # four free spins: log 16
+        >>> torchfbp.nn.true_nll(coins, torch.tensor([0, 1, 1, 0]))
+        tensor(2.7726)
     """
     check_choice("reduction", reduction, REDUCTIONS)
     check_choice("method", method, ("auto", "exact", "smc"))

@@ -45,8 +45,10 @@ class LabelDenoiser(Denoiser):
         ignore: a label that is no class. Its pixels are kept and give no evidence, and no other
             pixel gets it.
         sweeps: FBP sweeps, unrolled for backpropagation.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
 
-    Example:
+    Examples:
         >>> noisy = torch.arange(3).repeat_interleave(10).repeat(30, 1)
         >>> noisy[4, 4] = 2
         >>> assert torchfbp.denoise.LabelDenoiser(3).denoise(noisy).image[4, 4] == 0
@@ -101,7 +103,14 @@ class LabelDenoiser(Denoiser):
         return potts if self.table is None else potts + _TABLE_SCALE * (self.table + self.table.T)
 
     def states(self, labels: Tensor) -> Tensor:
-        """The position in `classes` of each label, and −1 for `ignore`; these are loss targets."""
+        """Turn class numbers into the targets of a loss.
+
+        Args:
+            labels: class numbers, in any shape.
+
+        Returns:
+            The position of each in `classes`, and −1 for `ignore`.
+        """
         labels = _integers("labels", labels).contiguous()
         classes = self.classes.to(labels.device)
         states = torch.searchsorted(classes, labels).clamp(max=len(classes) - 1)
@@ -116,7 +125,14 @@ class LabelDenoiser(Denoiser):
         return states.where(is_class, -1)
 
     def forward(self, noisy: Tensor) -> GridResult:
-        """Beliefs [B, K, H, W] over `classes`, for maps [B, H, W] of class numbers."""
+        """Compute the beliefs, for a loss.
+
+        Args:
+            noisy: maps [B, H, W] of class numbers.
+
+        Returns:
+            A `GridResult`, with `node_beliefs` [B, K, H, W] in the order of `classes`.
+        """
         return self._beliefs(self._states_without_sync(noisy))
 
     def _states_without_sync(self, maps: Tensor) -> Tensor:
@@ -181,10 +197,19 @@ class LabelDenoiser(Denoiser):
         generator: torch.Generator | None = None,
         progress: bool = False,
     ) -> Self:
-        """Learn from noisy maps [H, W] or [B, H, W] alone, whose errors must be independent.
+        """Learn from noisy maps alone.
 
         The confusion is counted where all of a pixel's neighbours agree. For the rest, each step
         hides some pixels of a few crops, and predicts their noisy labels from the others.
+
+        Args:
+            noisy: [H, W] or [B, H, W]. Its errors must be independent between pixels.
+            steps: the number of gradient steps.
+            generator: the source of random numbers.
+            progress: show a bar.
+
+        Returns:
+            The model itself.
         """
         check_count("steps", steps)
         if self.bias.is_inference():
@@ -232,10 +257,17 @@ class LabelDenoiser(Denoiser):
         strength: float = 1.0,
         progress: bool = False,
     ) -> Denoised:
-        """Give each pixel of [H, W] or [B, H, W] its likeliest class, in the input's dtype.
+        """Give each pixel its likeliest class.
 
-        `confidence` is the belief in that class, and 1 for ignored pixels. The odds that a label
-        is wrong are multiplied by `strength`². Tiles do not change the result.
+        Args:
+            noisy: [H, W] or [B, H, W], of class numbers.
+            tile: the side of a tile. It limits memory, and does not change the result.
+            strength: the odds that a label is wrong are multiplied by its square.
+            progress: show a bar once the work has taken a few seconds.
+
+        Returns:
+            A `Denoised`. `image` has the input's dtype. `confidence` is the belief in each pixel's
+            class, and 1 for ignored pixels.
         """
         tile = self._tile() if tile is None else tile
         check_count("tile", tile)

@@ -30,8 +30,9 @@ class PhotoNoise:
         impulse: the fraction of the values that become black or white.
         missing: the fraction of the pixels that are lost. They are 0 in `noisy`.
 
-    Example:
-        >>> noisy, missing = PhotoNoise(gaussian=(5, 50), impulse=0.1)(torch.rand(3, 32, 32))
+    Examples:
+        >>> noise = torchfbp.denoise.PhotoNoise(gaussian=(5, 50), impulse=0.1)
+        >>> noisy, missing = noise(torch.rand(3, 32, 32))
     """
 
     gaussian: Rate = 0.0

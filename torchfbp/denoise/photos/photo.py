@@ -69,11 +69,13 @@ class PhotoDenoiser(Denoiser):
         channels: the width of the U-Net.
         levels: L, the Ising models per channel.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
         colour: False denoises each channel as a grey image. `train` sets it from its data.
         max_change: `denoise` changes no area by more than this many times its own fine detail.
             `train` raises it if the noise of its data is coarser.
 
-    Example:
+    Examples:
         >>> noisy = torch.randint(256, (3, 40, 60), dtype=torch.uint8)
         >>> result = torchfbp.denoise.pretrained("photo").denoise(noisy)
         >>> assert (result.lower <= result.image).all() and (result.image <= result.upper).all()
@@ -112,10 +114,16 @@ class PhotoDenoiser(Denoiser):
     def forward(
         self, noisy: Tensor, missing: Tensor | None = None, channel: Tensor | None = None
     ) -> PhotoBeliefs:
-        """Beliefs for images [B, C, H, W] with C = 1 or 3, as uint8 or from 0 to 1.
+        """Compute the denoised values and their spread, for a loss.
 
-        Pixels where `missing` [B, 1, H, W] are not read. With `channel` [B], only that channel of
-        each image is solved, and C is 1 in the result; that makes training on colour cheaper.
+        Args:
+            noisy: [B, C, H, W] with C = 1 or 3, as uint8 or from 0 to 1.
+            missing: [B, 1, H, W], True for pixels that are not read.
+            channel: [B]. Only that channel of each image is solved, and C is 1 in the result; that
+                makes training on colour cheaper.
+
+        Returns:
+            `PhotoBeliefs`, whose `mean` [B, C, H, W] is the denoised image.
         """
         images = as_levels(as_photos("noisy", noisy)).to(self._dtype())
         hidden = as_missing(missing, images)
@@ -206,6 +214,7 @@ class PhotoDenoiser(Denoiser):
         are denoised apart, and noise that is tiny beside the range is magnified for the network.
 
         Args:
+            noisy: the image or images.
             tile: the side of a tile. It limits memory, and does not change the result.
             strength: from 0.1 to 1: the share of the estimated noise that is removed. The
                 intervals stay those of the clean image.
@@ -217,6 +226,9 @@ class PhotoDenoiser(Denoiser):
                 are neither read nor changed.
             keep_points: keep isolated points that stand far out from the noise, such as stars.
                 By default they are taken for impulses.
+
+        Returns:
+            A `DenoisedPhoto`, with the `image` and the `lower` and `upper` ends of its intervals.
         """
         check_photo_strength("strength", strength)
         options = Options(self.calibration.factor(coverage), strength, keep_points, self.colour)
@@ -261,8 +273,12 @@ class PhotoDenoiser(Denoiser):
     def calibrate(self, examples: Iterable[Sequence[Tensor]]) -> Self:
         """Scale the intervals so that they reach their coverage on `examples`; `train` does so too.
 
-        Each example is (noisy, clean) or (noisy, clean, missing), as for `denoise`. Use images that
-        the model was not trained on, with the noise that it will meet.
+        Args:
+            examples: each is (noisy, clean) or (noisy, clean, missing), as for `denoise`. Use
+                images that the model was not trained on, with the noise that it will meet.
+
+        Returns:
+            The model itself.
         """
         roughness: list[list[float]] = []
         ratios, run = [], partial(self._in_tiles, tile=self.TILE, advance=lambda _: None)

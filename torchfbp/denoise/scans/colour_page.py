@@ -37,12 +37,14 @@ class ColourPageDenoiser(PageDenoiser):
     Args:
         channels: the width of the U-Net.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
 
     Shapes:
         Colour pages are [B, 3, H, W], and grey ones [H, W], [B, H, W] or [B, 1, H, W]: floats in
         [0, 1], or uint8 from 0 to 255. For colour, `denoise` returns [B, 1, H, W].
 
-    Example:
+    Examples:
         >>> page = torch.full((1, 3, 40, 60), 0.95)
         >>> page[:, 2, 18:22, 10:50] = 0.1  # a yellow line
         >>> bool(torchfbp.denoise.pretrained("page").denoise(page).image[0, 0, 20, 30])
@@ -118,11 +120,15 @@ class ColourPageDenoiser(PageDenoiser):
     @staticmethod
     @torch.no_grad()
     def survey(images: Tensor) -> Tensor:
-        """Return measurements [B, 11, ⌈H / 8⌉, ⌈W / 8⌉] for whole pages [B, 3, H, W] or [B, H, W].
+        """Measure the paper and the marks, in cells of 8×8 pixels.
 
-        The first five channels mean what they do in `PageDenoiser.survey`. Then come the paper's
-        red, green and blue, the contrast of the closest marks, the grain, and the median contrast
-        of the page's marks.
+        Args:
+            images: whole pages, [B, 3, H, W] or [B, H, W].
+
+        Returns:
+            [B, 11, ⌈H / 8⌉, ⌈W / 8⌉]. The first five channels mean what they do in
+            `PageDenoiser.survey`. Then come the paper's red, green and blue, the contrast of the
+            closest marks, the grain, and the median contrast of the page's marks.
         """
         light, dark, spread = cells.by_strips(_cell_statistics, images).split(4, 1)
         paper = cells.window_closing(light, NEAR_PAPER)

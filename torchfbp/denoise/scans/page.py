@@ -31,9 +31,15 @@ class PageDenoiser(ScanDenoiser):
     Args:
         channels: the width of the U-Net.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
 
     Shapes:
         Pages are [H, W], [B, H, W] or [B, 1, H, W]: floats in [0, 1], or uint8 from 0 to 255.
+
+    Examples:
+        >>> torchfbp.denoise.PageDenoiser(channels=8)(torch.rand(2, 32, 32)).node_beliefs.shape
+        torch.Size([2, 2, 32, 32])
     """
 
     SURVEY_CHANNELS = 5
@@ -54,10 +60,14 @@ class PageDenoiser(ScanDenoiser):
     @staticmethod
     @torch.no_grad()
     def survey(images: Tensor) -> Tensor:
-        """Return measurements [B, 5, ⌈H / 8⌉, ⌈W / 8⌉] for whole pages [B, H, W].
+        """Measure the paper and the ink, in cells of 8×8 pixels.
 
-        The channels are the paper's brightness near and far, the contrast of the ink nearby, and
-        the contrast and brightness of the page.
+        Args:
+            images: whole pages, [B, H, W].
+
+        Returns:
+            [B, 5, ⌈H / 8⌉, ⌈W / 8⌉]. The channels are the paper's brightness near and far, the
+            contrast of the ink nearby, and the contrast and brightness of the page.
         """
         light, dark = cells.by_strips(_extremes, images).split(1, 1)
         near, far = (cells.window_closing(light, radius) for radius in (NEAR_PAPER, FAR_PAPER))

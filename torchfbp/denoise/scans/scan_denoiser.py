@@ -51,7 +51,15 @@ class ScanDenoiser(Denoiser):
         raise NotImplementedError
 
     def forward(self, noisy: Tensor, survey: Tensor | None = None) -> GridResult:
-        """Beliefs for [B, H, W]. For a crop, `survey` is the same crop of the page's survey."""
+        """Compute the beliefs, for a loss.
+
+        Args:
+            noisy: a batch of pages, or of crops of them, in the class's shapes.
+            survey: for crops, the same crops of the whole pages' `survey`.
+
+        Returns:
+            A `GridResult`, with `node_beliefs` [B, 2, H, W].
+        """
         with without_sync():
             images = self._checked_images(noisy)
         if survey is None:

@@ -39,9 +39,17 @@ class SpeckDenoiser(ScanDenoiser):
     Args:
         channels: the width of the U-Net.
         sweeps: FBP sweeps, unrolled for backpropagation; 0 uses only the backbone.
+        lam: the initial λ.
+        learn_lam: make λ a parameter.
 
     Shapes:
         Images are [H, W], [B, H, W] or [B, 1, H, W], with 0 for black and 1 for white.
+
+    Examples:
+        >>> dusty = torchfbp.denoise.FlipNoise(0.02)(torch.ones(64, 64))
+        >>> cleaned = torchfbp.denoise.pretrained("specks").denoise(dusty).image
+        >>> bool(cleaned.float().mean() > 0.995)
+        True
     """
 
     SURVEY_CHANNELS = _RATE_CHANNELS + 1
@@ -54,11 +62,16 @@ class SpeckDenoiser(ScanDenoiser):
     @staticmethod
     @torch.no_grad()
     def survey(images: Tensor) -> Tensor:
-        """Return measurements [B, 9, ⌈H / 8⌉, ⌈W / 8⌉] for whole images [B, H, W].
+        """Measure the density of the noise, in cells of 8×8 pixels.
 
-        For a near and a far window: the fractions of flat white and of flat black that are
-        flipped, and the fractions of white and of black, away from strokes, that isolated clumps
-        cover. The last channel is the confidence that the cell is dithered.
+        Args:
+            images: whole images, [B, H, W].
+
+        Returns:
+            [B, 9, ⌈H / 8⌉, ⌈W / 8⌉]. For a near and a far window, the channels are the fractions of
+            flat white and of flat black that are flipped, and the fractions of white and of black,
+            away from strokes, that isolated clumps cover. The last is the confidence that the cell
+            is dithered.
         """
         flat, flipped, clumped, strokes = noise_counts(images)
         openness = (-cells.window_mean(strokes, 1) / _OPEN_INK).exp()

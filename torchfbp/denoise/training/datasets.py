@@ -38,11 +38,19 @@ def _read(path: Path) -> Tensor:
 class CleanImages(Dataset[tuple[Tensor, Tensor]]):
     """Random crops of clean images, with fresh noise each time.
 
+    An item is (noisy, clean): floats [crop, crop] of 0 and 1.
+
     Args:
         source: a folder, or any sequence of images or of (image, label), such as a torchvision
             dataset. Grey and colour images are split at half brightness.
         noise: a flip rate, a range of rates, or a transform such as `FlipNoise(0.05, 0.2)`.
-        transform: replaces the random `crop` × `crop` window and its mirror flips.
+        crop: the side of the random window, which is also mirrored at random.
+        transform: replaces that window and its mirroring.
+
+    Examples:
+        >>> noisy, clean = torchfbp.denoise.CleanImages([torch.eye(40)], noise=0.1, crop=32)[0]
+        >>> noisy.shape
+        torch.Size([32, 32])
     """
 
     def __init__(
@@ -69,7 +77,21 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
 
 
 class PairedImages(Dataset[tuple[Tensor, Tensor]]):
-    """The same random crops of noisy and clean images, matched by file name stem."""
+    """The same random crops of noisy and clean images, matched by file name stem.
+
+    An item is (noisy, clean): floats [crop, crop] of 0 and 1.
+
+    Args:
+        noisy_folder: the noisy images.
+        clean_folder: the clean ones, of the same sizes.
+        crop: as for `CleanImages`.
+        transform: as for `CleanImages`.
+
+    Examples:
+        >>> torchfbp.io.write_image("clean/a.png", torch.eye(40).bool())
+        >>> torchfbp.io.write_image("noisy/a.png", torch.eye(40) + torch.rand(40, 40) > 0.9)
+        >>> noisy, clean = torchfbp.denoise.PairedImages("noisy", "clean", crop=32)[0]
+    """
 
     def __init__(
         self,

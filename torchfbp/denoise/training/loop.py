@@ -39,13 +39,20 @@ Metrics = list[dict[str, float]]
 class TrainSettings:
     """The settings that determine the final weights of a run.
 
-    `batch_size` counts all processes together. `lr` is Adam's peak rate, with cosine decay; by
-    default 0.05 for an `IsingDenoiser` or a `LabelDenoiser`, and 0.003 otherwise. `loss` is a kind
-    of `belief_loss`, or "balanced": the mean square root of each image's cross-entropy, so that a
-    few errors on a clean page still count beside the many on a noisy one. A `PhotoDenoiser` has a
-    loss of its own.
-    `validation` is the fraction of the images held out; with 0, or only one image, the validation
-    metrics come from fresh crops and noise of the training images.
+    Args:
+        steps: the number of gradient steps.
+        batch_size: the crops per step, in all processes together.
+        lr: Adam's peak rate, with cosine decay. By default it is 0.05 for an `IsingDenoiser` or a
+            `LabelDenoiser`, and 0.003 otherwise.
+        loss: a kind of `belief_loss`, or "balanced": the mean square root of each image's
+            cross-entropy, so that a few errors on a clean page still count beside the many on a
+            noisy one. A `PhotoDenoiser` has a loss of its own.
+        validation: the fraction of the images held out. With 0, or only one image, the validation
+            metrics come from fresh crops and noise of the training images.
+        seed: decides the held-out images, the crops and the noise.
+
+    Examples:
+        >>> settings = torchfbp.denoise.TrainSettings(steps=200, batch_size=16)
     """
 
     steps: int = 1000
@@ -81,17 +88,40 @@ def train(
     notes: dict[str, Any] | None = None,
     validation_set: Dataset | None = None,
 ) -> Metrics:
-    """Train `model` in place on (noisy, clean) pairs, and return the metrics of each checkpoint.
+    """Train a denoiser in place, with validation and checkpoints.
 
-    Every `checkpoint_every` steps it validates and writes `path`, and beside it `.metrics.csv`
-    and `.curve.png`. An existing `path` is refused, or with `resume` continued, with the same
-    settings; only `steps` may differ. `amp` means mixed precision on CUDA. `notes` are plain
-    values to store with the run, which must also match on resuming. Under `torchrun` the
-    processes split each batch. A `validation_set` replaces the held-out images. Anything in an item
-    after its pair, such as the survey of `PagePairs`, is passed on to the model. Each validation
-    also calibrates the intervals of a `PhotoDenoiser`.
+    Under `torchrun` the processes split each batch. Each validation also calibrates the intervals
+    of a `PhotoDenoiser`.
 
-    Raises `FloatingPointError` when the loss or the weights stop being finite.
+    Args:
+        model: any of the denoisers.
+        dataset: its items are (noisy, clean). Anything after the pair, such as the survey of
+            `PagePairs`, is passed on to the model.
+        path: the checkpoint. Beside it go `.metrics.csv` and `.curve.png`.
+        settings: by default `TrainSettings()`.
+        resume: continue from an existing `path`, which is otherwise refused. The settings must be
+            the same, except for `steps`.
+        checkpoint_every: the steps between validations, each of which writes the files.
+        device: by default CUDA if there is one, else the CPU.
+        amp: use mixed precision on CUDA.
+        workers: the processes that load data.
+        progress: show a bar.
+        notes: plain values to store with the run, which must also match on resuming.
+        validation_set: replaces the held-out images.
+
+    Returns:
+        A dict of metrics for each checkpoint, with `step`, `train_loss`, `val_loss`, `val_error`
+        and `lam`.
+
+    Raises:
+        FloatingPointError: when the loss or the weights stop being finite.
+
+    Examples:
+        >>> from torchfbp import denoise
+        >>> images = denoise.CleanImages([torch.ones(40, 40).tril()], noise=0.1, crop=32)
+        >>> model, settings = denoise.IsingDenoiser(), denoise.TrainSettings(steps=5)
+        >>> denoise.train(model, images, "mine.pt", settings, progress=False)[-1]["step"]
+        5
     """
     check_count("checkpoint_every", checkpoint_every)
     with joined(choose_device(device)) as processes, fork_random_state(processes.device):

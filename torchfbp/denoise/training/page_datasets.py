@@ -44,12 +44,21 @@ class Surveyed(NamedTuple):
 class PagePairs(Dataset[Surveyed]):
     """Random crops of scans and their ground truth, to train a page model.
 
-    The files are matched by file name stem; in the ground truth, ink is black. An item is
-    (scan, truth, survey): uint8 and bool [crop, crop], and that window of the page's survey, which
-    is the model's second argument. `mirror` flips the windows at random.
+    An item is (scan, truth, survey): uint8 and bool [crop, crop], and that window of the page's
+    survey, which is the model's second argument.
 
-    `colour` is for a `ColourPageDenoiser`: the scan is then [3, crop, crop] and the survey is that
-    model's. Negatives are inverted and small text is enlarged, as in its `denoise`.
+    Args:
+        scan_folder: the scans.
+        truth_folder: their ground truth, matched by file name stem, in which ink is black.
+        crop: the side of the random window.
+        mirror: flip the windows at random.
+        colour: for a `ColourPageDenoiser`. The scan is then [3, crop, crop] and the survey is that
+            model's. Negatives are inverted and small text is enlarged, as in its `denoise`.
+
+    Examples:
+        >>> torchfbp.io.write_image("scans/a.png", 0.9 - 0.6 * torch.eye(64))
+        >>> torchfbp.io.write_image("truth/a.png", torch.eye(64) == 0)
+        >>> scan, truth, survey = torchfbp.denoise.PagePairs("scans", "truth", crop=32)[0]
     """
 
     colour = False  # for older pickles that lack this attribute

@@ -38,18 +38,28 @@ def decode(
 ) -> Decoding:
     """The most likely assignment that can be found, with score ≤ max_x score(x) ≤ upper.
 
-    Up to `sweeps` sequential tree-reweighted sweeps give the bound. Where a gap remains, a graph is
-    solved exactly if it is attractive with two states, or narrow; otherwise it is searched for a
-    few seconds times `effort`. With an effort of 0 only the sweeps run.
+    Sequential tree-reweighted sweeps give the bound. Where a gap remains, a graph is solved exactly
+    if it is attractive with two states, or narrow; otherwise it is searched for a few seconds.
 
     Factors take part in the sweeps and in the search, and the edges beside them keep their form. A
     graph that is mostly factors also gets mini-buckets and a beam search, at any effort, if it is
     small enough for them. The answer is the best assignment and the least bound of all.
 
-    `evidence` [N] and `compatibility` [K, K] override those of `data`. A model always gets the
-    same answer, alone or in a batch. It is computed on the CPU, and carries no gradient.
+    A model always gets the same answer, alone or in a batch. It is computed on the CPU, and carries
+    no gradient.
 
-    Example:
+    Args:
+        data: a `Data` or `Batch`.
+        sweeps: the most sweeps to spend on the bound.
+        effort: scales the search; with 0 only the sweeps run.
+        evidence: [N], a state for each clamped node, and −1 for the others; by default
+            `data.evidence`.
+        compatibility: μ [K, K], in place of that of `data`.
+
+    Returns:
+        A `Decoding`: the `assignment` [N], and its `score`, `upper` and `optimal`, each [G].
+
+    Examples:
         >>> best = torchfbp.decode(torchfbp.ensembles.lattice(2, coupling=1.0, field=0.5))
         >>> best.assignment.tolist(), best.score.item(), best.optimal.item()
         ([1, 1, 1, 1], 6.0, True)

@@ -22,19 +22,27 @@ from torchfbp.io.uai.tokens import open_tokens
 def read_uai(path: PathLike, evidence: PathLike | Mapping[int, int] | None = None) -> Data:
     """Read a MARKOV or BAYES file as a K-state model in float64.
 
-    It may be packed with gzip, bzip2 or xz. If its name ends in .LG, before any suffix of theirs,
-    its entries are natural logarithms.
-
-    `x` [N, K] holds log-potentials, where K is the largest number of states; `num_states` [N] has
-    each variable's number. In a pairwise file the factors become edges, with the log-tables
-    `edge_attr` [E, K, K]. If any factor joins more than two variables there are no edges, and all
-    but the unary factors go into `factors`, as from `add_factors`, in the file's order. Either way,
-    factors on the same variables are multiplied into the first of them.
-
-    `evidence` is a file or {variable: state}; Z then sums over the assignments that agree with it.
-
     It warns of a factor that makes Z zero, and of BAYES tables that sum to one over another
     variable than their last.
+
+    Args:
+        path: it may be packed with gzip, bzip2 or xz. If its name ends in .LG, before any suffix of
+            theirs, its entries are natural logarithms.
+        evidence: a file or {variable: state}. Z then sums over the assignments that agree with it.
+
+    Returns:
+        A `Data`. `x` [N, K] holds log-potentials, where K is the largest number of states, and
+        `num_states` [N] has each variable's number. In a pairwise file the factors become edges,
+        with the log-tables `edge_attr` [E, K, K]. If any factor joins more than two variables there
+        are no edges, and all but the unary factors go into `factors`, as from `add_factors`, in the
+        file's order. Either way, factors on the same variables are multiplied into the first of
+        them.
+
+    Examples:
+        >>> torchfbp.io.write_uai("model.uai", torchfbp.ensembles.lattice(2, coupling=1.0))
+        >>> data = torchfbp.io.read_uai("model.uai", evidence={0: 1})
+        >>> torchfbp.decode(data).assignment
+        tensor([1, 1, 1, 1])
     """
     with open_tokens(path) as tokens:
         kind, listing = read_preamble(tokens)
@@ -149,7 +157,19 @@ def _agreeing_states(
 
 
 def read_evidence(path: PathLike) -> dict[int, int]:
-    """Read {variable: state} from "n v1 s1 ... vn sn", after an optional sample count of 1."""
+    """Read a UAI evidence file.
+
+    Args:
+        path: it holds "n v1 s1 ... vn sn", after an optional sample count of 1.
+
+    Returns:
+        The mapping {variable: state}.
+
+    Examples:
+        >>> torchfbp.io.write_evidence("model.evid", {0: 1, 3: 0})
+        >>> torchfbp.io.read_evidence("model.evid")
+        {0: 1, 3: 0}
+    """
     with open_tokens(path) as tokens:
         count = tokens.integer("the number of observed variables", 0, MAX_VARIABLES)
         if count == 0 and not tokens.at_end():

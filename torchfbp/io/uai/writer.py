@@ -29,10 +29,17 @@ _LOG_OF_ZERO = "-1e400"
 def write_uai(path: PathLike, data: Data) -> None:
     """Write one model as a MARKOV file. Spin −1 is state 0.
 
-    A name that ends in .gz, .bz2 or .xz is packed. With .LG before that, or at the end, the file
-    holds natural logarithms. Each variable gets its `num_states`, or more if `x` allows it more.
-
     The format has only tables, so a count factor on d variables is written as its 2^d entries.
+
+    Args:
+        path: a name that ends in .gz, .bz2 or .xz is packed. With .LG before that, or at the end,
+            the file holds natural logarithms.
+        data: the model. Each variable gets its `num_states`, or more if `x` allows it more.
+
+    Examples:
+        >>> torchfbp.io.write_uai("model.uai.gz", torchfbp.ensembles.lattice(3))
+        >>> torchfbp.io.read_uai("model.uai.gz").edge_attr.shape
+        torch.Size([12, 2, 2])
     """
     model = model_of(data).to("cpu").precise()
     if model.topology.num_graphs != 1 or model.layout.num_nodes == 0:
@@ -90,7 +97,17 @@ def _terms(model: Model, sizes: list[int]) -> tuple[list[int], list[list[int]], 
 
 
 def write_evidence(path: PathLike, evidence: Mapping[int, int] | Tensor) -> None:
-    """Write {variable: state}, or states [N] with −1 for a free variable, as an evidence file."""
+    """Write a UAI evidence file.
+
+    Args:
+        path: the file.
+        evidence: {variable: state}, or states [N] with −1 for a free variable.
+
+    Examples:
+        >>> torchfbp.io.write_evidence("model.evid", torch.tensor([-1, 2, -1]))
+        >>> torchfbp.io.read_evidence("model.evid")
+        {1: 2}
+    """
     if isinstance(evidence, Tensor):
         if evidence.dim() == 0 or evidence.numel() != len(evidence):
             raise ValueError(f"evidence must have shape [N], not {list(evidence.shape)}")
@@ -101,18 +118,53 @@ def write_evidence(path: PathLike, evidence: Mapping[int, int] | Tensor) -> None
 
 
 def write_pr(path: PathLike, log_z: float | Tensor) -> None:
-    """Write a PR file. It takes ln Z, and writes log10 Z as the UAI competition does."""
+    """Write the UAI competition's PR file.
+
+    Args:
+        path: the file.
+        log_z: the natural logarithm of Z. The file gets log10 Z, as in the competition.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> torchfbp.io.write_pr("model.PR", torch.tensor(100.0).log())
+        >>> round(float(Path("model.PR").read_text().split()[1]), 4)
+        2.0
+    """
     write_text(path, pr_text(float(log_z)))
 
 
 def write_mar(path: PathLike, node_beliefs: Tensor, num_states: Tensor | None = None) -> None:
-    """Write marginals [N, K] as a MAR file, without the zeros past each variable's `num_states`."""
+    """Write the UAI competition's MAR file.
+
+    Args:
+        path: the file.
+        node_beliefs: the marginals, [N, K].
+        num_states: [N]. The zeros past each variable's number are left out.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> torchfbp.io.write_mar("model.MAR", torch.tensor([[0.25, 0.75]]))
+        >>> Path("model.MAR").read_text().split()
+        ['MAR', '1', '2', '0.25', '0.75']
+    """
     beliefs = zip(node_beliefs.tolist(), _sizes(node_beliefs > 0, num_states))
     write_text(path, mar_text([row[:size] for row, size in beliefs]))
 
 
 def write_map(path: PathLike, assignment: Tensor, task: str = "MAP") -> None:
-    """Write an assignment [N] of states under the heading "MAP" or "MPE"."""
+    """Write the UAI competition's MAP file.
+
+    Args:
+        path: the file.
+        assignment: states [N].
+        task: the heading, "MAP" or "MPE".
+
+    Examples:
+        >>> from pathlib import Path
+        >>> torchfbp.io.write_map("model.MAP", torch.tensor([1, 0]))
+        >>> Path("model.MAP").read_text().split()
+        ['MAP', '2', '1', '0']
+    """
     check_choice("task", task, ("MAP", "MPE"))
     write_text(path, map_text(assignment.tolist(), task))
 

@@ -24,14 +24,16 @@ class LabelMaps(Crops):
         noisy: the same. Two folders are paired by file name stem, and sequences by position.
         noise: for `clean` alone: the share of the labels that become another class, or a range.
         ignore: a label that is no class. "auto" finds 255, 65535 or a lone negative number.
+        crop: the side of the random window.
 
     Attributes:
         classes: the class numbers that occur; a colour counts as 0xRRGGBB.
         ignore: the ignore label, or None. Pixels without data are given it too.
 
-    Example:
-        >>> maps = LabelMaps([torch.arange(3).repeat_interleave(20).repeat(60, 1)], crop=32)
-        >>> model = LabelDenoiser(maps.classes, maps.ignore)
+    Examples:
+        >>> stripes = torch.arange(3).repeat_interleave(20).repeat(60, 1)
+        >>> maps = torchfbp.denoise.LabelMaps([stripes], crop=32)
+        >>> model = torchfbp.denoise.LabelDenoiser(maps.classes, maps.ignore)
     """
 
     def __init__(

@@ -39,9 +39,11 @@ class Photos(Crops):
         noisy: the same. Two folders are paired by file name stem, and sequences by position.
         noise: for `clean` alone: a `PhotoNoise`, or any function from a crop to (noisy, missing).
             By default each crop gets one of many kinds, as for the shipped model.
+        crop: the side of the random window.
 
-    Example:
-        >>> photos = Photos([torch.rand(3, 40, 40)], noise=PhotoNoise(gaussian=25), crop=32)
+    Examples:
+        >>> noise = torchfbp.denoise.PhotoNoise(gaussian=25)
+        >>> photos = torchfbp.denoise.Photos([torch.rand(3, 40, 40)], noise=noise, crop=32)
         >>> noisy, clean, missing = photos[0]
     """
 
