@@ -8,9 +8,11 @@ import argparse
 import math
 
 import torch
+from matplotlib.figure import Figure
 from torch.nn.functional import cross_entropy, pad
 from torch_geometric.data import HeteroData
 
+from torchfbp import plot
 from torchfbp.nn import CRF
 
 CLASSES, FIRST_CLASS = {"paper": 4, "author": 2}, {"paper": 0, "author": 4}
@@ -38,9 +40,10 @@ def generate(papers):
     return data
 
 
-def accuracies(data, with_crf, steps):
+def accuracies(data, crf, steps):
+    """Train linear heads, and the `crf` too unless it is None."""
     heads = torch.nn.ModuleDict({k: torch.nn.Linear(FEATURES, n) for k, n in CLASSES.items()})
-    crf = CRF(TOTAL, "full", num_edge_types=len(data.edge_types), evidence_dropout=0.5)
+    model = torch.nn.ModuleList([heads, crf] if crf else [heads])
     # No reverse edges are needed: messages go both ways along each.
     graph = data.to_homogeneous(node_attrs=["train_mask"])
     y = torch.cat([data[kind].y + FIRST_CLASS[kind] for kind in data.node_types])
@@ -52,24 +55,41 @@ def accuracies(data, with_crf, steps):
 
     def logits():
         scores = torch.cat([own_scores(kind) for kind in data.node_types])
-        return crf(scores, graph.edge_index, **given).logits if with_crf else scores
+        return crf(scores, graph.edge_index, **given).logits if crf else scores
 
-    optimiser = torch.optim.Adam([*heads.parameters(), *crf.parameters()], 0.05)
+    optimiser = torch.optim.Adam(model.parameters(), 0.05)
     for _ in range(steps):
         optimiser.zero_grad()
         cross_entropy(logits()[graph.train_mask], y[graph.train_mask]).backward()
         optimiser.step()
-    crf.eval()
+    model.eval()
     right = 100.0 * (logits().argmax(1) == y)
     for number, kind in enumerate(data.node_types):
         yield f"{kind}s {right[(graph.node_type == number) & ~graph.train_mask].mean():.1f} %"
 
 
+def picture(data, crf):
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    tables = crf.tables().detach()
+    for ax, table, (source, verb, target) in zip(figure.subplots(1, 2), tables, data.edge_types):
+        own = table.narrow(0, FIRST_CLASS[source], CLASSES[source])
+        own = own.narrow(1, FIRST_CLASS[target], CLASSES[target])
+        figure.colorbar(ax.imshow(own, "coolwarm", vmin=-own.abs().max(), vmax=own.abs().max()))
+        ax.set(title=f"learned μ: {source} {verb} {target}", yticks=range(len(own)))
+        ax.set(ylabel=f"class of the {source}", xlabel=f"class of the {target} that it {verb}")
+    return figure
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true")
-    papers, steps = (300, 30) if parser.parse_args().quick else (3000, 100)
+    parser.add_argument("--out", default="results/heterogeneous.png")
+    args = parser.parse_args()
+    papers, steps = (300, 30) if args.quick else (3000, 100)
     torch.manual_seed(0)
     data = generate(papers)
-    for name, with_crf in ("features alone", False), ("with the CRF", True):
-        print(f"{name:15}", *accuracies(data, with_crf, steps))
+    crf = CRF(TOTAL, "full", num_edge_types=len(data.edge_types), evidence_dropout=0.5)
+    for name, layer in ("features alone", None), ("with the CRF", crf):
+        print(f"{name:15}", *accuracies(data, layer, steps))
+    plot.save(picture(data, crf), args.out)
+    print(f"wrote {args.out}")

@@ -7,10 +7,12 @@ backward pass, so it needs only two arrays of messages.
 import argparse
 
 import torch
+from matplotlib.figure import Figure
 from torch.nn.functional import cross_entropy
 from torch_geometric.data import Data
 from torch_geometric.utils import k_hop_subgraph, to_undirected
 
+from torchfbp import plot
 from torchfbp.nn import CRF
 
 CLASSES, FEATURES, SEEDS, HOPS = 5, 16, 128, 2
@@ -38,7 +40,9 @@ def neighbourhoods(data, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true")
-    nodes, steps = (5000, 30) if parser.parse_args().quick else (1_000_000, 150)
+    parser.add_argument("--out", default="results/large_graph.png")
+    args = parser.parse_args()
+    nodes, steps = (5000, 30) if args.quick else (1_000_000, 150)
     torch.manual_seed(0)
     data = generate(nodes)
     linear, crf = torch.nn.Linear(FEATURES, CLASSES), CRF(CLASSES)
@@ -55,6 +59,14 @@ if __name__ == "__main__":
     with torch.no_grad():
         scores = linear(data.x)
         out = crf(scores, data.edge_index, evidence=data.y.where(data.train_mask, -1))
+    degrees = data.edge_index[0].bincount(minlength=nodes)[~data.train_mask].clamp(max=12)
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    ax = figure.subplots()
     for name, logits in ("features alone", scores), ("with the CRF", out.logits):
         right = (logits.argmax(1) == data.y)[~data.train_mask]
         print(f"{name:15} {100 * right.float().mean():.1f} %")
+        ax.plot(100 * degrees.bincount(right.float()) / degrees.bincount(), "o-", label=name)
+    ax.set(xlabel="neighbours of the node (12: or more)", ylabel="accuracy, %", ylim=(0, 102))
+    ax.legend()
+    plot.save(figure, args.out)
+    print(f"wrote {args.out}")

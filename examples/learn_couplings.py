@@ -6,6 +6,7 @@ The lattice has diagonals, so it is full of triangles, on which BP is biased.
 import argparse
 
 import torch
+from matplotlib.figure import Figure
 from torch_geometric.data import Data
 
 import torchfbp
@@ -42,7 +43,9 @@ LOSSES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true")
-    side, steps = (3, 25) if parser.parse_args().quick else (6, 150)
+    parser.add_argument("--out", default="results/learn_couplings.png")
+    args = parser.parse_args()
+    side, steps = (3, 25) if args.quick else (6, 150)
     torch.manual_seed(0)
     edge_index = torchfbp.lattice_edges(side, side, neighbours=8)
     couplings = torch.empty(edge_index.shape[1]).uniform_(-0.7, 0.7)
@@ -50,8 +53,16 @@ if __name__ == "__main__":
     samples, held_out = torchfbp.sample(truth, 40_000).states.chunk(2)
     print(f"{len(samples)} samples; the couplings' root mean square is {couplings.std():.3f}")
     loss_of_truth = true_nll(truth, held_out)
-    for name, loss_of in LOSSES.items():
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    axes = figure.subplots(1, len(LOSSES), sharex=True, sharey=True)
+    for ax, (name, loss_of) in zip(axes, LOSSES.items()):
         found = fit(edge_index, samples, loss_of, steps)
         error = (found.edge_attr - couplings).square().mean().sqrt()
         excess = true_nll(found, held_out) - loss_of_truth
-        print(f"{name:<20}error {error:.3f}   loses {excess:.3f} nat a held-out sample")
+        print(f"{name:<20}error {error:.3f}   loses {excess:.3f} nat per held-out sample")
+        ax.axline((0, 0), slope=1, color="0.7", zorder=0)
+        ax.scatter(couplings, found.edge_attr, s=8)
+        ax.set(title=name, xlabel="true J")
+    axes[0].set_ylabel("learned J")
+    torchfbp.plot.save(figure, args.out)
+    print(f"wrote {args.out}")

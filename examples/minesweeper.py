@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
 from scipy.stats import mannwhitneyu
 from torch_geometric.data import Data
 from torch_geometric.datasets import HeterophilousGraphDataset
@@ -79,10 +81,30 @@ def roc_auc(sweeper, board, clamped, tested):
     return 100 * float(mannwhitneyu(mines, safe).statistic) / (len(mines) * len(safe))
 
 
+@torch.no_grad()
+def picture(sweeper, board, rows=14, columns=26):
+    """A corner of the board, with no label clamped."""
+    side = round(board.num_nodes**0.5)
+    beliefs = sweeper(torch.full_like(board.y, -1), sweeps=40).node_beliefs[:, 1]
+    beliefs, signs, mines = (
+        values.view(side, side)[:rows, :columns] for values in (beliefs, board.x.argmax(1), board.y)
+    )
+    figure = Figure(figsize=(8, 4.2), layout="compressed")
+    ax = figure.subplots()
+    colours = LinearSegmentedColormap.from_list("mines", ["white", "darkorange"])
+    figure.colorbar(ax.imshow(beliefs, colours, vmin=0, vmax=1), label="belief in a mine")
+    for row, column in (signs != HIDDEN).nonzero().tolist():
+        ax.text(column, row, int(signs[row, column]) - 1, ha="center", va="center", size=9)
+    ax.scatter(*mines.nonzero().T.flip(0), s=190, facecolors="none", edgecolors="black")
+    ax.set(title="the numbers that it sees; the true mines are circled", xticks=[], yticks=[])
+    return figure
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="minesweeper.npz, or a folder for PyG")
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--out", default="results/minesweeper.png")
     args = parser.parse_args()
     torch.manual_seed(0)
     board = public_board(args.data) if args.data else generated_board(30 if args.quick else 100)
@@ -97,3 +119,5 @@ if __name__ == "__main__":
     prior = torch.distributions.Binomial(NEIGHBOURS, sweeper.prior.softmax(0)[1])
     likeliest = (sweeper.tables + prior.log_prob(torch.arange(NEIGHBOURS + 1))).argmax(1)
     print("mines that it expects around each number:", likeliest.tolist())
+    torchfbp.plot.save(picture(sweeper, board), args.out)
+    print(f"wrote {args.out}")

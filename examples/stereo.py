@@ -145,7 +145,7 @@ def main():
     parser.add_argument("--right", type=Path)
     parser.add_argument("--labels", type=int, default=16, help="disparities 0 to LABELS − 1")
     parser.add_argument("--truth", type=Path, help="true disparities, 0 if unknown; only to score")
-    parser.add_argument("--truth-scale", type=float, default=16, help="its grey levels a pixel")
+    parser.add_argument("--truth-scale", type=float, default=16, help="grey levels per pixel")
     parser.add_argument("--out", type=Path, default=Path("results/stereo"), help="a folder")
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()

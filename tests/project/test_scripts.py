@@ -28,27 +28,37 @@ def run(tmp_path, monkeypatch, capsys):
     torch.set_flush_denormal(False)
 
 
+@pytest.fixture
+def example(run, tmp_path):
+    def run_quickly(name):
+        printed = run(f"examples/{name}.py", "--quick")
+        assert (tmp_path / "results" / f"{name}.png").exists()
+        return printed
+
+    return run_quickly
+
+
 def numbers(pattern, text):
     return [float(number) for number in re.findall(pattern, text)]
 
 
-def test_node_classification(run):
-    accuracies = numbers(r"([\d.]+) ±", run("examples/node_classification.py", "--quick"))
+def test_node_classification(example):
+    accuracies = numbers(r"([\d.]+) ±", example("node_classification"))
     assert len(accuracies) == 3 and min(accuracies) > 60
 
 
-def test_heterogeneous(run):
-    found = numbers(r"([\d.]+) %", run("examples/heterogeneous.py", "--quick"))
+def test_heterogeneous(example):
+    found = numbers(r"([\d.]+) %", example("heterogeneous"))
     assert min(found[2:]) > max(found[:2])
 
 
-def test_large_graph(run):
-    alone, with_crf = numbers(r"([\d.]+) %", run("examples/large_graph.py", "--quick"))
+def test_large_graph(example):
+    alone, with_crf = numbers(r"([\d.]+) %", example("large_graph"))
     assert with_crf > alone + 20
 
 
-def test_communities(run):
-    assert numbers(r"([\d.]+) %", run("examples/communities.py", "--quick"))[0] > 70
+def test_communities(example):
+    assert numbers(r"([\d.]+) %", example("communities"))[0] > 70
 
 
 @needs_data
@@ -67,12 +77,12 @@ def test_a_guide_helps_the_untrained_grid_crf(run):
         assert guided < rough
 
 
-def test_minesweeper(run):
-    assert numbers(r"AUC ([\d.]+)", run("examples/minesweeper.py", "--quick"))[0] > 98
+def test_minesweeper(example):
+    assert numbers(r"AUC ([\d.]+)", example("minesweeper"))[0] > 98
 
 
-def test_learn_couplings(run):
-    errors = numbers(r"error ([\d.]+)", run("examples/learn_couplings.py", "--quick"))
+def test_learn_couplings(example):
+    errors = numbers(r"error ([\d.]+)", example("learn_couplings"))
     assert len(errors) == 5 and 2 * max(errors[3:]) < min(errors[:3])
 
 
@@ -93,9 +103,9 @@ def test_mixed_lambdas(run):
     assert 0 < had_none < exact == 6
 
 
-def test_segmentation(run, tmp_path):
-    before, after = numbers(r"([\d.]+)%", run("examples/segmentation.py", "--quick"))
-    assert after < before and (tmp_path / "results" / "segmentation.png").exists()
+def test_segmentation(example):
+    before, after = numbers(r"([\d.]+)%", example("segmentation"))
+    assert after < before
 
 
 def test_stereo(run, tmp_path):
