@@ -3,7 +3,7 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [manual.css]
+extra_css: [highlighting.css, manual.css]
 hooks:
   - scripts/manual/hooks.py
 watch: [README.md, torchfbp]
@@ -12,7 +12,12 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
+  # The anchors that GitHub makes, so that links work in both.
+  - toc:
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 plugins:
   - search
   - mkdocstrings:
@@ -23,6 +28,8 @@ plugins:
             extensions: [scripts/manual/default_values.py]
             docstring_section_style: list
             docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
               warn_missing_types: false
             heading_level: 3
             separate_signature: true
@@ -32,24 +39,34 @@ plugins:
             show_labels: false
             show_source: false
 nav:
-  - index.md
-  - method.md
-  - choosing.md
-  - convergence.md
-  - factors.md
-  - decoding.md
-  - crf.md
-  - pyg.md
-  - pytorch.md
-  - devices.md
-  - denoising.md
-  - photos.md
-  - labels.md
-  - flips.md
-  - training.md
-  - formats.md
-  - benchmarks.md
-  - paper.md
-  - reference.md
-  - architecture.md
-  - contributing.md
+  - Home: index.md
+  - quickstart.md
+  - Tutorials:
+      - tutorials/denoiser.md
+      - tutorials/crf.md
+      - tutorials/partition-function.md
+      - tutorials/gpu.md
+      - gallery.md
+  - Guides:
+      - choosing.md
+      - crf.md
+      - pyg.md
+      - pytorch.md
+      - factors.md
+      - devices.md
+      - denoising.md
+      - photos.md
+      - training.md
+  - Explanation:
+      - method.md
+      - convergence.md
+      - decoding.md
+      - denoisers.md
+      - paper.md
+  - Reference:
+      - reference.md
+      - formats.md
+      - benchmarks.md
+      - accuracy.md
+      - architecture.md
+      - contributing.md

@@ -160,7 +160,8 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
         errors = [(image.cpu() != clean.cpu()).float().mean() for _, image in panels]
         panels = [(f"{name}\n{e:.2%} wrong", image) for (name, image), e in zip(panels, errors)]
         panels.insert(0, ("clean\n", clean))
-    figure = Figure(figsize=(2.5 * len(panels), 3.1), layout="compressed")
+    aspect = max((len(image) / max(image.shape[1], 1) for _, image in panels), default=1)
+    figure = Figure(figsize=(2.5 * len(panels), 0.6 + 2.5 * min(aspect, 1)), layout="compressed")
     for ax, (name, image) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels):
         ax.imshow(to_numpy(image.float()), cmap="gray", vmin=0, vmax=1)
         ax.set_title(name, fontsize=11, parse_math=False)

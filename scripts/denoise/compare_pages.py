@@ -90,7 +90,7 @@ def row(name, methods, test, held_out):
         "method": name,
         "F-measure": cell(f_measure),
         "PSNR, dB": cell(psnr),
-        "s a megapixel": f"{min(seconds):.2g}",
+        "s per megapixel": f"{min(seconds):.2g}",
         "F-measure, held out": cell([score(method, held_out)[0] for method in methods]),
     }
 

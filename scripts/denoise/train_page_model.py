@@ -4,8 +4,11 @@
 
 DIBCO/train holds scan/, truth/ and colour/ of DIBCO 2009–2013. Every eighth page is held out. The
 others are damaged by degradations.py, and office.py generates office pages beside them. They take
-8 GB in --work, from which an interrupted run resumes. docs/training.md names the checkpoint and the
-fonts that were used.
+8 GB in --work, from which an interrupted run resumes.
+
+For the shipped weights, GREY.pt was the version-2 page.pt in the git history. FONTS held 32 from
+Debian's packages: C059, P052, the Nimbus families, URW Bookman and URW Gothic, Old Standard, Comic
+Neue, OCR-B, Blankenburg, Breip, Dancing Script, dkg and Kristi.
 """
 
 from functools import cache, partial

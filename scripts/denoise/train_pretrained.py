@@ -3,7 +3,7 @@
     python scripts/denoise/train_pretrained.py -o torchfbp/denoise/pretrained.pt
 
 It trains on generated shapes and text, and on the public-domain or CC0 photographs in
-scikit-image that docs/flips.md credits. An interrupted run resumes from --work.
+scikit-image that docs/denoisers.md credits. An interrupted run resumes from --work.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""What MkDocs adds to the plain pages: the README, the examples, and the docstrings."""
+"""What MkDocs adds to the plain pages: the README, examples, docstrings and code colours."""
 
 import dataclasses
 import inspect
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mkdocs.structure.files import File
 from public_names import entries, sections
+from pygments.formatters import HtmlFormatter
 
 ROOT = Path(__file__).parents[2]
 
@@ -14,6 +15,8 @@ ROOT = Path(__file__).parents[2]
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
+    colours = HtmlFormatter().get_token_style_defs(".highlight")
+    files.append(File.generated(config, "highlighting.css", content="\n".join(colours)))
     for example in (ROOT / "examples").glob("*.py"):
         files.append(File.generated(config, f"examples/{example.name}", abs_src_path=str(example)))
     return files

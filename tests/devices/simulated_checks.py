@@ -1,15 +1,16 @@
 """The part of the device tests that runs in the process of the simulated device."""
 
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from functools import partial
 from unittest import mock
 
 import device_cases
+import pages
 import pytest
 import torch
 from factor_models import Spec, loopy
 from interpreter import watched
-from reference import close, grid, model, truncated
+from reference import ROOT, close, grid, model, truncated
 from simulated_device import DEVICE, simulated, without_float64
 from torch_geometric.data import Batch, Data
 
@@ -21,6 +22,16 @@ from torchfbp.nn import belief_loss, surrogate_nll, true_nll
 def case(name, folder):
     with simulated():
         device_cases.check(name, DEVICE, folder)
+
+
+def tutorial(name, folder):
+    """The page with this device in place of CUDA, and with less work."""
+    text = (ROOT / "docs" / "tutorials" / f"{name}.md").read_text(encoding="utf-8")
+    text = text.replace('"cuda" if torch.cuda.is_available() else "cpu"', f'"{DEVICE}"')
+    text = text.replace("300 * 8", "2 * 8").replace("[32, 64, 128, 256]", "[8]")
+    with simulated() as counts, chdir(folder), mock.patch("torch.accelerator.synchronize"):
+        pages.run(text)
+    assert counts.launches
 
 
 def step(name):

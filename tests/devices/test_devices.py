@@ -49,6 +49,12 @@ def test_simulated(name, simulate, tmp_path):
     simulate("case", name, tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["denoiser", "gpu"])
+def test_simulated_tutorial(name, simulate, tmp_path):
+    simulate("tutorial", name, tmp_path)
+
+
 @pytest.mark.parametrize("name", device_cases.STEPS)
 def test_simulated_training_step_never_synchronises(name, simulate):
     simulate("step", name)
