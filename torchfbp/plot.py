@@ -157,7 +157,8 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
     """
     panels = list(images.items())
     if clean is not None:
-        errors = [(image.cpu() != clean.cpu()).float().mean() for _, image in panels]
+        white = clean.cpu() > 0.5
+        errors = [((image.cpu() > 0.5) != white).float().mean() for _, image in panels]
         panels = [(f"{name}\n{e:.2%} wrong", image) for (name, image), e in zip(panels, errors)]
         panels.insert(0, ("clean\n", clean))
     aspect = max((len(image) / max(image.shape[1], 1) for _, image in panels), default=1)

@@ -148,7 +148,8 @@ def test_grey_and_colour_tensors():
     assert torch.equal(
         model.denoise(grey.expand(2, 3, -1, -1)).image, expected.expand(2, 1, -1, -1)
     )
-    assert torch.equal(model.denoise(grey.expand(3, -1, -1)).image, expected.expand(3, -1, -1))
+    with pytest.warns(UserWarning, match="three grey pages"):
+        assert torch.equal(model.denoise(grey.expand(3, -1, -1)).image, expected.expand(3, -1, -1))
     assert torch.equal(model.denoise(expected).image, model.denoise(expected.float()).image)
 
 

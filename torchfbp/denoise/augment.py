@@ -9,17 +9,48 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchfbp._core.checks import as_number
+from torchfbp._core.checks import MAX_UNIT_FLOAT, as_number, warn_if_channels_last
 from torchfbp.io.samples import from_pillow
 
 Rate = float | tuple[float, float]
+_WHITES = 65535, 255, 1  # as for a file that states none
 
 
-class Binarize(v2.Transform):
+def brightness(image: Tensor) -> Tensor:
+    """Scale an image to floats from 0 to 1. White is the least usual value that covers it.
+
+    The dtype alone does not tell: masks come as integers, and 8-bit images as floats.
+    """
+    levels = image.as_subclass(Tensor).float()
+    if image.dtype == torch.bool or not image.numel():
+        return levels
+    top, is_float = levels.nan_to_num(0, 0, 0).amax(), image.is_floating_point()
+    limit = _WHITES[0] if is_float else torch.iinfo(image.dtype).max
+    white = torch.full_like(top, limit)
+    for usual in (each for each in _WHITES if each < limit):
+        # Noise and resampling carry floats past their white.
+        reach = max(2 * usual, MAX_UNIT_FLOAT) if is_float else usual
+        white = white.masked_fill(top <= reach, usual)
+    return levels / white
+
+
+class _ImageTransform(v2.Transform):
+    def forward(self, *inputs: Any) -> Any:
+        # torchvision would return an image of any other type as it is.
+        image = inputs[0] if len(inputs) == 1 else None
+        is_taken = isinstance(image, self._transformed_types)  # type: ignore[arg-type]
+        if isinstance(image, np.ndarray | Image.Image) and not is_taken:
+            name, kind = type(self).__name__, type(image).__name__
+            raise TypeError(f"{name} takes a tensor [H, W] or [C, H, W], not {kind}")
+        return super().forward(*inputs)
+
+
+class Binarize(_ImageTransform):
     """Convert a PIL image, or a tensor [..., C, H, W] or [H, W], to one channel of 0.0 and 1.0.
 
     Args:
-        threshold: pixels brighter than this fraction of the dtype's range become 1.
+        threshold: pixels brighter than this fraction of white become 1. White is the first of 1,
+            255, 65535 and the dtype's maximum that covers the image's values.
 
     Examples:
         >>> torchfbp.denoise.Binarize()(torch.tensor([[[0.2, 0.8]]]))
@@ -34,20 +65,21 @@ class Binarize(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, Image.Image):
-            grey = torch.from_numpy(np.array(from_pillow(inpt)[0]))[None] / 255
+            grey = brightness(torch.from_numpy(np.array(from_pillow(inpt)[0]))[None])
             return tv_tensors.Image((grey > self.threshold).float())
         if _is_annotation(inpt):
             return inpt
-        grey = inpt.as_subclass(Tensor)
-        if grey.dtype != torch.bool:
-            grey = v2.functional.to_dtype(grey, torch.float32, scale=True)
+        warn_if_channels_last("the image", inpt)
+        grey = brightness(inpt)
         if grey.dim() > 2 and grey.shape[-3] == 3:
             grey = v2.functional.rgb_to_grayscale(grey)
         return _wrap_like((grey > self.threshold).float(), inpt)
 
 
-class FlipNoise(v2.Transform):
-    """Flips the pixels of a 0/1 image independently. A `tv_tensors.Mask` stays clean.
+class FlipNoise(_ImageTransform):
+    """Flips the pixels of a black-and-white tensor independently, and returns 0 and 1.
+
+    Other values are first split as by `Binarize`. A `tv_tensors.Mask` stays clean.
 
     Args:
         rate: the probability of a flip, or a range (low, high) from which each call draws one.
@@ -78,7 +110,7 @@ class FlipNoise(v2.Transform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if _is_annotation(inpt):
             return inpt
-        white = inpt.as_subclass(Tensor) > 0.5
+        white = brightness(inpt) > 0.5
         rate = self._draw(self.rate, white)
         if self.white_rate is not None:
             rate = torch.where(white, self._draw(self.white_rate, white), rate)

@@ -16,6 +16,7 @@ from torchfbp.denoise.photos.photo import PhotoDenoiser
 from torchfbp.denoise.scans.colour_page import ColourPageDenoiser
 from torchfbp.denoise.scans.page import PageDenoiser
 from torchfbp.denoise.scans.specks import SpeckDenoiser
+from torchfbp.errors import warn
 
 FORMAT_VERSION = 3
 # Each kind is saved in the version that introduced it, so that older releases can still load it.
@@ -40,6 +41,12 @@ def kind_of(model: Denoiser) -> str:
 
 
 def write(model: Denoiser, path: PathLike, training: dict[str, Any] | None) -> None:
+    if type(model) not in (*MODELS.values(), ColourPageDenoiser):
+        warn(
+            f"{path} holds the weights of a {type(model).__name__}, but `load` will not rebuild "
+            'that class; load the checkpoint\'s "state_dict" into one of your own',
+            UserWarning,
+        )
     sees_colour = isinstance(model, ColourPageDenoiser)
     contents = {
         "format_version": _COLOUR_PAGE_VERSION if sees_colour else _VERSION_OF_KIND[kind_of(model)],

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfbp._core.checks import check_count, check_tensor, enforce_range
+from torchfbp._core.checks import check_count, check_tensor, enforce_range, warn_if_channels_last
 from torchfbp._core.containers import Container
 from torchfbp._core.progress import progress_bar
 from torchfbp._core.tensors import working_dtype
@@ -37,8 +37,10 @@ def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
+    warn_if_channels_last(name, images)
     if images.dtype != torch.bool:
-        enforce_range(name, images, 0, white, f"0 for black and {white} for white")
+        values = images.long() if images.dtype == torch.uint16 else images  # it has no aminmax
+        enforce_range(name, values, 0, white, f"0 for black and {white} for white")
     return images.reshape(-1, *shape[-2:])
 
 

@@ -5,11 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from PIL import Image
 from PIL.TiffImagePlugin import AppendingTiffWriter
 from torch import Tensor
 
 from torchfbp._core.atomic import PathLike, atomic_write
+from torchfbp._core.checks import MAX_UNIT_FLOAT
+from torchfbp.errors import warn
 from torchfbp.io.images import FORMATS
 from torchfbp.io.picture import Dpi
 
@@ -85,7 +88,11 @@ def _as_image(page: Tensor | Image.Image, path: PathLike) -> Image.Image:
         return page
     if page.dim() != 2:
         raise ValueError(f"image must have shape [H, W], not {list(page.shape)}")
+    if page.dtype == torch.int64:
+        raise TypeError("image is int64; make it .bool() for black and white, or .byte() for grey")
     if page.is_floating_point():
+        if (page > MAX_UNIT_FLOAT).any():
+            warn(f"{path}: floats above 1 are written as white; divide 8 bits by 255", UserWarning)
         page = page.detach().clamp(0, 1).mul(255).round().byte()
     image, suffix = Image.fromarray(page.cpu().numpy()), Path(path).suffix.lower()
     if suffix == ".pbm" and image.mode != "1":

@@ -140,6 +140,8 @@ class Prediction(NamedTuple):
 
 
 def prediction_of(out: Result) -> Prediction:
+    if isinstance(out, Tensor):
+        raise TypeError("the loss takes a layer's whole result; for logits, use cross_entropy")
     return Prediction(out.logits, out._padding, out._fixed_sweeps)
 
 

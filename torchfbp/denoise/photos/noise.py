@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, interpolate
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
+from torchfbp._core.checks import MAX_UNIT_FLOAT, check_tensor
 from torchfbp.denoise.augment import Rate, as_range
 
 _PHOTONS_FOR_GAUSSIAN = 100  # above this mean, a Poisson count is as good as Gaussian, and slower
@@ -48,6 +49,8 @@ class PhotoNoise:
                 raise ValueError(f"{name} must be in [0, {limit}], low before high, not {given}")
 
     def __call__(self, clean: Tensor) -> tuple[Tensor, Tensor]:
+        if not check_tensor("clean", clean).is_floating_point() or clean.max() > MAX_UNIT_FLOAT:
+            raise ValueError("clean must be floats from 0 to 1; divide an 8-bit image by 255")
         noisy = clean
         if spread := _draw(self.poisson) / 255:
             photons = clean / spread**2

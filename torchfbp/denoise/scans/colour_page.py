@@ -15,6 +15,7 @@ from torchfbp.denoise.scans.rules.marks import mean_grey
 from torchfbp.denoise.scans.rules.panels import with_panels
 from torchfbp.denoise.scans.scan_denoiser import ScanDenoiser
 from torchfbp.denoise.scans.unet import UNet
+from torchfbp.errors import warn
 from torchfbp.io.samples import LUMA
 
 _CLOSE_INK, _GRAIN_WINDOW = 2, 4  # radii in cells
@@ -80,6 +81,12 @@ class ColourPageDenoiser(PageDenoiser):
         without grain. These rules run on the CPU. The arguments are as in `Denoiser.denoise`.
         """
         pages, results = self._checked_images(noisy), []
+        if noisy.dim() == 3 and len(noisy) == 3:
+            warn(
+                f"noisy {list(noisy.shape)} is read as three grey pages; one colour page is "
+                "[1, 3, H, W], and [3, 1, H, W] says that they are grey",
+                UserWarning,
+            )
         for page in pages[:, None] if pages.dim() == 3 else pages:
             preparation = Preparation.of(page)
             page = preparation.inverted(page)

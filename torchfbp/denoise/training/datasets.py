@@ -6,7 +6,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision import tv_tensors
@@ -14,9 +16,13 @@ from torchvision.transforms import v2
 
 from torchfbp._core.atomic import PathLike
 from torchfbp._core.checks import check_count
-from torchfbp.denoise.augment import Binarize, FlipNoise, Rate
+from torchfbp.denoise.augment import Binarize, FlipNoise, Rate, brightness
 from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
+from torchfbp.errors import warn
 from torchfbp.io.images import list_images, read_image, read_scan
+from torchfbp.io.samples import from_pillow
+
+_MAX_GRAIN = 0.05  # of a blank image, as a share of its brightness
 
 
 def crop_and_flip(size: int) -> v2.Compose:
@@ -35,6 +41,26 @@ def _read(path: Path) -> Tensor:
     return _read_cached(path, status.st_mtime_ns, status.st_size)
 
 
+def _two_levels(image: Any, name: str) -> Tensor:
+    """Convert one image in memory to [1, H, W] of 0 and 1."""
+    if isinstance(image, Image.Image):
+        image = np.array(from_pillow(image)[0])
+    image = torch.as_tensor(image.copy() if isinstance(image, np.ndarray) else image)
+    given = list(image.shape)
+    if image.dim() == 3 and given[0] > 4:
+        image = image.movedim(2, 0)  # channels last, as in NumPy
+    if image.dim() not in (2, 3) or (image.dim() == 3 and len(image) > 4):
+        raise ValueError(f"{name} must have shape [H, W], [C, H, W] or [H, W, C], not {given}")
+    levels = brightness(image.reshape(-1, *image.shape[-2:]))
+    if len(levels) in (2, 4):  # transparency is laid on white, as for a file
+        levels = 1 - levels[-1] * (1 - levels[:-1])
+    white = Binarize()(levels)
+    if white.min() == white.max() and levels.mean(0).std() > _MAX_GRAIN * levels.mean():
+        # It has no name, so that a large dataset warns once.
+        warn("an image is lost when split at half brightness; split it yourself", UserWarning)
+    return white
+
+
 class CleanImages(Dataset[tuple[Tensor, Tensor]]):
     """Random crops of clean images, with fresh noise each time.
 
@@ -42,7 +68,8 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
 
     Args:
         source: a folder, or any sequence of images or of (image, label), such as a torchvision
-            dataset. Grey and colour images are split at half brightness.
+            dataset. An image is a tensor, an array or a PIL image, with its channels first or last.
+            Grey and colour ones are split at half brightness, as by `Binarize`.
         noise: a flip rate, a range of rates, or a transform such as `FlipNoise(0.05, 0.2)`.
         crop: the side of the random window, which is also mirrored at random.
         transform: replaces that window and its mirroring.
@@ -71,7 +98,7 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         item = self.images[index]
         item = item[0] if isinstance(item, tuple | list) else item
-        image = _read(item) if isinstance(item, Path) else Binarize()(item)
+        image = _read(item) if isinstance(item, Path) else _two_levels(item, f"image {index}")
         clean = self.transform(tv_tensors.Image(image)).as_subclass(Tensor).float()
         return self.noise(clean)[0], clean[0]
 

@@ -124,6 +124,11 @@ def train(
         5
     """
     check_count("checkpoint_every", checkpoint_every)
+    if not hasattr(model, "config"):
+        raise TypeError(
+            f"train takes the library's denoisers, not a {type(model).__name__}; "
+            "give your own network as NeuralDenoiser(backbone=...)"
+        )
     with joined(choose_device(device)) as processes, fork_random_state(processes.device):
         settings = settings or TrainSettings()
         draws = _split(dataset, validation_set, settings)
