@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchfbp._core.atomic import PathLike, atomic_write
+from torchfbp._core.checks import check_tensor
 from torchfbp._core.tensors import to_numpy
 
 if TYPE_CHECKING:
@@ -155,9 +156,9 @@ def denoising_panel(images: Mapping[str, Tensor], clean: Tensor | None = None) -
         >>> noisy = torchfbp.denoise.FlipNoise(0.1)(clean)
         >>> figure = torchfbp.plot.denoising_panel({"noisy": noisy}, clean)
     """
-    panels = list(images.items())
+    panels = [(name, check_tensor(name, image)) for name, image in images.items()]
     if clean is not None:
-        white = clean.cpu() > 0.5
+        white = check_tensor("clean", clean).cpu() > 0.5
         errors = [((image.cpu() > 0.5) != white).float().mean() for _, image in panels]
         panels = [(f"{name}\n{e:.2%} wrong", image) for (name, image), e in zip(panels, errors)]
         panels.insert(0, ("clean\n", clean))

@@ -10,6 +10,7 @@ from PIL import Image
 
 import torchfbp
 from torchfbp import denoise, io, plot
+from torchfbp.cli import main
 
 GREY = skimage.data.camera()[::8, ::10].copy()
 WHITE = torch.tensor(GREY > 127)
@@ -91,6 +92,10 @@ def test_writing_says_what_it_cannot_keep(tmp_path):
         io.write_image(tmp_path / "a.png", torch.tensor(GREY).float())
     with pytest.raises(TypeError, match="int64"):
         io.write_image(tmp_path / "a.png", WHITE.long())
+    with pytest.warns(UserWarning, match="look black"):
+        io.write_image(tmp_path / "a.png", WHITE.byte())
+    with pytest.raises(TypeError, match="not an array"):
+        io.write_image(tmp_path / "a.png", GREY)
 
 
 def test_a_panel_compares_colours_and_not_their_codes():
@@ -112,3 +117,88 @@ def test_a_loss_asks_for_the_result_and_not_its_logits():
     out = torchfbp.GridFBP()(torch.zeros(1, 2, 2), 0.1)
     with pytest.raises(TypeError, match="whole result"):
         torchfbp.nn.belief_loss(out.logits, torch.zeros(1, 2, 2))
+
+
+HORSE = torch.tensor(skimage.data.horse()[::4, ::4].copy())
+
+
+def flipped(rate):
+    return HORSE ^ (torch.rand(HORSE.shape, generator=torch.Generator().manual_seed(0)) < rate)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        denoise.Binarize(),
+        denoise.FlipNoise(),
+        denoise.IsingDenoiser().denoise,
+        lambda mask: denoise.pretrained("specks").denoise(mask),
+        lambda mask: denoise.IsingDenoiser().fit(noisy=mask, steps=1),
+    ],
+)
+def test_a_mask_that_was_divided_by_255_is_not_erased_in_silence(use):
+    with pytest.warns(UserWarning, match="lost when split"):
+        use(HORSE[None] / 255)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        use(HORSE[None].float())
+        use(torch.zeros(1, 20, 20))
+
+
+def test_a_mask_in_a_palette_or_an_alpha_channel_is_not_erased_in_silence():
+    indexed = Image.fromarray(HORSE.byte().numpy()).convert("P")
+    indexed.putpalette([0, 0, 0, 128, 0, 0])
+    with pytest.warns(UserWarning, match="lost when split"):
+        denoise.Binarize()(indexed)
+    white_on_nothing = np.dstack([255 * HORSE.byte().numpy()] * 4)
+    for image in white_on_nothing, Image.fromarray(white_on_nothing):
+        with pytest.warns(UserWarning, match="alpha channel"):
+            denoise.CleanImages([image])[0]
+
+
+def test_one_image_is_not_taken_for_its_rows():
+    with pytest.warns(UserWarning, match="1 pixels wide"):
+        denoise.IsingDenoiser().denoise(HORSE[..., None])
+    with pytest.warns(UserWarning, match="not in a list"):
+        denoise.CleanImages(RGB)
+
+
+def test_a_dataset_reads_a_list_of_file_names(tmp_path):
+    io.write_image(tmp_path / "a.png", HORSE)
+    images = denoise.CleanImages([str(tmp_path / "a.png")], transform=lambda image: image)
+    assert torch.equal(images[0][1], HORSE.float())
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.1, 0.3])
+def test_fitting_warns_if_the_clean_image_is_the_noisy_one(rate):
+    for arguments in (flipped(rate),), (flipped(rate), HORSE):
+        with pytest.warns(UserWarning, match="looks noisy"):
+            denoise.IsingDenoiser().fit(*arguments, steps=1)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        denoise.IsingDenoiser().fit(HORSE, flipped(rate), steps=1)
+        denoise.IsingDenoiser().fit(noisy=flipped(rate), steps=1)
+
+
+@pytest.mark.parametrize("model", ["ising", "labels"])
+@pytest.mark.parametrize(
+    ("folders", "is_wrong"),
+    [
+        ("clean --noisy noisy", False),
+        ("clean", False),
+        ("noisy --noisy clean", True),
+        ("noisy", True),
+    ],
+)
+def test_training_warns_if_the_clean_folder_is_the_noisy_one(
+    model, folders, is_wrong, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    io.write_image("clean/a.png", HORSE)
+    io.write_image("noisy/a.png", flipped(0.1))
+    options = f"-o m.pt --model {model} --steps 1 --crop 16 --batch-size 1"
+    assert main(f"train {folders} {options}".split()) == 0
+    assert ("look noisy themselves" in capsys.readouterr().err) == is_wrong
+
+
+def test_an_image_is_not_a_field():
+    with pytest.warns(UserWarning, match="never prefers state 0"):
+        torchfbp.GridFBP()(HORSE[None], 0.2)

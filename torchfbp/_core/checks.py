@@ -11,10 +11,9 @@ from torch import Tensor
 from torchfbp._core.syncing import read_any, value_range
 from torchfbp._core.torch_private import WHY_NO_TRANSFORMS, assert_async, in_transform
 from torchfbp._core.tracing import is_traced, unwrapped
-from torchfbp.errors import NotFiniteError, warn
+from torchfbp.errors import NotFiniteError
 
 MAX_UNIT_FLOAT = 16  # an image from 0 to 1 stays below it, even with noise or normalised
-_MIN_SIDE = 16  # of a picture, for telling it from a small batch of narrow ones
 
 
 def check_range(
@@ -45,16 +44,6 @@ def refuse_any(wrong: Tensor, message: str) -> None:
         assert_async(~wrong.any(), message)
     elif found:
         raise ValueError(message)
-
-
-def warn_if_channels_last(name: str, images: Tensor) -> None:
-    """[H, W, 3], as from NumPy or PIL, is also a valid batch of images three pixels wide."""
-    if images.dim() == 3 and images.shape[2] in (3, 4) and min(images.shape[:2]) >= _MIN_SIDE:
-        warn(
-            f"{name} {list(images.shape)} is read as {len(images)} images {images.shape[2]} pixels "
-            "wide; if it is one colour image, give it as [1, 3, H, W], or in grey as [H, W]",
-            UserWarning,
-        )
 
 
 def check_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:

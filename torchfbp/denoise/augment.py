@@ -9,7 +9,13 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchfbp._core.checks import MAX_UNIT_FLOAT, as_number, warn_if_channels_last
+from torchfbp._core.checks import MAX_UNIT_FLOAT, as_number
+from torchfbp._core.syncing import without_sync
+from torchfbp.denoise.image_checks import (
+    warn_if_channels_last,
+    warn_if_split_erases,
+    warn_if_white_hides,
+)
 from torchfbp.io.samples import from_pillow
 
 Rate = float | tuple[float, float]
@@ -32,6 +38,12 @@ def brightness(image: Tensor) -> Tensor:
         reach = max(2 * usual, MAX_UNIT_FLOAT) if is_float else usual
         white = white.masked_fill(top <= reach, usual)
     return levels / white
+
+
+def _split(levels: Tensor, threshold: float) -> Tensor:
+    with without_sync():  # transforms run in training loops
+        warn_if_split_erases(levels, threshold)
+    return levels > threshold
 
 
 class _ImageTransform(v2.Transform):
@@ -66,14 +78,16 @@ class Binarize(_ImageTransform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, Image.Image):
             grey = brightness(torch.from_numpy(np.array(from_pillow(inpt)[0]))[None])
-            return tv_tensors.Image((grey > self.threshold).float())
+            if "A" in inpt.getbands() and inpt.has_transparency_data:
+                warn_if_white_hides(torch.from_numpy(np.array(inpt.getchannel("A")) / 255), grey)
+            return tv_tensors.Image(_split(grey, self.threshold).float())
         if _is_annotation(inpt):
             return inpt
-        warn_if_channels_last("the image", inpt)
+        warn_if_channels_last("the image", inpt.shape)
         grey = brightness(inpt)
         if grey.dim() > 2 and grey.shape[-3] == 3:
             grey = v2.functional.rgb_to_grayscale(grey)
-        return _wrap_like((grey > self.threshold).float(), inpt)
+        return _wrap_like(_split(grey, self.threshold).float(), inpt)
 
 
 class FlipNoise(_ImageTransform):
@@ -110,7 +124,7 @@ class FlipNoise(_ImageTransform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if _is_annotation(inpt):
             return inpt
-        white = brightness(inpt) > 0.5
+        white = _split(brightness(inpt), 0.5)
         rate = self._draw(self.rate, white)
         if self.white_rate is not None:
             rate = torch.where(white, self._draw(self.white_rate, white), rate)

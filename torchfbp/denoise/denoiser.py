@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfbp._core.checks import check_count, check_tensor, enforce_range, warn_if_channels_last
+from torchfbp._core.checks import check_count, check_tensor, enforce_range
 from torchfbp._core.containers import Container
 from torchfbp._core.progress import progress_bar
 from torchfbp._core.tensors import working_dtype
+from torchfbp.denoise.image_checks import warn_if_channels_last, warn_if_split_erases
 from torchfbp.nn import GridFBP, GridResult
 
 # Valid on every lattice. Unlike the uniform ρ, it is the same for a tile and for the whole image.
@@ -37,11 +38,19 @@ def as_images(name: str, images: Tensor, white: int = 1) -> Tensor:
     shape = list(check_tensor(name, images).shape)
     if not (len(shape) in (2, 3) or (len(shape) == 4 and shape[1] == 1)) or 0 in shape:
         raise ValueError(f"{name} must have shape [H, W], [B, H, W] or [B, 1, H, W], not {shape}")
-    warn_if_channels_last(name, images)
+    warn_if_channels_last(name, images.shape)
     if images.dtype != torch.bool:
         values = images.long() if images.dtype == torch.uint16 else images  # it has no aminmax
         enforce_range(name, values, 0, white, f"0 for black and {white} for white")
     return images.reshape(-1, *shape[-2:])
+
+
+def as_two_levels(name: str, images: Tensor) -> Tensor:
+    """`as_images`, for a model that takes each pixel as black or white."""
+    images = as_images(name, images)
+    if images.is_floating_point():
+        warn_if_split_erases(images)
+    return images
 
 
 def as_levels(images: Tensor) -> Tensor:
@@ -126,7 +135,7 @@ class Denoiser(torch.nn.Module):
         return self
 
     def _checked_images(self, noisy: Tensor) -> Tensor:
-        return as_images("noisy", noisy)
+        return as_two_levels("noisy", noisy)
 
     def _noise_direction(self, pixels: Tensor) -> Tensor | float:
         """Return +1 where treating a pixel as noise makes it white, and −1 where black."""

@@ -11,7 +11,9 @@ from tqdm.auto import tqdm
 
 from torchfbp._core.checks import check_choice, check_count
 from torchfbp._core.syncing import without_sync
-from torchfbp.denoise.denoiser import RHO, Denoiser, as_images
+from torchfbp.denoise.denoiser import RHO, Denoiser, as_images, as_two_levels
+from torchfbp.denoise.image_checks import looks_noisy
+from torchfbp.errors import warn
 from torchfbp.nn import GridFBP, GridResult, belief_loss
 
 # Fractions of the pixels: enough to learn from, yet so few that most have unchanged neighbours.
@@ -117,9 +119,11 @@ class IsingDenoiser(Denoiser):
         check_count("steps", steps)
         check_choice("loss", loss, ("error", "cross_entropy"))
         named = {"clean": clean, "noisy": noisy}
-        given = [as_images(k, v) for k, v in named.items() if v is not None]
+        given = [as_two_levels(k, v) for k, v in named.items() if v is not None]
         if not given or given[0].shape != given[-1].shape:
             raise ValueError("fit needs clean images, noisy images, or both in the same shape")
+        if clean is not None and looks_noisy(*(images > 0.5 for images in given)):
+            warn("the first argument is `clean`, but looks noisy; use fit(noisy=...)", UserWarning)
         flips = _flip_noise(noise, generator)
 
         def objective(kind: str) -> Tensor:

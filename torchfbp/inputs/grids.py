@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchfbp._core.checks import as_real, check_indices, check_tensor, refuse_any, without_channel
 from torchfbp._core.tensors import precise_dtype
+from torchfbp.errors import warn
 from torchfbp.graph.couplings import Coupling, Potts, Tables, plain_coupling
 from torchfbp.graph.grid_topology import GridTopology
 from torchfbp.graph.layouts import LatticeLayout
@@ -28,6 +29,8 @@ def read_grid(
     if field.dim() not in (3, 4) or field.numel() == 0:
         shape = list(field.shape)
         raise ValueError(f"field must be a non-empty [B, H, W] or [B, K, H, W], not {shape}")
+    if field.dim() == 3 and field.dtype == torch.bool:
+        warn("a bool field never prefers state 0; use torch.where(image, h, -h)", UserWarning)
     planes = field[None] if field.dim() == 3 else field.transpose(0, 1)
     _, count, height, width = planes.shape
     layout, shape = LatticeLayout(count, height, width, field.device), [count, height, width]

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from PIL.TiffImagePlugin import AppendingTiffWriter
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchfbp._core.atomic import PathLike, atomic_write
 from torchfbp._core.checks import MAX_UNIT_FLOAT
+from torchfbp._core.syncing import value_range
 from torchfbp.errors import warn
 from torchfbp.io.images import FORMATS
 from torchfbp.io.picture import Dpi
@@ -47,12 +49,20 @@ def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = Non
         >>> torchfbp.io.read_image("page.pdf").shape
         torch.Size([300, 300])
     """
+    if isinstance(image, np.ndarray):  # its rows would be taken for pages
+        raise TypeError("image must be a tensor, not an array; use torch.from_numpy")
     pages = [image] if isinstance(image, Tensor) else list(image)
     if not pages:
         raise ValueError(f"{path}: there is no page to write")
     with page_writer(path, len(pages)) as add:
         for page in pages:
+            if isinstance(page, Tensor) and page.dtype == torch.uint8 and _is_mask(page):
+                warn(f"{path}: levels 0 and 1 of 255 look black; give a mask as bool", UserWarning)
             add(page, dpi)
+
+
+def _is_mask(page: Tensor) -> bool:
+    return value_range(page) == (0, 1)
 
 
 @contextmanager
@@ -89,7 +99,7 @@ def _as_image(page: Tensor | Image.Image, path: PathLike) -> Image.Image:
     if page.dim() != 2:
         raise ValueError(f"image must have shape [H, W], not {list(page.shape)}")
     if page.dtype == torch.int64:
-        raise TypeError("image is int64; make it .bool() for black and white, or .byte() for grey")
+        raise TypeError("image is int64; use .bool() for a mask, or .byte() for levels 0 to 255")
     if page.is_floating_point():
         if (page > MAX_UNIT_FLOAT).any():
             warn(f"{path}: floats above 1 are written as white; divide 8 bits by 255", UserWarning)

@@ -7,7 +7,7 @@ from torchfbp.io.samples import as_bytes
 
 _MAX_LABELS = 8  # an image with more levels is treated as a picture
 _MAX_LABEL = 31  # class numbers are small; brighter levels are shades
-_MIN_CONTRAST = 1 / 8  # of the brightest level: less is the grain of a blank page
+MIN_CONTRAST = 1 / 8  # of the brightest level: less is the grain of a blank page
 _ROUNDING = 3  # bright levels this close together are one shade of paper
 _BLOCK = 8  # JPEG's ringing stays within blocks of this size
 _RINGING = 0.36  # of the contrast: a pixel further than this from both levels is a stray
@@ -24,7 +24,7 @@ def split(grey: np.ndarray, threshold: float | None) -> tuple[np.ndarray, float 
         return white, None
     if threshold is None:
         low, high = float(grey.min()), float(grey.max())
-        one_sided = (high <= 127 or low > 127) and high - low > _MIN_CONTRAST * high
+        one_sided = (high <= 127 or low > 127) and high - low > MIN_CONTRAST * high
         threshold = (low + high) / 2 if one_sided else 127
         if high > _MAX_LABELS:  # an "ignore" label would be all that is left white
             _refuse_labels(_histogram(as_bytes(grey)))

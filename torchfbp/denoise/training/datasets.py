@@ -1,5 +1,6 @@
 """Datasets of (noisy, clean) pairs, each a float tensor [H, W] of 0 and 1."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import lru_cache
@@ -17,12 +18,9 @@ from torchvision.transforms import v2
 from torchfbp._core.atomic import PathLike
 from torchfbp._core.checks import check_count
 from torchfbp.denoise.augment import Binarize, FlipNoise, Rate, brightness
+from torchfbp.denoise.image_checks import warn_if_channels_last, warn_if_white_hides
 from torchfbp.denoise.training.seeds import fork_random_state, seed_generators
-from torchfbp.errors import warn
 from torchfbp.io.images import list_images, read_image, read_scan
-from torchfbp.io.samples import from_pillow
-
-_MAX_GRAIN = 0.05  # of a blank image, as a share of its brightness
 
 
 def crop_and_flip(size: int) -> v2.Compose:
@@ -44,7 +42,7 @@ def _read(path: Path) -> Tensor:
 def _two_levels(image: Any, name: str) -> Tensor:
     """Convert one image in memory to [1, H, W] of 0 and 1."""
     if isinstance(image, Image.Image):
-        image = np.array(from_pillow(image)[0])
+        return Binarize()(image)
     image = torch.as_tensor(image.copy() if isinstance(image, np.ndarray) else image)
     given = list(image.shape)
     if image.dim() == 3 and given[0] > 4:
@@ -53,12 +51,9 @@ def _two_levels(image: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must have shape [H, W], [C, H, W] or [H, W, C], not {given}")
     levels = brightness(image.reshape(-1, *image.shape[-2:]))
     if len(levels) in (2, 4):  # transparency is laid on white, as for a file
-        levels = 1 - levels[-1] * (1 - levels[:-1])
-    white = Binarize()(levels)
-    if white.min() == white.max() and levels.mean(0).std() > _MAX_GRAIN * levels.mean():
-        # It has no name, so that a large dataset warns once.
-        warn("an image is lost when split at half brightness; split it yourself", UserWarning)
-    return white
+        opacity, levels = levels[-1], 1 - levels[-1] * (1 - levels[:-1])
+        warn_if_white_hides(opacity, levels)
+    return Binarize()(levels)
 
 
 class CleanImages(Dataset[tuple[Tensor, Tensor]]):
@@ -68,8 +63,8 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
 
     Args:
         source: a folder, or any sequence of images or of (image, label), such as a torchvision
-            dataset. An image is a tensor, an array or a PIL image, with its channels first or last.
-            Grey and colour ones are split at half brightness, as by `Binarize`.
+            dataset. An image is a path, a PIL image, or a tensor or array with its channels first
+            or last. Grey and colour ones are split at half brightness, as by `Binarize`.
         noise: a flip rate, a range of rates, or a transform such as `FlipNoise(0.05, 0.2)`.
         crop: the side of the random window, which is also mirrored at random.
         transform: replaces that window and its mirroring.
@@ -87,8 +82,9 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
         crop: int = 64,
         transform: Callable | None = None,
     ) -> None:
-        is_folder = isinstance(source, str) or hasattr(source, "__fspath__")
-        self.images: Any = list_images(source) if is_folder else source  # type: ignore[arg-type]
+        if isinstance(source, Tensor | np.ndarray):
+            warn_if_channels_last("source, which is not in a list,", source.shape)
+        self.images: Any = list_images(source) if isinstance(source, str | os.PathLike) else source
         self.noise = noise if callable(noise) else FlipNoise(noise)
         self.transform = transform or crop_and_flip(crop)
 
@@ -98,7 +94,8 @@ class CleanImages(Dataset[tuple[Tensor, Tensor]]):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         item = self.images[index]
         item = item[0] if isinstance(item, tuple | list) else item
-        image = _read(item) if isinstance(item, Path) else _two_levels(item, f"image {index}")
+        is_file = isinstance(item, str | os.PathLike)
+        image = _read(Path(item)) if is_file else _two_levels(item, f"image {index}")
         clean = self.transform(tv_tensors.Image(image)).as_subclass(Tensor).float()
         return self.noise(clean)[0], clean[0]
 

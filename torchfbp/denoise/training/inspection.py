@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import torch
 
+from torchfbp.denoise.image_checks import looks_noisy
 from torchfbp.denoise.scans.preparation import Preparation
 from torchfbp.denoise.scans.rules import marks
 from torchfbp.io.images import read_scan
@@ -31,6 +33,7 @@ _FINDINGS = {
     "same": "{} are identical to their noisy images, so a model would only copy; " + NOISY_ADVICE,
     "unrelated": "warning: {} do not resemble the noisy images of the same names; check the pairs",
     "swapped": "warning: {} are grey while their noisy images are not; are the folders swapped?",
+    "speckled": "warning: {} look noisy themselves; is this the wrong folder, or are two swapped?",
     "opposite": "warning: {} are white where their noisy images are dark; ink should be black",
     "small": "{} are smaller than the crop, and are padded by repeating their edges",
     "negative": "the scans of {} are negatives, and are inverted, as in `denoise`",
@@ -56,7 +59,9 @@ class Inspection:
         is_grey = clean.two_levels() is None
         if is_grey:
             found["labels" if _is_label_map(clean) else "split"] = True
-        if noisy_path is not None:
+        if noisy_path is None:
+            found["speckled"] = not is_grey and looks_noisy(torch.from_numpy(white))
+        else:
             found |= self._pair_findings(read_scan(noisy_path), clean, white, is_grey)
         self.count += 1
         for name, holds in found.items():
@@ -70,6 +75,7 @@ class Inspection:
         is_same = np.array_equal(noisy.levels, clean.levels)
         found = {"same": is_same or (two_levels is not None and np.array_equal(two_levels, white))}
         found["swapped"] = two_levels is not None and is_grey
+        found["speckled"] = not is_grey and looks_noisy(torch.from_numpy(white), two_levels)
         page = noisy.channels()
         if self.prepares_pages:
             preparation = Preparation.of(page)

@@ -6,11 +6,14 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_indices
 from torchfbp.denoise.augment import Rate, as_range
+from torchfbp.denoise.image_checks import looks_noisy
 from torchfbp.denoise.labels.files import NO_LABEL, Ignore, LabelMap, chosen_ignore_label
 from torchfbp.denoise.labels.label_denoiser import HIDDEN_FRACTION
 from torchfbp.denoise.photos.noise import uniform
 from torchfbp.denoise.training.pictures.crops import MIN_LIKENESS, UNLIKE, Crops, Source
 from torchfbp.io.picture import Picture
+
+_SPECKLED = "warning: look noisy themselves; is this the wrong folder, or are two swapped?"
 
 
 class LabelMaps(Crops):
@@ -56,6 +59,7 @@ class LabelMaps(Crops):
             maps = self._loaded(index)
             self._inspect(index, maps)
             self._note(index, {UNLIKE: (maps[0] == maps[-1]).float().mean() < MIN_LIKENESS})
+            self._note(index, {_SPECKLED: self.has_clean and looks_noisy(*reversed(maps))})
             found.append([set(each.unique().tolist()) for each in maps])
         of_files = [each for pair in found for each in pair]
         labels = set().union(*of_files)
