@@ -38,7 +38,9 @@ def test_a_dataset_reads_the_same_picture(form):
     assert torch.equal(clean, WHITE.float()) and torch.equal(noisy, 1 - clean)
 
 
-@pytest.mark.parametrize("image", [GREY // 2, GREY.astype(np.uint16) * 16, GREY // 2 + 128])
+@pytest.mark.parametrize(
+    "image", [GREY // 2, GREY.astype(np.uint16) * 16, GREY // 2 + 128, WHITE / 2]
+)
 def test_a_dataset_warns_if_splitting_leaves_one_colour(image):
     with pytest.warns(UserWarning, match="lost when split"):
         denoise.CleanImages([image])[0]

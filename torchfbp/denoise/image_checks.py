@@ -24,7 +24,7 @@ def warn_if_channels_last(name: str, shape: tuple[int, ...]) -> None:
 def warn_if_split_erases(levels: Tensor, threshold: float = 0.5) -> None:
     """Warn if levels from 0 to 1 show something, yet all lie on one side of the threshold."""
     low, high = value_range(levels) or (0, 0)
-    if (high < threshold or low > threshold) and high - low > MIN_CONTRAST * abs(high):
+    if (high <= threshold or low > threshold) and high - low > MIN_CONTRAST * abs(high):
         # It has no name or number, so that a large dataset warns once.
         warn(
             "an image is lost when split into black and white, since all of it lies on one side "
