@@ -78,7 +78,7 @@ class Binarize(_ImageTransform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, Image.Image):
             grey = brightness(torch.from_numpy(np.array(from_pillow(inpt)[0]))[None])
-            if "A" in inpt.getbands() and inpt.has_transparency_data:
+            if "A" in inpt.getbands() and inpt.has_transparency_data:  # LAB has an "A" too
                 warn_if_white_hides(torch.from_numpy(np.array(inpt.getchannel("A")) / 255), grey)
             return tv_tensors.Image(_split(grey, self.threshold).float())
         if _is_annotation(inpt):

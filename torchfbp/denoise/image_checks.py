@@ -7,6 +7,7 @@ from torchfbp._core.syncing import value_range
 from torchfbp.errors import warn
 from torchfbp.io.levels import MIN_CONTRAST
 
+LOOK_NOISY = "look noisy themselves; is this the wrong folder, or are two swapped?"
 _MIN_SIDE = 16  # of a picture, for telling it from a small batch of narrow ones
 _MAX_SPECKS = 0.005  # of a clean image's pixels; flips at a rate of 1 to 40 % leave more
 

@@ -56,13 +56,10 @@ def write_image(path: PathLike, image: Tensor | Sequence[Tensor], dpi: Dpi = Non
         raise ValueError(f"{path}: there is no page to write")
     with page_writer(path, len(pages)) as add:
         for page in pages:
-            if isinstance(page, Tensor) and page.dtype == torch.uint8 and _is_mask(page):
+            in_bytes = isinstance(page, Tensor) and page.dtype == torch.uint8
+            if in_bytes and value_range(page) == (0, 1):
                 warn(f"{path}: levels 0 and 1 of 255 look black; give a mask as bool", UserWarning)
             add(page, dpi)
-
-
-def _is_mask(page: Tensor) -> bool:
-    return value_range(page) == (0, 1)
 
 
 @contextmanager

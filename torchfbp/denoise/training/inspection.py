@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchfbp.denoise.image_checks import looks_noisy
+from torchfbp.denoise.image_checks import LOOK_NOISY, looks_noisy
 from torchfbp.denoise.scans.preparation import Preparation
 from torchfbp.denoise.scans.rules import marks
 from torchfbp.io.images import read_scan
@@ -33,7 +33,7 @@ _FINDINGS = {
     "same": "{} are identical to their noisy images, so a model would only copy; " + NOISY_ADVICE,
     "unrelated": "warning: {} do not resemble the noisy images of the same names; check the pairs",
     "swapped": "warning: {} are grey while their noisy images are not; are the folders swapped?",
-    "speckled": "warning: {} look noisy themselves; is this the wrong folder, or are two swapped?",
+    "speckled": "warning: {} " + LOOK_NOISY,
     "opposite": "warning: {} are white where their noisy images are dark; ink should be black",
     "small": "{} are smaller than the crop, and are padded by repeating their edges",
     "negative": "the scans of {} are negatives, and are inverted, as in `denoise`",

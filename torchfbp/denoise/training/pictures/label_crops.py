@@ -6,14 +6,14 @@ from torch import Tensor
 
 from torchfbp._core.checks import check_indices
 from torchfbp.denoise.augment import Rate, as_range
-from torchfbp.denoise.image_checks import looks_noisy
+from torchfbp.denoise.image_checks import LOOK_NOISY, looks_noisy
 from torchfbp.denoise.labels.files import NO_LABEL, Ignore, LabelMap, chosen_ignore_label
 from torchfbp.denoise.labels.label_denoiser import HIDDEN_FRACTION
 from torchfbp.denoise.photos.noise import uniform
 from torchfbp.denoise.training.pictures.crops import MIN_LIKENESS, UNLIKE, Crops, Source
 from torchfbp.io.picture import Picture
 
-_SPECKLED = "warning: look noisy themselves; is this the wrong folder, or are two swapped?"
+_SPECKLED = f"warning: {LOOK_NOISY}"
 
 
 class LabelMaps(Crops):
